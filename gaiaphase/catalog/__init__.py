@@ -1,0 +1,1 @@
+"""Reading and writing stars: tables, HATS catalogues and the Gaia archive."""

@@ -1,0 +1,50 @@
+"""The `gaiaphase` command: its subcommands, and how errors and warnings are shown."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from gaiaphase import __version__
+from gaiaphase.cli.console import err, out
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        out.print(f"gaiaphase {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find dwarf galaxies in Gaia data as clumps in position and proper motion."""
+
+
+def run(command: typer.Typer) -> None:
+    """Run a command so that an expected failure gives one message and its exit code."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", GaiaphaseWarning)
+        warnings.showwarning = lambda message, *_: err.print(f"warning: {message}", style="yellow")
+        try:
+            command()
+        except GaiaphaseError as error:
+            err.print(f"error: {error}", style="red")
+            sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def main() -> None:
+    """Entry point of the `gaiaphase` command."""
+    run(app)

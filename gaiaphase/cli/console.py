@@ -1,0 +1,44 @@
+"""The terminal: results go to standard output, progress and messages to standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+# Markup is off because file and object names are the user's text.
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """Yield a function of (what is counted, how many are done, how many in all) that draws bars."""
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+    )
+    bars = Progress(*columns, console=err, refresh_per_second=2, speed_estimate_period=300)
+
+    def report(what: str, done: int, total: int) -> None:
+        known = {task.description: task.id for task in bars.tasks}
+        if what not in known:
+            bars.start()
+            known[what] = bars.add_task(what, total=total, completed=done)
+        bars.update(known[what], completed=done, total=total)
+
+    try:
+        yield report
+    finally:
+        if bars.tasks:
+            bars.stop()

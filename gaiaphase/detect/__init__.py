@@ -1,0 +1,1 @@
+"""The search of one field: stars in, detections out, no I/O."""

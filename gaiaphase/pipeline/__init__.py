@@ -1,0 +1,1 @@
+"""Work over many fields: planning, Dask, the run folder and the merge."""

@@ -1,0 +1,1 @@
+"""The separable 4D wavelet filter. Knows nothing of stars or files."""
