@@ -1,0 +1,129 @@
+"""Reading one partition. This runs on workers, so it imports neither `hats` nor Astropy."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gaiaphase.catalog.columns import standardise
+from gaiaphase.catalog.hats_format import SLICE_ROWS
+from gaiaphase.catalog.healpix import pixel_centres, pixel_radius
+from gaiaphase.catalog.stars import floats
+from gaiaphase.catalog.storage import open_file
+from gaiaphase.errors import InputError
+from gaiaphase.sky.projection import separation
+
+_BUFFER_BYTES = 1 << 22
+_EPOCH_SLACK = 0.1
+"""Degrees by which a star may lie off its pixel, which may come from another epoch's position."""
+
+
+@dataclass(frozen=True, slots=True)
+class Leaf:
+    """A Parquet file, with its rows and the bytes of the needed columns if the metadata has them."""
+
+    location: str
+    rows: int | None = None
+    size: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Partition:
+    """One HEALPix pixel of a catalogue, and all that a worker needs to read it."""
+
+    order: int
+    pixel: int
+    location: str
+    """The absolute path or URL of its file or folder."""
+    rows: int | None
+    size: int | None
+    """Bytes of the needed columns. Like `rows`, an estimate where `leaves` lack the figure."""
+    leaves: tuple[Leaf, ...]
+    columns: tuple[tuple[str, str], ...]
+    """Pairs of a standard name and the catalogue's own."""
+
+
+def iter_partition(partition: Partition) -> Iterator[pa.Table]:
+    """Read the needed columns of a partition, on one thread.
+
+    Yields
+    ------
+    pyarrow.Table
+        Uncut star tables of at most 250,000 rows.
+
+    Raises
+    ------
+    InputError
+        If a file is missing, damaged, or not the one that the catalogue describes.
+    GaiaphaseError
+        If a server keeps failing.
+    """
+    if not partition.leaves:
+        raise InputError(f"{partition.location}: is missing or holds no Parquet file")
+    matched = dict(partition.columns)
+    for leaf in partition.leaves:
+        for table in _iter_leaf(leaf, list(dict.fromkeys(matched.values()))):
+            stars = standardise(table, matched, leaf.location)
+            _check_place(stars, partition)
+            yield stars
+
+
+def column_indices(footer: pq.FileMetaData, names: Collection[str]) -> list[int]:
+    """Where the named columns stand in a Parquet footer."""
+    return [i for i in range(footer.num_columns) if footer.schema.column(i).path in names]
+
+
+def stored_bytes(group: pq.RowGroupMetaData, columns: Iterable[int]) -> int:
+    """The bytes that some columns of a row group take in the file."""
+    return sum(group.column(i).total_compressed_size for i in columns)
+
+
+def _iter_leaf(leaf: Leaf, names: list[str]) -> Iterator[pa.Table]:
+    try:
+        with open_file(leaf.location) as source:
+            file = pq.ParquetFile(
+                source, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+            )
+            _check_footer(leaf, file.metadata, names)
+            rows = 0
+            for batch in file.iter_batches(SLICE_ROWS, columns=names, use_threads=False):
+                rows += len(batch)
+                yield pa.Table.from_batches([batch])
+            if rows != file.metadata.num_rows:
+                raise OSError(f"{rows} of {file.metadata.num_rows} rows can be read")
+    except FileNotFoundError:
+        raise InputError(f"{leaf.location}: is missing, though the catalogue lists it") from None
+    except PermissionError as error:
+        raise InputError(f"{leaf.location}: cannot be read: {error}") from error
+    except MemoryError:
+        raise
+    except (OSError, UnicodeError, pa.ArrowException) as error:
+        raise InputError(f"{leaf.location}: is damaged or truncated: {error}") from error
+
+
+def _check_footer(leaf: Leaf, footer: pq.FileMetaData, names: list[str]) -> None:
+    if absent := set(names) - set(footer.schema.names):
+        raise InputError(f"{leaf.location}: lacks the column {min(absent)}")
+    if leaf.rows is None:
+        return
+    columns = column_indices(footer, names)
+    size = sum(stored_bytes(footer.row_group(i), columns) for i in range(footer.num_row_groups))
+    if (footer.num_rows, size) != (leaf.rows, leaf.size):
+        raise InputError(
+            f"{leaf.location}: is not the file that the catalogue's _metadata describes: "
+            f"{footer.num_rows} rows in {size} bytes, not {leaf.rows} in {leaf.size}"
+        )
+
+
+def _check_place(stars: pa.Table, partition: Partition) -> None:
+    """Look at a sample of rows, since fields would silently miss stars that are filed elsewhere."""
+    step = len(stars) // 64 + 1
+    centre = pixel_centres(partition.order, partition.pixel)
+    distances = separation(floats(stars, "ra")[::step], floats(stars, "dec")[::step], *centre)
+    if np.any(distances > pixel_radius(partition.order) + _EPOCH_SLACK):
+        raise InputError(
+            f"{partition.location}: holds stars far outside its pixel; the file is misplaced, "
+            "or the catalogue is not partitioned by the columns that are read as ra and dec"
+        )

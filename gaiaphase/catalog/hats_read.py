@@ -1,0 +1,200 @@
+"""Opening a HATS catalogue, local or remote, without touching its stars."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from gaiaphase.arrays import Floats, Ints
+from gaiaphase.catalog import hats_format as layout
+from gaiaphase.catalog.columns import match_columns
+from gaiaphase.catalog.hats_metadata import MetadataReader
+from gaiaphase.catalog.hats_partition import (
+    Leaf,
+    Partition,
+    column_indices,
+    iter_partition,
+    stored_bytes,
+)
+from gaiaphase.catalog.healpix import overlaps
+from gaiaphase.catalog.stars import SCHEMA
+from gaiaphase.catalog.storage import absolute, is_url, list_folder
+from gaiaphase.errors import InputError
+from gaiaphase.settings import Cuts
+
+if TYPE_CHECKING:
+    from hats.catalog import TableProperties
+
+__all__ = ["Catalog", "Partition", "is_hats", "iter_partition", "open_catalog"]
+
+_ENTRY_FILES = (*layout.PROPERTIES, layout.COLLECTION)
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """What is known of a catalogue before any star is read."""
+
+    location: str
+    partitions: tuple[Partition, ...]
+    columns: tuple[str, ...]
+    """The standard names of the columns that its star tables have."""
+    cuts: Cuts | None
+    release: layout.Release | None
+    cones: tuple[tuple[float, float, float], ...]
+    """RA, Dec and radius in degrees of the cones that the stars fill; empty if unknown."""
+    fingerprint: str
+    """A hash of the metadata: it depends neither on the location nor on damage to a partition."""
+
+    def check_cuts(self, cuts: Cuts) -> None:
+        """Raise InputError, naming the setting, if `cuts` are looser than those ingested."""
+        layout.refuse_looser(self.cuts, cuts, self.location)
+
+    def overlapping(self, ra: Floats, dec: Floats, radius: float) -> list[Ints]:
+        """The sorted indices of the partitions that touch each cone. Angles are in degrees."""
+        orders = np.array([partition.order for partition in self.partitions], dtype=np.int64)
+        pixels = np.array([partition.pixel for partition in self.partitions], dtype=np.int64)
+        return overlaps(orders, pixels, ra, dec, radius)
+
+
+def is_hats(source: str | os.PathLike[str]) -> bool:
+    """Whether `source` is for `open_catalog`: a URL, or a catalogue, even an unfinished one."""
+    if is_url(source):
+        return True
+    path = Path(source).expanduser()
+    signs = (*_ENTRY_FILES, layout.INGEST_MARKER, "dataset/Norder=*")
+    try:
+        return path.name in _ENTRY_FILES[::2] or any(any(path.glob(sign)) for sign in signs)
+    except OSError:
+        return False
+
+
+def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) -> Catalog:
+    """Read the metadata of a catalogue, or of the main catalogue of a collection.
+
+    Parameters
+    ----------
+    source : path or URL
+        A folder, or an http, https or s3 address.
+    columns : mapping
+        Standard name to the catalogue's own, for names that are not recognised. It is not
+        applied to a catalogue that gaiaphase wrote, whose names are the standard ones.
+
+    Raises
+    ------
+    InputError
+        If it is not a finished catalogue of stars with the required columns.
+    GaiaphaseError
+        If a server keeps failing.
+    """
+    root = absolute(source)
+    if root.endswith(tuple(f"/{name}" for name in _ENTRY_FILES[::2])):
+        root = root.rpartition("/")[0]
+    reader = MetadataReader(root)
+    properties = reader.properties()
+    root, extras = reader.root, properties.extra_dict()
+    if properties.catalog_type not in ("object", "source"):
+        raise InputError(
+            f"{root}: is a HATS catalogue of type {properties.catalog_type}, which does not hold "
+            "all stars; name the main catalogue or its collection"
+        )
+    text = extras.get(layout.RECORD_KEY)
+    record = layout.parse_record(text, root) if text else layout.CatalogRecord()
+    ours = str(extras.get("hats_builder")).startswith(layout.BUILDER)
+
+    pixels, schema = reader.pixels(), reader.schema()
+    folders = properties.npix_suffix == "/"
+    footers = reader.footers(needed=ours or schema is None or (folders and root.startswith("http")))
+    if schema is None:
+        if footers is None:
+            raise InputError(f"{root}: has neither dataset/_common_metadata nor dataset/_metadata")
+        schema = footers.schema.to_arrow_schema()
+    matched = _match(schema.names, {} if ours else columns, properties, root)
+    partitions = tuple(_partitions(root, properties, pixels, footers, matched))
+    return Catalog(
+        location=root,
+        partitions=partitions,
+        columns=tuple(name for name in SCHEMA.names if name in {"source_id", *matched}),
+        cuts=record.cuts,
+        release=record.release,
+        # Another tool that copied our record may have kept only a part of the area.
+        cones=record.cones if ours else (),
+        fingerprint=reader.digest.hexdigest(),
+    )
+
+
+def _match(
+    names: list[str], columns: Mapping[str, str], properties: "TableProperties", root: str
+) -> dict[str, str]:
+    """Match names as for any table, or else with the position columns that the catalogue states."""
+    try:
+        return match_columns(names, columns, root)
+    except InputError:
+        stated = {"ra": properties.ra_column, "dec": properties.dec_column}
+        return match_columns(names, stated | dict(columns), root)
+
+
+def _partitions(
+    root: str,
+    properties: "TableProperties",
+    pixels: list[tuple[int, int]],
+    footers: pq.FileMetaData | None,
+    matched: dict[str, str],
+) -> Iterator[Partition]:
+    folders = properties.npix_suffix == "/"
+    described = {} if footers is None else _described_leaves(root, footers, matched)
+    if unlisted := set(described) - set(pixels):
+        order, pixel = min(unlisted)
+        raise InputError(
+            f"{root}/partition_info.csv: lacks order {order}, pixel {pixel}, which _metadata has"
+        )
+    # HATS balances its partitions, so the mean is a fair estimate.
+    mean_rows = properties.total_rows and properties.total_rows // max(len(pixels), 1)
+    mean_size = mean_rows and mean_rows * sum(SCHEMA.field(n).type.bit_width for n in matched) // 8
+    columns = tuple(matched.items())
+    for order, pixel in pixels:
+        suffix = "" if folders else properties.npix_suffix
+        location = f"{root}/{layout.leaf_path(order, pixel, suffix)}"
+        known = described.get((order, pixel), {})
+        files = _folder_files(location, known) if folders else [location]
+        leaves = tuple(known.get(file, Leaf(file)) for file in files)
+        rows, size = mean_rows, mean_size
+        if leaves and all(leaf.rows is not None for leaf in leaves):
+            rows = sum(leaf.rows or 0 for leaf in leaves)
+            size = sum(leaf.size or 0 for leaf in leaves)
+        yield Partition(order, pixel, location, rows, size, leaves, columns)
+
+
+def _described_leaves(
+    root: str, footers: pq.FileMetaData, matched: dict[str, str]
+) -> dict[tuple[int, int], dict[str, Leaf]]:
+    """The files that `_metadata` lists, by order and pixel and then by location."""
+    columns = column_indices(footers, set(matched.values()))
+    found: dict[tuple[int, int], dict[str, Leaf]] = defaultdict(dict)
+    for index in range(footers.num_row_groups):
+        group = footers.row_group(index)
+        path = unquote(group.column(0).file_path or "")
+        if parts := re.search(r"Norder=(\d+)/Dir=\d+/Npix=(\d+).*", path):
+            leaves, location = found[int(parts[1]), int(parts[2])], f"{root}/dataset/{parts[0]}"
+            so_far = leaves.get(location, Leaf(location))
+            rows, size = group.num_rows, stored_bytes(group, columns)
+            leaves[location] = Leaf(location, rows + (so_far.rows or 0), size + (so_far.size or 0))
+    return found
+
+
+def _folder_files(location: str, known: Mapping[str, Leaf]) -> list[str]:
+    """The files of a folder partition: those in `_metadata`, and any that were added later."""
+    names = list_folder(location)
+    if names is None and not known:
+        raise InputError(
+            f"{location}: is a folder whose files dataset/_metadata does not name, and HTTP "
+            "cannot list them; read the catalogue from S3 or from a local copy"
+        )
+    listed = (f"{location}/{name}" for name in names or () if not name.startswith((".", "_")))
+    return sorted({*known, *listed})
