@@ -1,0 +1,1 @@
+"""What old stars look like to Gaia: the population, dust, errors and the Sun's motion."""
