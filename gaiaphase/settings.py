@@ -39,8 +39,10 @@ class Filter(_Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if unknown := sorted(set(self.wavelets) - set(pywt.wavelist(kind="discrete"))):
-            raise ValueError(f"wavelets: {unknown[0]!r} is not a discrete wavelet of PyWavelets")
+        # The discrete Meyer wavelet is an approximation that does not give its input back.
+        usable = set(pywt.wavelist(kind="discrete")) - {"dmey"}
+        if unknown := sorted(set(self.wavelets) - usable):
+            raise ValueError(f"wavelets: {unknown[0]!r} is not an invertible wavelet of PyWavelets")
         if len(set(self.scales)) < len(self.scales):
             raise ValueError("scales: a scale is listed twice")
         if not all(0 <= scale < self.levels for scale in self.scales):
