@@ -1,10 +1,10 @@
 """What the HATS reader and writer share: the layout of a catalogue and our record in it."""
 
 import json
-from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from gaiaphase.catalog.record import Cone, Release
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Cuts
 
@@ -18,8 +18,6 @@ PROPERTIES = ("hats.properties", "properties")
 COLLECTION = "collection.properties"
 INGEST_MARKER = "ingest.json"
 
-Release = Literal["dr2", "edr3", "dr3"]
-
 
 class CatalogRecord(BaseModel):
     """What a catalogue says of its stars."""
@@ -30,8 +28,8 @@ class CatalogRecord(BaseModel):
     cuts: Cuts | None = None
     """The cuts that were applied, if any."""
     release: Release | None = None
-    cones: tuple[tuple[float, float, float], ...] = ()
-    """RA, Dec and radius in degrees of the cones that the stars fill; empty if unknown."""
+    cones: tuple[Cone, ...] = ()
+    """The cones that the stars fill; empty if unknown."""
 
 
 def parse_record(text: str, origin: str) -> CatalogRecord:

@@ -22,7 +22,7 @@ _EPOCH_SLACK = 0.1
 
 @dataclass(frozen=True, slots=True)
 class Leaf:
-    """A Parquet file, with its rows and the bytes of the needed columns if the metadata has them."""
+    """A Parquet file, with its rows and the bytes of the needed columns, where known."""
 
     location: str
     rows: int | None = None
@@ -43,6 +43,8 @@ class Partition:
     leaves: tuple[Leaf, ...]
     columns: tuple[tuple[str, str], ...]
     """Pairs of a standard name and the catalogue's own."""
+    standard: bool = False
+    """Whether gaiaphase wrote it, so that its values need no conversion."""
 
 
 def iter_partition(partition: Partition) -> Iterator[pa.Table]:
@@ -65,7 +67,7 @@ def iter_partition(partition: Partition) -> Iterator[pa.Table]:
     matched = dict(partition.columns)
     for leaf in partition.leaves:
         for table in _iter_leaf(leaf, list(dict.fromkeys(matched.values()))):
-            stars = standardise(table, matched, leaf.location)
+            stars = table if partition.standard else standardise(table, matched, leaf.location)
             _check_place(stars, partition)
             yield stars
 
@@ -90,7 +92,7 @@ def _iter_leaf(leaf: Leaf, names: list[str]) -> Iterator[pa.Table]:
             rows = 0
             for batch in file.iter_batches(SLICE_ROWS, columns=names, use_threads=False):
                 rows += len(batch)
-                yield pa.Table.from_batches([batch])
+                yield pa.Table.from_batches([batch]).replace_schema_metadata()
             if rows != file.metadata.num_rows:
                 raise OSError(f"{rows} of {file.metadata.num_rows} rows can be read")
     except FileNotFoundError:

@@ -24,6 +24,7 @@ from gaiaphase.catalog.hats_partition import (
     stored_bytes,
 )
 from gaiaphase.catalog.healpix import overlaps
+from gaiaphase.catalog.record import Cone, Release
 from gaiaphase.catalog.stars import SCHEMA
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 __all__ = ["Catalog", "Partition", "is_hats", "iter_partition", "open_catalog"]
 
 _ENTRY_FILES = (*layout.PROPERTIES, layout.COLLECTION)
+_BYTES_PER_VALUE = 6
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,9 @@ class Catalog:
     columns: tuple[str, ...]
     """The standard names of the columns that its star tables have."""
     cuts: Cuts | None
-    release: layout.Release | None
-    cones: tuple[tuple[float, float, float], ...]
-    """RA, Dec and radius in degrees of the cones that the stars fill; empty if unknown."""
+    release: Release | None
+    cones: tuple[Cone, ...]
+    """The cones that the stars fill; empty if unknown."""
     fingerprint: str
     """A hash of the metadata: it depends neither on the location nor on damage to a partition."""
 
@@ -116,11 +118,11 @@ def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) 
             raise InputError(f"{root}: has neither dataset/_common_metadata nor dataset/_metadata")
         schema = footers.schema.to_arrow_schema()
     matched = _match(schema.names, {} if ours else columns, properties, root)
-    partitions = tuple(_partitions(root, properties, pixels, footers, matched))
+    derived = {"source_id", "bp_rp"} if "phot_bp_mean_mag" in matched else {"source_id"}
     return Catalog(
         location=root,
-        partitions=partitions,
-        columns=tuple(name for name in SCHEMA.names if name in {"source_id", *matched}),
+        partitions=tuple(_partitions(root, properties, pixels, footers, matched, ours)),
+        columns=tuple(name for name in SCHEMA.names if name in {*derived, *matched}),
         cuts=record.cuts,
         release=record.release,
         # Another tool that copied our record may have kept only a part of the area.
@@ -146,6 +148,7 @@ def _partitions(
     pixels: list[tuple[int, int]],
     footers: pq.FileMetaData | None,
     matched: dict[str, str],
+    ours: bool,
 ) -> Iterator[Partition]:
     folders = properties.npix_suffix == "/"
     described = {} if footers is None else _described_leaves(root, footers, matched)
@@ -156,7 +159,7 @@ def _partitions(
         )
     # HATS balances its partitions, so the mean is a fair estimate.
     mean_rows = properties.total_rows and properties.total_rows // max(len(pixels), 1)
-    mean_size = mean_rows and mean_rows * sum(SCHEMA.field(n).type.bit_width for n in matched) // 8
+    mean_size = mean_rows and mean_rows * _BYTES_PER_VALUE * len(matched)
     columns = tuple(matched.items())
     for order, pixel in pixels:
         suffix = "" if folders else properties.npix_suffix
@@ -168,7 +171,7 @@ def _partitions(
         if leaves and all(leaf.rows is not None for leaf in leaves):
             rows = sum(leaf.rows or 0 for leaf in leaves)
             size = sum(leaf.size or 0 for leaf in leaves)
-        yield Partition(order, pixel, location, rows, size, leaves, columns)
+        yield Partition(order, pixel, location, rows, size, leaves, columns, ours)
 
 
 def _described_leaves(
