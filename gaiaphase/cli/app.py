@@ -8,6 +8,7 @@ import typer
 
 from gaiaphase import __version__
 from gaiaphase.cli.console import err, out
+from gaiaphase.cli.simulate import simulate
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 
 app = typer.Typer(
@@ -16,6 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(simulate)
 
 
 def _version(asked: bool) -> None:

@@ -4,6 +4,8 @@ from numbers import Integral, Real
 
 from gaiaphase.errors import InputError
 
+MAX_SEED = 2**63 - 1
+
 
 def check_range(name: str, value: object, low: float, high: float, unit: str = "") -> None:
     """Refuse anything but a number from `low` to `high`."""

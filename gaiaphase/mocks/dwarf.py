@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+from scipy.special import ndtr
 
 from gaiaphase.arrays import Floats
 from gaiaphase.catalog.stars import apply_cuts
@@ -12,7 +13,7 @@ from gaiaphase.mocks.checks import check_count, check_position, check_range
 from gaiaphase.mocks.host import Host
 from gaiaphase.mocks.observe import draw_errors, measure, star_table
 from gaiaphase.settings import Cuts
-from gaiaphase.sky.projection import deproject
+from gaiaphase.sky.projection import deproject, unit_vectors
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S, sky_axes
 from gaiaphase.stellar.population import Population, distance_modulus, luminosity, old_population
@@ -83,9 +84,22 @@ def expected_stars(
     release: Release = "dr3",
     ebv: float = 0.0,
     population: Population | None = None,
+    cuts: Cuts | None = None,
 ) -> float:
-    """The mean number of stars that `draw_dwarf` gives, before the cuts."""
-    return float(_visible(dwarf, release, ebv, population, G_LIMIT)[2].sum())
+    """The mean number of stars that `draw_dwarf` gives, or of those that pass `cuts`.
+
+    The second is good to a few per cent: it takes the median errors and the motion of the centre.
+    """
+    g, _, counts = _visible(dwarf, release, ebv, population, G_LIMIT)
+    if cuts is not None:
+        gaia = survey(release)
+        factors = gaia.error_factors(unit_vectors(dwarf.ra, dwarf.dec))
+        errors = np.outer(factors, gaia.parallax_error(g))
+        counts = counts * ndtr(cuts.parallax_sigma - 1 / (dwarf.distance * errors[0]))
+        spreads = np.hypot(errors[1:], dwarf.dispersion / (KM_S * dwarf.distance))
+        for mean, spread in zip((dwarf.pmra, dwarf.pmdec), spreads, strict=True):
+            counts *= ndtr((cuts.max_pm - mean) / spread) - ndtr((-cuts.max_pm - mean) / spread)
+    return float(counts.sum())
 
 
 def draw_dwarf(
@@ -132,7 +146,7 @@ def draw_dwarf(
     running, expected = np.cumsum(counts), float(counts.sum())
 
     def draw(n: int) -> pa.Table:
-        points = np.searchsorted(running, rng.random(n) * running[-1:].sum())
+        points = np.searchsorted(running, rng.random(n) * running.max(initial=0))
         g = magnitudes[points]
         ra, dec = _positions(dwarf, n, rng)
         axes = sky_axes(ra, dec)

@@ -82,7 +82,7 @@ def sight_lines(direction: Floats) -> Floats:
     """Where Galactic unit vectors, shape (3, stars), fall on the grid of tabulated directions."""
     x, y, z = direction
     lon, lat = np.arctan2(np.abs(y), x), np.arcsin(np.minimum(np.abs(z), 1))
-    return np.array([lon / _LONGITUDES[1], lat / _LATITUDES[1]]) * (1 - 1e-9)
+    return np.asarray(np.array([lon / _LONGITUDES[1], lat / _LATITUDES[1]]) * (1 - 1e-9))
 
 
 def draw_motions(

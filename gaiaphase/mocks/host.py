@@ -62,7 +62,7 @@ class Host:
         return float(self.keys[-1]) if self.scale is None else G_LIMIT
 
     def lend(self, g: Floats, model: Floats, rng: np.random.Generator) -> Floats:
-        """`ERRORS` for stars of magnitude `g`. Those in `model` stand in for what the host lacks."""
+        """`ERRORS` for stars of magnitude `g`. `model` stands in for what the host lacks."""
         if self.scale is None:
             donors, typical = self._near(g, rng), survey(self.release).parallax_error
             parallax = self.errors[0, donors] * typical(g) / typical(self.keys[donors])
