@@ -9,6 +9,7 @@ import typer
 from gaiaphase import __version__
 from gaiaphase.cli.console import err, out
 from gaiaphase.cli.simulate import simulate
+from gaiaphase.cli.fetch import fetch
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 
 app = typer.Typer(
@@ -18,6 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(simulate)
+app.command()(fetch)
 
 
 def _version(asked: bool) -> None:

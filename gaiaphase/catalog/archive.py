@@ -1,0 +1,211 @@
+"""Fetching a field from the Gaia archive."""
+
+import math
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pyarrow as pa
+from astropy import units
+from astropy.table import Table
+
+from gaiaphase.catalog.export import check_output, star_table, write_table
+from gaiaphase.catalog.formats import parse_votable
+from gaiaphase.catalog.record import RELEASES, Cone, Release, record_entries
+from gaiaphase.catalog.repeats import drop_repeats
+from gaiaphase.catalog.stars import SCHEMA
+from gaiaphase.catalog.tables import iter_table
+from gaiaphase.catalog.tap import run_query
+from gaiaphase.catalog.targets import resolve_target
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.settings import Cuts, Settings, SettingsLike
+
+ARCHIVE_URL = "https://gea.esac.esa.int/tap-server/tap"
+FIELD_RADIUS = 1.42
+"""Degrees. The corners of a field, abs(x), abs(y) < 0.0175, lie 1.418° from its centre."""
+MAX_RADIUS = 30.0
+MAX_STARS = 3_000_000
+"""The most rows that the archive gives to a user who is not signed in."""
+
+
+def field_query(cone: Cone, cuts: Cuts, release: Release, *, count: bool = False) -> str:
+    """The ADQL for the stars of a cone that pass the cuts, or for their number."""
+    absent = {"ebv"} if release == "dr3" else {"ebv", "in_qso_candidates", "in_galaxy_candidates"}
+    columns = [f"g.{name}" for name in SCHEMA.names if name not in absent]
+    source = f"gaia{release}.gaia_source AS g"
+    if count:
+        columns = ["COUNT(*) AS n"]
+    elif release == "dr2":
+        columns[columns.index("g.ruwe")] = "r.ruwe"
+        source += " LEFT OUTER JOIN gaiadr2.ruwe AS r ON r.source_id = g.source_id"
+    return (
+        f"SELECT {', '.join(columns)} FROM {source} "
+        "WHERE 1 = CONTAINS(POINT('ICRS', g.ra, g.dec), "
+        f"CIRCLE('ICRS', {cone.ra:.8f}, {cone.dec:.8f}, {cone.radius:.8f})) "
+        f"AND ABS(g.pmra) < {cuts.max_pm} AND ABS(g.pmdec) < {cuts.max_pm} "
+        f"AND g.parallax < {cuts.parallax_sigma} * g.parallax_error"
+    )
+
+
+def fetch(
+    *,
+    target: str | None = None,
+    ra: float | units.Quantity | None = None,
+    dec: float | units.Quantity | None = None,
+    radius: float | units.Quantity | None = None,
+    release: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    settings: SettingsLike = None,
+    reference: Path | None = None,
+    tap_url: str | None = None,
+    timeout: float = 1800.0,
+    report: Callable[[str], None] = lambda _: None,
+) -> Table:
+    """Get the stars of a cone that pass the cuts from the Gaia archive: all of them, or an error.
+
+    Parameters
+    ----------
+    target : str, optional
+        An object's name, in place of `ra` and `dec`.
+    ra, dec, radius : float or Quantity, optional
+        The cone (ICRS), in degrees. The default radius covers one field of the search.
+    release : {"dr2", "edr3", "dr3"}, optional
+        By default that of `settings`, or else DR3.
+    out : path, optional
+        A file to write, in the format that its name ends with.
+    overwrite : bool
+        Whether `out` may replace a file.
+    settings : Settings, mapping or path, optional
+        Their cuts go into the query.
+    reference : path, optional
+        A folder of reference files in which to look up `target`.
+    tap_url : str, optional
+        A TAP service with the archive's table names, in place of ESA's.
+    timeout : float
+        Seconds to wait for the archive in all.
+    report : callable
+        Is given a line of text at each step.
+
+    Returns
+    -------
+    astropy.table.Table
+        Sorted by `source_id`, with units. Its `meta` records the cone, the cuts and the release.
+
+    Raises
+    ------
+    InputError
+        If an option is wrong or the cone holds over `MAX_STARS` stars.
+    GaiaphaseError
+        If the archive fails, stalls or sends only some of the stars. No file is written then.
+    """
+    loaded = Settings.load(settings)
+    asked = (release or loaded.release or "dr3").lower()
+    if asked not in RELEASES:
+        raise InputError(f"--release {release}: must be one of {', '.join(RELEASES)}")
+    if not 0 < timeout < math.inf:
+        raise InputError(f"--timeout {timeout}: must be a positive number of seconds")
+    url = _service(ARCHIVE_URL if tap_url is None else tap_url)
+    path = None if out is None else check_output(Path(out).expanduser(), overwrite=overwrite)
+    cone, chosen = _cone(target, ra, dec, radius, reference), RELEASES[RELEASES.index(asked)]
+    report(
+        f"Asking for Gaia {chosen.upper()} within {cone.radius:g}° of "
+        f"RA {cone.ra:.4f}°, Dec {cone.dec:+.4f}°"
+    )
+    stars = _download(url, cone, loaded.cuts, chosen, time.monotonic() + timeout, report)
+    if not len(stars):
+        warnings.warn("no star in this cone passes the cuts", GaiaphaseWarning, stacklevel=2)
+    entries = record_entries(cone, loaded.cuts, chosen)
+    if path is not None:
+        # Again, since the file may have appeared while the archive worked.
+        write_table(stars, entries, check_output(path, overwrite=overwrite))
+    return star_table(stars, entries)
+
+
+def _service(url: str) -> str:
+    try:
+        parts = urlsplit(url.strip())
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url.strip().rstrip("/")
+    except ValueError:
+        pass
+    raise InputError(f"--tap-url {url}: is not an http or https address")
+
+
+def _degrees(angle: float | units.Quantity, option: str, low: float, high: float) -> float:
+    try:
+        value = float(units.Quantity(angle, "deg").value)
+    except (TypeError, ValueError):
+        value = math.nan
+    if not low <= value <= high:
+        raise InputError(f"{option} {angle}: must lie between {low:g} and {high:g} degrees")
+    return value
+
+
+def _cone(
+    target: str | None,
+    ra: float | units.Quantity | None,
+    dec: float | units.Quantity | None,
+    radius: float | units.Quantity | None,
+    reference: Path | None,
+) -> Cone:
+    size = _degrees(FIELD_RADIUS if radius is None else radius, "--radius", 1e-4, MAX_RADIUS)
+    if target is not None and ra is None and dec is None:
+        ra, dec = resolve_target(target, reference=reference)
+    elif target is not None or ra is None or dec is None:
+        raise InputError("give either --target, or both --ra and --dec")
+    # Rounded as in the query, so that the record is of exactly what was asked.
+    longitude = round(_degrees(ra, "--ra", -180, 360) % 360, 8) % 360
+    return Cone(longitude, round(_degrees(dec, "--dec", -90, 90), 8), round(size, 8))
+
+
+def _download(
+    url: str,
+    cone: Cone,
+    cuts: Cuts,
+    release: Release,
+    deadline: float,
+    report: Callable[[str], None],
+) -> pa.Table:
+    """Count the stars, then get them. Only the count shows a server that stops without a word."""
+    with tempfile.TemporaryDirectory(prefix="gaiaphase-") as folder:
+        answer = Path(folder) / "answer.vot"
+        try:
+            query = field_query(cone, cuts, release, count=True)
+            run_query(url, query, answer, max_rows=10, deadline=deadline)
+            expected = _count(answer)
+            if expected <= MAX_STARS:
+                report(f"Downloading {expected:,} stars")
+                query = field_query(cone, cuts, release)
+                run_query(url, query, answer, max_rows=MAX_STARS, deadline=deadline)
+                # The count settles what the reader's warnings about row limits only suspect.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", ".* (limit of|exactly) [0-9,]+ rows")
+                    stars, _ = drop_repeats(pa.concat_tables(iter_table(answer, columns={})))
+        except InputError as error:
+            problem = str(error).removeprefix(f"{answer}: ")
+            raise GaiaphaseError(f"{url}: its answer {problem}") from error
+        except OSError as error:
+            raise GaiaphaseError(f"{folder}: cannot hold the download: {error}") from error
+    if expected > MAX_STARS:
+        raise InputError(
+            f"the cone holds {expected:,} stars that pass the cuts, and the limit is "
+            f"{MAX_STARS:,}; fetch several smaller cones, or use `gaiaphase ingest`"
+        )
+    if len(stars) != expected:
+        raise GaiaphaseError(
+            f"{url}: counted {expected:,} stars but sent {len(stars):,}, so its answer is "
+            "truncated or faulty; try again, or fetch several smaller cones"
+        )
+    return stars
+
+
+def _count(answer: Path) -> int:
+    tables = [table.array for table in parse_votable(answer).iter_tables()]
+    if len(tables) == 1 and len(tables[0]) == 1 and (text := str(tables[0][0][0])).isdecimal():
+        return int(text)
+    raise InputError("does not give the number of stars")
