@@ -8,8 +8,9 @@ import typer
 
 from gaiaphase import __version__
 from gaiaphase.cli.console import err, out
-from gaiaphase.cli.simulate import simulate
 from gaiaphase.cli.fetch import fetch
+from gaiaphase.cli.ingest import ingest
+from gaiaphase.cli.simulate import simulate
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 
 app = typer.Typer(
@@ -18,6 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(ingest)
 app.command()(simulate)
 app.command()(fetch)
 
