@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product
+from itertools import pairwise
 
 import numpy as np
 
@@ -109,7 +109,7 @@ class FastFilter:
     def evaluate(self, fields: Fields, boxes: Boxes) -> Iterator[tuple[Ints, Boxes, Floats]]:
         """Yield the voxels of `boxes`, a launch at a time.
 
-        Large boxes are cut into tiles along the motion axes, and small ones share a launch.
+        Large boxes are cut into tiles along pmra, and small ones share a launch.
 
         Yields
         ------
@@ -117,8 +117,8 @@ class FastFilter:
             The box that each tile belongs to.
         Boxes
             The tiles.
-        (T, ny, nu, nv, nx) float
-            Their voxels, padded with zeros, of which every row along x ends with at least one.
+        (T, nx, ny, nu, nv) float
+            Their voxels, padded with zeros, of which every row along pmdec ends with at least one.
         """
         owner, tiles = _cut(boxes, self.backend.voxels)
         for group in _group(tiles, self.backend.voxels):
@@ -126,7 +126,7 @@ class FastFilter:
 
     def _launch(self, fields: Fields, tiles: Boxes) -> Floats:
         backend, xp = self.backend, self.backend.xp
-        shape = (tiles.high - tiles.low).max(axis=0) + np.array([1, 0, 0, 0])
+        shape = (tiles.high - tiles.low).max(axis=0) + np.array([0, 0, 0, 1])
         wanted = tiles.low[:, :, None] + np.arange(shape.max())
         wanted[wanted >= tiles.high[:, :, None]] = self.bins
         layout = pack(*self._near(fields, tiles), len(tiles), self.bins, int(shape[0]))
@@ -188,14 +188,10 @@ def _cut(boxes: Boxes, voxels: int) -> tuple[Ints, Boxes]:
     bounds = list(np.stack([boxes.low[~large], boxes.high[~large]], axis=1))
     for box in np.flatnonzero(large):
         low, high = boxes.low[box], boxes.high[box]
-        side = max(np.sqrt(voxels / size[box, :2].prod()), 1)
-        us, vs = (
-            np.linspace(low[axis], high[axis], int(np.ceil(size[box, axis] / side)) + 1).round()
-            for axis in (2, 3)
-        )
-        for i, j in product(range(len(us) - 1), range(len(vs) - 1)):
+        pieces = min(-(-size[box].prod() // voxels), size[box, 2])
+        for start, stop in pairwise(np.linspace(low[2], high[2], pieces + 1).round()):
             owners.append(box)
-            bounds.append([[*low[:2], us[i], vs[j]], [*high[:2], us[i + 1], vs[j + 1]]])
+            bounds.append([[*low[:2], start, low[3]], [*high[:2], stop, high[3]]])
     owner = np.array(owners, dtype=np.int64)
     corners = np.array(bounds, dtype=np.int64).reshape(-1, 2, 4)
     return owner, Boxes(boxes.field[owner], corners[:, 0], corners[:, 1])

@@ -1,11 +1,7 @@
-"""The device code: gathers and matrix products, written once for NumPy and CuPy.
-
-Results have the axes (item, y, pmra, pmdec, x). Putting x last lets the final product write them
-in place, and regions are longest along the sky axes, which keeps their runs few.
-"""
+"""The device code: gathers and matrix products, written once for NumPy and CuPy."""
 
 from collections.abc import Sequence
-from math import prod
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -33,7 +29,7 @@ def contract(
 
     Returns
     -------
-    (items, ny, nu, nv, nx)
+    (items, nx, ny, nu, nv)
     """
     xp = backend.xp
     terms, inputs, _ = tables[0].shape
@@ -60,21 +56,28 @@ def contract(
         x, y, u, v = (gather(axis, start, min(start + step, sheets)) for axis in range(4))
         by_stack = xp.reshape(u.mT @ v, (*y.shape[:-1], nu * nv))
         by_sheet = xp.reshape(y.mT @ by_stack, (items, -1, ny * nu * nv))
-        part = by_sheet.mT @ xp.reshape(x, (items, -1, nx))
+        part = xp.reshape(x, (items, -1, nx)).mT @ by_sheet
         if total is None:
             total = part
         else:
             total += part
-    return xp.reshape(total, (items, ny, nu, nv, nx))
+    return xp.reshape(total, (items, nx, ny, nu, nv))
 
 
 def expand(backend: Backend, tables: Sequence[Array], rows: Sequence[Array], core: Array) -> Array:
-    """Turn cores of (items, ry, ru, rv, rx) coefficients into voxels, as `contract` lays them out."""
+    """Turn cores of (items, r, r, r, r) coefficients into the voxels at the chosen rows."""
     xp = backend.xp
-    items = core.shape[0]
-    for axis in (1, 2, 3, 0):
-        basis = xp.take(tables[axis][0, :-1, :].mT, xp.reshape(rows[axis], (-1,)), axis=0)
-        rank = basis.shape[1]
-        size = prod(core.shape[1:]) // rank
-        core = xp.reshape(core, (items, rank, size)).mT @ xp.reshape(basis, (items, -1, rank)).mT
-    return xp.reshape(core, (items, *(rows[axis].shape[1] for axis in (1, 2, 3, 0))))
+    bases = [
+        xp.reshape(xp.take(table[0, :-1, :].mT, xp.reshape(axis, (-1,)), axis=0), (*axis.shape, -1))
+        for table, axis in zip(tables, rows, strict=True)
+    ]
+    return multiply_axes(xp, bases, core)
+
+
+def multiply_axes(xp: ModuleType, matrices: Sequence[Array], cubes: Array) -> Array:
+    """Apply 4 stacks of (items, n, r) matrices to the 4 axes of (items, r, r, r, r) cubes."""
+    items = cubes.shape[0]
+    for matrix in reversed(matrices):
+        # Each product takes the last axis and puts it first, so four restore the order.
+        cubes = matrix @ xp.reshape(cubes, (items, -1, matrix.shape[2])).mT
+    return xp.reshape(cubes, (items, *(matrix.shape[1] for matrix in matrices)))

@@ -1,6 +1,6 @@
 """Connected regions in 4D, found from runs of voxels and never from a labelled cube.
 
-Voxels are joined over all 80 neighbours. A *run* is an unbroken row of them along x.
+Voxels are joined over all 80 neighbours. A *run* is an unbroken row of them along pmdec.
 """
 
 from collections.abc import Sequence
@@ -16,13 +16,18 @@ from scipy.sparse.csgraph import connected_components
 from gaiaphase.arrays import Bools, Floats, Ints
 
 _BITS = 8
-"""A run's key holds its box, y, pmra, pmdec and x, with this many bits for each coordinate."""
+"""A run's key holds its box, x, y, pmra and pmdec, with this many bits for each coordinate."""
 
-_SHIFTS = np.array([0, 3, 2, 1]) * _BITS
+_SHIFTS = np.array([3, 2, 1, 0]) * _BITS
 
-_ROW_STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if step > (0, 0, 0)]) @ (
-    1 << _SHIFTS[1:]
+_STRAIGHT = 1 << _SHIFTS[:3]
+_DIAGONAL = np.setdiff1d(
+    [np.dot(step, _STRAIGHT) for step in product((-1, 0, 1), repeat=3) if step > (0, 0, 0)],
+    _STRAIGHT,
 )
+"""The differences in key between a row and the 13 neighbouring rows that follow it."""
+
+_RUNS_AT_ONCE = 2**14
 
 Runs = tuple[Ints, Ints, Floats]
 """The key of each run's first voxel, its length, and its highest value."""
@@ -65,8 +70,8 @@ def find_runs(values: NDArray[Any], inside: Bools, box: Ints, low: Ints) -> Runs
 
     Parameters
     ----------
-    values, inside : (T, ny, nu, nv, nx)
-        Every row of `inside` along x must end with False.
+    values, inside : (T, nx, ny, nu, nv)
+        Every row of `inside` along pmdec must end with False.
     box : (T,)
     low : (T, 4)
         The voxel at each tile's origin.
@@ -75,9 +80,9 @@ def find_runs(values: NDArray[Any], inside: Bools, box: Ints, low: Ints) -> Runs
     edges = np.flatnonzero(flat[1:] != flat[:-1]) + 1
     if flat[0]:
         edges = np.concatenate([[0], edges])
-    tile, y, u, v, x = np.unravel_index(edges[::2], inside.shape)
+    tile, x, y, u, v = np.unravel_index(edges[::2], inside.shape)
     origin = (box << 4 * _BITS) + (low << _SHIFTS).sum(axis=1)
-    keys = origin[tile] + (((y << _BITS) + u << _BITS) + v << _BITS) + x
+    keys = origin[tile] + (x << 3 * _BITS | y << 2 * _BITS | u << _BITS | v)
     lengths = edges[1::2] - edges[::2]
     peaks = np.maximum.reduceat(values.ravel()[flat], np.cumsum(lengths) - lengths)
     return keys, lengths, peaks.astype(np.float64)
@@ -95,11 +100,11 @@ def label(parts: Sequence[Runs]) -> Regions:
 
     low = (keys >> _SHIFTS[:, None]) & ((1 << _BITS) - 1)
     high = low + 1
-    high[0] += lengths - 1
+    high[3] += lengths - 1
     # Twice a run's centre is a whole number, so these sums are exact in any order.
     doubled = low + high - 1
     squares = 3 * doubled**2
-    squares[0] += lengths**2 - 1
+    squares[3] += lengths**2 - 1
     voxels = np.add.reduceat(lengths, starts)
     mean = np.add.reduceat(doubled * lengths, starts, axis=1) / (2 * voxels)
     variance = np.add.reduceat(squares * lengths, starts, axis=1) / (12 * voxels) - mean**2
@@ -116,25 +121,23 @@ def label(parts: Sequence[Runs]) -> Regions:
 
 def _connect(starts: Ints, ends: Ints) -> Ints:
     """Component of each run, given sorted keys of first voxels and of one past the last."""
-    labels = np.arange(len(starts))
     count = len(starts)
-    # Direct neighbours join nearly everything; the diagonals then add few links between the labels.
-    straight = np.isin(_ROW_STEPS, 1 << _SHIFTS[1:])
-    for steps in (_ROW_STEPS[straight], _ROW_STEPS[~straight]):
-        pairs = []
-        for step in steps:
-            other = np.searchsorted(ends, starts + step)
-            run = np.arange(len(starts))
-            while len(run):
-                touching = (other < len(starts)) & (
-                    starts.take(other, mode="clip") <= ends[run] + step
-                )
-                run, other = run[touching], other[touching]
-                pair = np.stack([labels[run], labels[other]])
-                pairs.append(pair[:, pair[0] != pair[1]])
-                other = other + 1
-        if pairs and (links := np.concatenate(pairs, axis=1)).size:
-            graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
-            count, merged = connected_components(graph, directed=False)
-            labels = merged[labels]
+    labels = np.arange(count)
+    starts_beyond = np.append(starts, np.iinfo(np.int64).max)
+    # Direct neighbours join nearly everything, so the diagonals then add few links.
+    for steps in (_STRAIGHT, _DIAGONAL):
+        links = [np.zeros((2, 0), dtype=np.int64)]
+        for first in range(0, count, _RUNS_AT_ONCE):
+            part = slice(first, first + _RUNS_AT_ONCE)
+            other = np.searchsorted(ends, (starts[part] + steps[:, None]).ravel())
+            limit = (ends[part] + steps[:, None]).ravel()
+            own = np.tile(labels[part], len(steps))
+            while len(touching := np.flatnonzero(starts_beyond[other] <= limit)):
+                own, other, limit = own[touching], other[touching], limit[touching]
+                new = np.flatnonzero(own != labels[other])
+                links.append(np.stack([own[new], labels[other[new]]]))
+                other += 1
+        if (pairs := np.concatenate(links, axis=1)).size:
+            graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count, count))
+            labels = connected_components(graph, directed=False)[1][labels]
     return labels.astype(np.int64)

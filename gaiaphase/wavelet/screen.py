@@ -1,64 +1,71 @@
 """The screen: from every third voxel per axis, the boxes in which the cube can reach a peak.
 
 The cube is P - L, where P is the points smoothed with the Gaussian, times a positive weight, and L
-is made of broad terms. Each voxel lies a third of the way from a node of the coarse grid, a, to a
-neighbouring node, b = a + 3d, where d is in {-1, 0, 1}⁴. Since log P + |x|²/2σ² is convex for any
-sum of Gaussians of one width,
+is made of broad terms. Both are evaluated at the *nodes* of a coarse grid, and two tests follow.
 
-    P(a + d) <= P(a)^(2/3) P(b)^(1/3) exp(|d|²/σ²)
+1. Wherever the points are, P(x + d) P(x - d) >= P(x)² exp(-|d|²/σ²). So at the node nearest to a
+   local maximum, P exp(4/σ²) - L is at least that maximum, but for the curvature of L.
+2. The Gaussian passes under 1% of what the coarse grid cannot resolve. So round the nodes that
+   pass the first test the cube is interpolated, and held against the threshold with a margin.
 
-wherever the points are. L is close to linear over that step. `docs/method.md` gives the rest.
+`docs/method.md` has the derivation and the measured slack.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from gaiaphase.arrays import Floats, Ints
+from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.wavelet.backend import Array
 from gaiaphase.wavelet.fast import Boxes, FastFilter, Fields
-from gaiaphase.wavelet.kernels import contract, expand
-from gaiaphase.wavelet.labelling import Runs, find_runs, label
+from gaiaphase.wavelet.kernels import contract, expand, multiply_axes
+from gaiaphase.wavelet.labelling import find_runs, label
 from gaiaphase.wavelet.operators import Term, gaussian, searched_range
 
 STRIDE = 3
+BLOCK = 2
+"""Nodes per axis that are interpolated together."""
+STENCIL = 6
+"""Nodes per axis that a block is interpolated from."""
+OUTLINE = 0.92
 PADDING = 3
-"""Voxels added round the nodes of a box: two to reach all that they stand for, and one to spare."""
+"""A first box holds the connected nodes above this share of the region level, and this many voxels
+more, so that its regions mostly close at the first try. They affect only the speed."""
 
-SHARP_ALLOWANCE = 0.05
-"""Share of P added because the finest scale is not amplified, so that P is not quite Gaussian."""
-BROAD_ALLOWANCE = 0.10
-"""Share of |L| added because L is not quite linear between nodes."""
-LEVEL_ALLOWANCE = 0.05
-"""Share of the threshold given away on top of both."""
+ALLOWANCE = 0.05
+"""Both tests give away this share of the threshold, and this share of the local size of the cube:
+P + 2|L| in the first, the largest magnitude on the stencil in the second."""
 
+MIN_SMOOTHING = 3.0
 MAX_SHARP_DEVIATION = 0.06
 MAX_BROAD_CURVATURE = 0.03
-"""The allowances hold for matrices within these limits, as shares of their highest entry."""
-
-_DIRECTIONS = np.array([step for step in product((-1, 0, 1), repeat=4) if any(step)])
+"""The allowance holds for matrices within these limits, as shares of their highest entry."""
 
 Grid = NDArray[np.float32]
 
 
 @dataclass(frozen=True)
 class Screen:
-    """The coarse grid of a filter, and its matrices on the device."""
+    """The coarse grid of a filter, and its matrices."""
 
     filter: FastFilter
     nodes: Ints
     sharp: list[Array]
     broad: list[list[Array]]
+    stencils: Ints
+    """The first node of each block's stencil."""
+    weights: Grid
+    """(blocks, BLOCK * STRIDE, STENCIL): a block's voxels from its stencil."""
 
     def grids(self, fields: Fields) -> tuple[Grid, Grid]:
-        """P and -L at the nodes, each (fields, y, pmra, pmdec, x + 1); rows end with a zero."""
+        """P and -L at the nodes, each (fields, n, n, n, n + 1); rows end with a zero."""
         backend, xp = self.filter.backend, self.filter.backend.xp
         nodes = np.tile(np.append(self.nodes, self.filter.bins), (len(fields.cells), 1))
-        x, other = backend.upload_indices([nodes, nodes[:, :-1]])
-        rows = [x, other, other, other]
+        plain, ended = backend.upload_indices([nodes[:, :-1], nodes])
+        rows = [plain, plain, plain, ended]
         sharp = contract(backend, self.sharp, rows, fields.packed)
         parts = [
             expand(backend, tables, rows, xp.astype(core, xp.float32))
@@ -68,11 +75,15 @@ class Screen:
         return backend.download(sharp), backend.download(broad)
 
     def boxes(self, fields: Fields, region_level: Floats, peak_level: Floats) -> Boxes:
-        """Boxes that hold every voxel above `peak_level`, and likely the regions round them."""
-        runs = [
-            self._runs(field, sharp, broad, region_level[field], peak_level[field])
-            for field, (sharp, broad) in enumerate(zip(*self.grids(fields), strict=True))
-        ]
+        """Boxes that hold each local maximum above `peak_level`, and likely its region."""
+        runs = []
+        for field, (sharp, broad) in enumerate(zip(*self.grids(fields), strict=True)):
+            level = float(peak_level[field]) * (1 - ALLOWANCE)
+            cube = sharp + broad
+            suspect = self._suspects(cube, self.bound(sharp, broad) >= level, level)
+            inside = (cube >= OUTLINE * float(region_level[field])) | suspect
+            origin = np.zeros((1, 4), dtype=np.int64)
+            runs.append(find_runs(suspect[None], inside[None], np.array([field]), origin))
         groups = label(runs)
         groups = groups[groups.peak > 0]
         first, last = searched_range(self.filter.bins)
@@ -82,43 +93,46 @@ class Screen:
             np.minimum(self.nodes[groups.high - 1] + PADDING + 1, last),
         )
 
-    def suspects(self, sharp: Grid, broad: Grid, level: float) -> Ints:
-        """Flat indices of nodes such that each voxel above `level` is within 2 voxels of one."""
-        level = float(level) * (1 - LEVEL_ALLOWANCE)
-        gains = (1 + SHARP_ALLOWANCE) * np.exp(
-            (_DIRECTIONS**2).sum(axis=1, dtype=np.float32) / self.filter.settings.smoothing**2
-        )
-        shape, sharp, broad = sharp.shape, sharp.ravel(), broad.ravel()
-        # A geometric mean is below the arithmetic one, so one of a and b passes this test alone.
+    def bound(self, sharp: Grid, broad: Grid) -> Grid:
+        """The first test: no local maximum within one voxel of a node is higher than this."""
         bound = np.abs(broad)
-        bound *= BROAD_ALLOWANCE
+        bound *= 2 * ALLOWANCE
         bound += broad
-        nodes = np.flatnonzero(sharp * gains.max() + bound >= level)
-        if len(nodes) > 20_000:
-            return nodes  # In a crowded field the closer look costs more than it saves.
-        # At the grid's faces a step wraps round to an unrelated node, which can only add suspects.
-        others = nodes[:, None] + _DIRECTIONS @ np.cumprod([1, *shape[:0:-1]])[::-1]
-        here, there = np.cbrt(sharp[nodes, None]), np.cbrt(sharp.take(others, mode="clip"))
-        near, far = bound[nodes, None], bound.take(others, mode="clip")
-        shared, third = here * there * gains, (far - near) / 3
-        between = np.maximum(shared * here + third, shared * there + 2 * third).max(axis=1)
-        at_node = (1 + SHARP_ALLOWANCE) * sharp[nodes]
-        return nodes[np.maximum(between, at_node) + bound[nodes] >= level]
+        bound += sharp * (float(np.exp(4 / self.filter.settings.smoothing**2)) + ALLOWANCE)
+        return bound
 
-    def _runs(self, field: int, sharp: Grid, broad: Grid, region: float, peak: float) -> Runs:
-        suspect = np.zeros(sharp.shape, dtype=bool)
-        suspect.ravel()[self.suspects(sharp, broad, peak)] = True
-        inside = (sharp + broad >= float(region)) | suspect
-        inside[..., -1] = False
-        return find_runs(suspect[None], inside[None], np.array([field]), np.zeros((1, 4), int))
+    def estimate(self, cube: Grid, blocks: Ints) -> tuple[Grid, Grid]:
+        """The second test: the interpolated voxels of (4, B) blocks, and each block's margin."""
+        windows = sliding_window_view(cube, (STENCIL,) * 4)[tuple(self.stencils[blocks])]
+        flat = windows.reshape(len(windows), -1)
+        margin = ALLOWANCE * np.maximum(flat.max(axis=1), -flat.min(axis=1))
+        return multiply_axes(np, list(self.weights[blocks]), windows), margin
+
+    def _suspects(self, cube: Grid, possible: Bools, level: float) -> Bools:
+        """The nodes that pass both tests."""
+        shape = (len(self.stencils),) * 4
+        nodes = np.array(np.unravel_index(np.flatnonzero(possible), cube.shape))
+        wanted = np.zeros(shape, dtype=bool)
+        wanted[tuple(nodes // BLOCK)] = True
+        blocks = np.array(np.unravel_index(np.flatnonzero(wanted), shape))
+        suspect = np.zeros(cube.shape, dtype=bool)
+        for start in range(0, blocks.shape[1], 128):
+            some = blocks[:, start : start + 128]
+            values, margin = self.estimate(cube, some)
+            high = values.reshape(len(values), -1) >= (level - margin)[:, None]
+            block, *voxel = np.unravel_index(np.flatnonzero(high), values.shape)
+            near = some[:, block] * BLOCK + np.array(voxel) // STRIDE
+            suspect[tuple(np.minimum(near, len(self.nodes) - 1))] = True
+        return suspect & possible
 
 
 @lru_cache(maxsize=4)
 def screen_for(fast: FastFilter) -> Screen | None:
     """The screen of a filter, or None if the filter is not of the form that the bound needs."""
     first, last = searched_range(fast.bins)
-    nodes = np.arange(first, last + STRIDE - 1, STRIDE)
-    if nodes[-1] >= fast.bins or fast.settings.smoothing < 2:
+    # No node may lie just inside an end: the first test needs the voxel opposite to it.
+    nodes = np.arange(first - ((last - first) % STRIDE == 2), last + 1, STRIDE)
+    if first < 1 or len(nodes) < STENCIL or fast.settings.smoothing < MIN_SMOOTHING:
         return None
     smooth = gaussian(fast.settings)
 
@@ -153,4 +167,18 @@ def screen_for(fast: FastFilter) -> Screen | None:
         nodes,
         fast.tables([Term(sum(weights), position, motion)], np.float32),
         [[xp.astype(table, xp.float32) for table in tables] for tables in fast.synthesis],
+        *_interpolation(smooth, nodes, first, last),
     )
+
+
+def _interpolation(smooth: Floats, nodes: Ints, first: int, last: int) -> tuple[Ints, Grid]:
+    """Each block's stencil, and the least-squares weights that give its rows from the stencil's."""
+    leaders = np.arange(0, len(nodes), BLOCK)
+    stencils = np.clip(leaders - (STENCIL - BLOCK) // 2, 0, len(nodes) - STENCIL)
+    weights = np.zeros((len(leaders), BLOCK * STRIDE, STENCIL), dtype=np.float32)
+    for block, (leader, start) in enumerate(zip(leaders, stencils, strict=True)):
+        rows = nodes[leader] - 1 + np.arange(BLOCK * STRIDE)
+        searched = (rows >= first) & (rows < last)
+        known = smooth[nodes[start : start + STENCIL]]
+        weights[block, searched] = smooth[rows[searched]] @ np.linalg.pinv(known)
+    return stencils, weights

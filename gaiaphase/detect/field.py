@@ -1,0 +1,90 @@
+"""A field's stars, as the search sees them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gaiaphase.arrays import Floats, Ints
+from gaiaphase.settings import Settings
+from gaiaphase.sky.coverage import covered_share
+from gaiaphase.sky.projection import project, unit_vectors
+from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.wavelet.operators import searched_range
+
+
+@dataclass(frozen=True)
+class Field:
+    """The stars inside one square field. They have passed the cuts."""
+
+    ra: float
+    dec: float
+    settings: Settings
+    rows: Ints
+    """(N,) where each star stands in `columns`."""
+    points: Floats
+    """(N, 4): x, y, pmra and pmdec, each scaled to run from -1 to 1 across the cube."""
+    columns: Mapping[str, Floats]
+    """Values by Gaia's column names, NaN where missing, for these and possibly other stars."""
+
+    @classmethod
+    def cut_out(
+        cls,
+        columns: Mapping[str, Floats],
+        ra: float,
+        dec: float,
+        settings: Settings,
+        rows: Ints | None = None,
+        vectors: Floats | None = None,
+    ) -> "Field":
+        """The field centred on a position.
+
+        Parameters
+        ----------
+        rows, vectors : (M,) and (M, 3), optional
+            The stars that may lie inside and their directions, if already known.
+        """
+        if rows is None:
+            rows = np.arange(len(columns["ra"]))
+        if vectors is None:
+            vectors = unit_vectors(columns["ra"][rows], columns["dec"][rows])
+        x, y = project(vectors, ra, dec)
+        inside = np.flatnonzero((np.abs(x) < HALF_WIDTH) & (np.abs(y) < HALF_WIDTH))
+        rows = rows[inside]
+        points = np.empty((4, len(rows)))
+        points[0], points[1] = x[inside] / HALF_WIDTH, y[inside] / HALF_WIDTH
+        points[2], points[3] = (columns[n][rows] / settings.cuts.max_pm for n in ("pmra", "pmdec"))
+        return cls(ra, dec, settings, rows, points.T, columns)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def column(self, name: str, stars: Ints | slice = slice(None)) -> Floats:
+        """One column for all or some of the stars; NaN if the input lacks it."""
+        rows = self.rows[stars]
+        return self.columns[name][rows] if name in self.columns else np.full(len(rows), np.nan)
+
+    def cells(self) -> Ints:
+        """(N, 4): each star's bin."""
+        bins = self.settings.filter.bins
+        return np.minimum(((self.points + 1) * (bins / 2)).astype(np.int64), bins - 1)
+
+    @cached_property
+    def coverage(self) -> float:
+        """The share of the field's area that the input covers."""
+        return covered_share(self.points[:, 0], self.points[:, 1]) if len(self) else 0.0
+
+    @property
+    def searched_half_width(self) -> float:
+        """How far from the middle the cube is searched, in the units of `points`."""
+        bins = self.settings.filter.bins
+        return 1 - 2 * searched_range(bins)[0] / bins
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there are too few stars for a candidate, or none in the searched part."""
+        if len(self) < self.settings.detection.min_stars:
+            return True
+        offset = np.maximum(np.abs(self.points[:, 0]), np.abs(self.points[:, 1]))
+        return bool(offset.min() > self.searched_half_width)
