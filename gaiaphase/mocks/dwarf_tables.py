@@ -36,7 +36,7 @@ def read_dwarfs(path: str | os.PathLike[str]) -> list[Dwarf]:
             table = Table.read(lines, format="ascii.csv", comment="#")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    except ValueError as error:
+    except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{path}: is not a CSV or ECSV table: {error}") from error
     given, columns = {name.lower(): table[name] for name in table.colnames}, {}
     for field in fields(Dwarf):
