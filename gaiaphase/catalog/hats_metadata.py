@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.catalog.hats_format import COLLECTION, INGEST_MARKER, PROPERTIES
-from gaiaphase.catalog.healpix import MAX_ORDER, pixel_count
+from gaiaphase.catalog.healpix import MAX_ORDER, pixel_count, span
 from gaiaphase.catalog.storage import absolute, is_url, open_file
 from gaiaphase.errors import InputError
 
@@ -68,12 +68,12 @@ class MetadataReader:
         reached = 0
         for order, pixel in pixels:
             valid = 0 <= order <= MAX_ORDER and 0 <= pixel < pixel_count(order)
-            if not valid or pixel << 2 * (MAX_ORDER - order) < reached:
+            if not valid or span(order, pixel)[0] < reached:
                 raise InputError(
                     f"{self.root}/partition_info.csv: order {order}, pixel {pixel} "
                     "does not exist or overlaps another partition"
                 )
-            reached = pixel + 1 << 2 * (MAX_ORDER - order)
+            reached = span(order, pixel)[1]
         return pixels
 
     def footers(self, *, needed: bool) -> pq.FileMetaData | None:
@@ -126,4 +126,5 @@ class MetadataReader:
                     "is an unfinished catalogue, with no hats.properties; "
                     "repeat the command that was writing or copying it"
                 )
-        return f"is not a HATS catalogue: found no hats.properties or {COLLECTION}{self.refusal}"
+        hint = "; a table must be downloaded first" if is_url(self.root) else ""
+        return f"is not a HATS catalogue: it has no hats.properties{self.refusal}{hint}"

@@ -1,7 +1,11 @@
-"""Writing a HATS catalogue: the partitions anywhere and in any order, then the metadata once."""
+"""Writing a HATS catalogue: the partitions anywhere and in any order, then the metadata once.
+
+The two text files are written here, because importing `hats` takes longer than most ingests. The
+tests put the result through its strict validation.
+"""
 
 import hashlib
-import shutil
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,7 +23,7 @@ from gaiaphase.catalog.hats_format import (
     CatalogRecord,
     leaf_path,
 )
-from gaiaphase.catalog.healpix import MAX_ORDER, pixel_of
+from gaiaphase.catalog.healpix import MAX_ORDER, pixel_count, pixel_of, span
 from gaiaphase.catalog.stars import SCHEMA, floats
 from gaiaphase.errors import GaiaphaseError, InputError
 from gaiaphase.files import PARTIAL_SUFFIX, atomic_path
@@ -30,7 +34,7 @@ _DIGEST_KEY = "gaiaphase_digest"
 
 
 def write_partition(root: Path, order: int, pixel: int, stars: pa.Table) -> int:
-    """Write the stars of one pixel, atomically. Imports neither `hats` nor Astropy.
+    """Write the stars of one pixel, atomically.
 
     Parameters
     ----------
@@ -89,15 +93,12 @@ def finish_catalog(
     record : CatalogRecord
         The cuts that were applied, the release and the area covered, where known.
     """
-    from hats.catalog import PartitionInfo, TableProperties
-    from hats.pixel_math import HealpixPixel
-
     if not partitions:
         raise InputError(f"{root}: a catalogue needs at least one partition")
-    info = PartitionInfo.from_healpix([HealpixPixel(int(o), int(p)) for o, p in partitions])
+    cells = sorted({(int(o), int(p)) for o, p in partitions}, key=lambda cell: span(*cell))
     footers, digest, size = None, hashlib.sha256(), 0
-    for pixel in info.get_healpix_pixels():
-        relative = leaf_path(pixel.order, pixel.pixel)
+    for cell in cells:
+        relative = leaf_path(*cell)
         try:
             footer = pq.read_metadata(root / relative)
             footer.set_file_path(relative.removeprefix("dataset/"))
@@ -111,34 +112,38 @@ def finish_catalog(
         size += (root / relative).stat().st_size
     assert footers is not None
 
-    properties = TableProperties(
-        catalog_name=name,
-        catalog_type="object",
-        total_rows=footers.num_rows,
-        ra_column="ra",
-        dec_column="dec",
-        healpix_column=INDEX_COLUMN,
-        healpix_order=MAX_ORDER,
-        hats_order=int(info.get_highest_order()),
-        hats_estsize=size // 1024,
-        hats_builder=f"{BUILDER} v{__version__}",
-        hats_version="v1.0",
-        moc_sky_fraction=round(float(info.calculate_fractional_coverage()), 8),
-        **{RECORD_KEY: record.model_dump_json(), _DIGEST_KEY: digest.hexdigest()},
-    )
+    properties = {
+        "obs_collection": re.sub(r"[^\w.-]", "_", name) or "stars",
+        "dataproduct_type": "object",
+        "hats_nrows": footers.num_rows,
+        "hats_col_ra": "ra",
+        "hats_col_dec": "dec",
+        "hats_col_healpix": INDEX_COLUMN,
+        "hats_col_healpix_order": MAX_ORDER,
+        "hats_npix_suffix": ".parquet",
+        "hats_order": max(order for order, _ in cells),
+        "hats_estsize": size // 1024,
+        "hats_builder": f"{BUILDER} v{__version__}",
+        "hats_version": "v1.0",
+        "moc_sky_fraction": f"{sum(1 / pixel_count(order) for order, _ in cells):.8f}",
+        RECORD_KEY: record.model_dump_json(),
+        _DIGEST_KEY: digest.hexdigest(),
+    }
     for leftover in root.glob(f"dataset/*/*/.*{PARTIAL_SUFFIX}"):
         leftover.unlink(missing_ok=True)
     with atomic_path(root / "dataset/_metadata") as partial:
         footers.write_metadata_file(partial)
     with atomic_path(root / "dataset/_common_metadata") as partial:
         pq.write_metadata(footers.schema.to_arrow_schema().remove_metadata(), partial)
-    with atomic_path(root / "partition_info.csv") as partial:
-        info.write_to_file(partial)
+    _write_lines(root / "partition_info.csv", ["Norder,Npix", *(f"{o},{p}" for o, p in cells)])
     # The properties come last, because they make the catalogue openable.
-    with atomic_path(root / PROPERTIES[0]) as partial:
-        properties.to_properties_file_path(partial, initial_comments="HATS catalog")
-    with atomic_path(root / PROPERTIES[1]) as partial:
-        shutil.copyfile(root / PROPERTIES[0], partial)
+    for file in PROPERTIES:
+        _write_lines(root / file, [f"{key}={value}" for key, value in properties.items()])
+
+
+def _write_lines(path: Path, lines: Sequence[str]) -> None:
+    with atomic_path(path) as partial:
+        partial.write_bytes("".join(f"{line}\n" for line in lines).encode())
 
 
 def _digest(table: pa.Table) -> str:

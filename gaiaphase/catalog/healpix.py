@@ -37,6 +37,11 @@ def pixel_radius(order: int) -> float:
     return 62.0 / (1 << order)
 
 
+def span(order: int, pixel: int) -> tuple[int, int]:
+    """The range of the order-29 pixels inside a pixel."""
+    return pixel << 2 * (MAX_ORDER - order), pixel + 1 << 2 * (MAX_ORDER - order)
+
+
 def pixel_of(ra: ArrayLike, dec: ArrayLike, order: int) -> Ints:
     """The pixel that holds each of some finite positions."""
     side = 1 << order

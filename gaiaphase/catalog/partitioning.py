@@ -15,7 +15,7 @@ import pyarrow as pa
 from gaiaphase.arrays import Ints
 from gaiaphase.catalog.hats_format import INDEX_COLUMN
 from gaiaphase.catalog.hats_write import write_partition
-from gaiaphase.catalog.healpix import MAX_ORDER, children, pixel_centres, pixel_of
+from gaiaphase.catalog.healpix import MAX_ORDER, children, pixel_centres, pixel_of, span
 from gaiaphase.catalog.ids import stable_ids
 from gaiaphase.catalog.repeats import SAME_ID_WITHIN, drop_repeats
 from gaiaphase.catalog.spill import (
@@ -57,11 +57,6 @@ def choose_pixels(folder: Path, spills: Sequence[Spill]) -> list[tuple[int, int]
         f"the input has over {PARTITION_ROWS:,} rows within 13 arcsec of RA {ra:.3f}, "
         f"Dec {dec:.3f}; check its position columns"
     )
-
-
-def span(order: int, pixel: int) -> tuple[int, int]:
-    """The range of the order-29 pixels inside a pixel."""
-    return pixel << 2 * (MAX_ORDER - order), pixel + 1 << 2 * (MAX_ORDER - order)
 
 
 def _count(folder: Path, spills: Sequence[Spill], order: int, pixels: Ints) -> Ints:

@@ -82,6 +82,9 @@ class _RemoteFile(io.RawIOBase):
     def fetch(self, start: int, stop: int) -> bytes:
         raise NotImplementedError
 
+    def readable(self) -> bool:
+        return True
+
     def tell(self) -> int:
         return self.position
 

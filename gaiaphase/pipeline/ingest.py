@@ -20,6 +20,7 @@ import pyarrow.parquet as pq
 from gaiaphase.catalog import partitioning
 from gaiaphase.catalog.hats_format import INGEST_MARKER, CatalogRecord, leaf_path
 from gaiaphase.catalog.hats_write import finish_catalog
+from gaiaphase.catalog.healpix import span
 from gaiaphase.catalog.record import combine_records
 from gaiaphase.catalog.spill import Spill
 from gaiaphase.catalog.storage import is_url
@@ -176,7 +177,7 @@ class _Job:
     ) -> list[tuple[int, ...]]:
         """Save the reused ids for the workers, and return the guests of each partition."""
         shares = sum(spill.rows for spill in spills) // ID_TASK_ROWS + 1
-        starts = np.array([partitioning.span(*cell)[0] for cell in pixels])
+        starts = np.array([span(*cell)[0] for cell in pixels])
         folder = self.store.scratch
         tasks = (partitioning.IdTask(folder, spills, starts, n, shares) for n in range(shares))
         reused, guests = [], defaultdict[int, set[int]](set)
@@ -238,6 +239,6 @@ def _near(
     spills: Sequence[Spill], cell: tuple[int, int], guests: Sequence[int]
 ) -> tuple[Spill, ...]:
     """The spills that may hold the stars of a pixel, or its guests."""
-    start, stop = partitioning.span(*cell)
+    start, stop = span(*cell)
     low, high = min([start, *guests]), max([stop, *guests])
     return tuple(spill for spill in spills if spill.first <= high and spill.last >= low)
