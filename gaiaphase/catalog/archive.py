@@ -14,13 +14,13 @@ from astropy import units
 from astropy.table import Table
 
 from gaiaphase.catalog.export import check_output, star_table, write_table
-from gaiaphase.catalog.formats import parse_votable
 from gaiaphase.catalog.record import RELEASES, Cone, Release, record_entries
 from gaiaphase.catalog.repeats import drop_repeats
 from gaiaphase.catalog.stars import SCHEMA
 from gaiaphase.catalog.tables import iter_table
 from gaiaphase.catalog.tap import run_query
 from gaiaphase.catalog.targets import resolve_target
+from gaiaphase.catalog.whole_files import parse_votable
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 from gaiaphase.settings import Cuts, Settings, SettingsLike
 
@@ -119,7 +119,7 @@ def fetch(
     stars = _download(url, cone, loaded.cuts, chosen, time.monotonic() + timeout, report)
     if not len(stars):
         warnings.warn("no star in this cone passes the cuts", GaiaphaseWarning, stacklevel=2)
-    entries = record_entries(cone, loaded.cuts, chosen)
+    entries = record_entries(cone, loaded.cuts, chosen, len(stars))
     if path is not None:
         # Again, since the file may have appeared while the archive worked.
         write_table(stars, entries, check_output(path, overwrite=overwrite))
@@ -184,7 +184,7 @@ def _download(
                 run_query(url, query, answer, max_rows=MAX_STARS, deadline=deadline)
                 # The count settles what the reader's warnings about row limits only suspect.
                 with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", ".* (limit of|exactly) [0-9,]+ rows")
+                    warnings.filterwarnings("ignore", ".* (limit of|exactly [0-9,]+) rows")
                     stars, _ = drop_repeats(pa.concat_tables(iter_table(answer, columns={})))
         except InputError as error:
             problem = str(error).removeprefix(f"{answer}: ")

@@ -79,8 +79,9 @@ def recognise(name: str) -> tuple[str, tuple[int, ...]] | None:
     stem, unit = _split_unit(name[:200])
     for prefixed, spelling in enumerate((stem, _PREFIX.sub("", stem))):
         if found := _KNOWN.get(_key(spelling)):
+            # VizieR starts the columns that it computes with an underscore.
             # Beside Gaia's Gmag, gmag is another survey's g band.
-            return found[0], (prefixed, found[1], bool(unit), spelling != "Gmag")
+            return found[0], (prefixed, found[1], bool(unit), name[0] == "_", spelling != "Gmag")
     return None
 
 

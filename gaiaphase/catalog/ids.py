@@ -61,7 +61,9 @@ def _integers(column: pa.ChunkedArray) -> Ints:
         text = pc.replace_substring_regex(as_text(column), r'(?i)^gaia[ _]*e?dr\d[ _]*|[="+]', "")
         grouped = pc.match_substring_regex(text, r"^\d{1,3}(\D\d{3}){2,}$")
         text = pc.if_else(grouped, pc.replace_substring_regex(text, r"\D", ""), text)
-        fits = pc.match_substring_regex(text, r"^-?([0-8]?\d{1,18}|9[01]\d{17})$")
+        digits = pc.utf8_lpad(pc.utf8_ltrim(text, "-"), 19, "0")
+        whole = pc.match_substring_regex(text, r"^-?\d{1,19}$")
+        fits = pc.and_(whole, pc.less(digits, str(2**63)))
         exact = pc.if_else(fits, text, None).cast(pa.int64())
     return np.asarray((exact.fill_null(_ABSENT) if exact.null_count else exact).to_numpy())
 
@@ -78,7 +80,7 @@ def _rounded(ids: Ints) -> Bools:
     if 2 * zeros.sum() > long.sum():
         suspects = ids[zeros]
         if len(suspects) >= 20 or (suspects % 128).any() or not (suspects % 10**9).any():
-            return zeros
+            return np.asarray(zeros)
     # A float64 holds Gaia's ids exactly below 2**60, and at most every second one above. Some
     # programs print a float as its first 17 digits and then zeros.
     large = ids >= 2**60

@@ -12,7 +12,7 @@ Release = Literal["dr2", "edr3", "dr3"]
 RELEASES: tuple[Release, ...] = get_args(Release)
 
 # Short enough for FITS, and the same in every format.
-_KEYS = ("GP_REL", "GP_RA", "GP_DEC", "GP_RAD", "GP_MAXPM", "GP_PLXSG")
+_KEYS = ("GP_REL", "GP_RA", "GP_DEC", "GP_RAD", "GP_MAXPM", "GP_PLXSG", "GP_ROWS")
 _ENTRY = re.compile(rb"""(GP_[A-Z]+)(?:"[^<>]*? value="| *[=:] *'?)([-+.\w]+)""")
 
 
@@ -31,11 +31,13 @@ class TableRecord:
     cones: tuple[Cone, ...] = ()
     cuts: Cuts | None = None
     release: Release | None = None
+    rows: int | None = None
+    """How many rows were written. A table with another number no longer fills its cone."""
 
 
-def record_entries(cone: Cone, cuts: Cuts, release: Release) -> dict[str, str | float]:
+def record_entries(cone: Cone, cuts: Cuts, release: Release, rows: int) -> dict[str, str | float]:
     """The metadata to save with a table."""
-    values: tuple[str | float, ...] = (release, *cone, cuts.max_pm, cuts.parallax_sigma)
+    values: tuple[str | float, ...] = (release, *cone, cuts.max_pm, cuts.parallax_sigma, rows)
     return dict(zip(_KEYS, values, strict=True))
 
 
@@ -52,10 +54,12 @@ def parse_record(entries: Mapping[str, object], origin: str) -> TableRecord:
         return TableRecord()
     try:
         release = RELEASES[RELEASES.index(str(entries["GP_REL"]))]
-        ra, dec, radius, max_pm, sigma = (float(str(entries[key])) for key in _KEYS[1:])
+        ra, dec, radius, max_pm, sigma = (float(str(entries[key])) for key in _KEYS[1:-1])
         cuts = Cuts(max_pm=max_pm, parallax_sigma=sigma)
         if 0 <= ra <= 360 and abs(dec) <= 90 and 0 < radius <= 180:
-            return TableRecord((Cone(ra, dec, radius),), cuts, release)
+            return TableRecord(
+                (Cone(ra, dec, radius),), cuts, release, int(str(entries["GP_ROWS"]))
+            )
     except ValueError:
         pass
     raise InputError(f"{origin}: the GP_ entries of its header are damaged; fetch it again")

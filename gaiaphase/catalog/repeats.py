@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Bools, Ints
+from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.ids import stable_ids
 from gaiaphase.catalog.stars import REQUIRED, floats
 from gaiaphase.errors import GaiaphaseWarning
@@ -115,6 +115,22 @@ def _one_per_id(stars: pa.Table) -> pa.Table:
     return stars.filter(keep)
 
 
+def _crowded(points: Floats) -> Ints:
+    """The places of all points within 1 of another on each axis, and of a few more.
+
+    Two such points share a slab of height 4 in one of two staggered stacks, and then lie close in
+    the order along it. Two sorts are many times faster than a tree of all the points.
+    """
+    x, y, z = points.T
+    crowded = np.zeros(len(points), dtype=bool)
+    for shift in (0, 0.5):
+        key = np.floor(z / 4 + shift) * 2**25 + x + y / 2
+        order = np.argsort(key)
+        close = np.diff(key[order]) < 2
+        crowded[order[1:][close]] = crowded[order[:-1][close]] = True
+    return np.flatnonzero(crowded)
+
+
 def _one_per_position(stars: pa.Table) -> pa.Table:
     """Drop rows that are another's copy under a replacement id or a row number."""
     ids = _ids(stars)
@@ -128,9 +144,9 @@ def _one_per_position(stars: pa.Table) -> pa.Table:
     directions = unit_vectors(floats(stars, "ra"), floats(stars, "dec"))
     motions = [np.nan_to_num(floats(stars, name), nan=1e6) for name in ("pmra", "pmdec")]
     points = np.column_stack([directions * (SAME_MOTION / np.radians(SAME_POSITION)), *motions])
-    placed = np.flatnonzero(np.isfinite(directions).all(axis=1))
-    tree = KDTree(points[placed], balanced_tree=False, compact_nodes=False)
-    low, high = placed[tree.query_pairs(SAME_MOTION, p=np.inf, output_type="ndarray")].T
+    near = _crowded(directions / np.radians(SAME_POSITION))
+    pairs = KDTree(points[near]).query_pairs(SAME_MOTION, p=np.inf, output_type="ndarray")
+    low, high = near[pairs].T
     copies = (trust[low] == 0) | (trust[low] != trust[high])
     low, high = low[copies], high[copies]
     gaps = _gaps(stars)

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gaiaphase.catalog import formats
+from gaiaphase.catalog.binary_files import read_fits, read_parquet
 from gaiaphase.catalog.columns import match_columns, standardise
-from gaiaphase.catalog.pieces import PIECE_ROWS, Piece
+from gaiaphase.catalog.in_memory import from_astropy, from_pandas
+from gaiaphase.catalog.pieces import PIECE_ROWS, Piece, parsing
 from gaiaphase.catalog.record import (
     Cone,
     Release,
@@ -26,6 +27,7 @@ from gaiaphase.catalog.repeats import drop_repeats
 from gaiaphase.catalog.stars import SCHEMA
 from gaiaphase.catalog.streams import file_kind, read_head, uncompressed
 from gaiaphase.catalog.text_rows import read_text
+from gaiaphase.catalog.whole_files import read_fixed_width, read_votable
 from gaiaphase.errors import GaiaphaseWarning, InputError
 from gaiaphase.settings import Cuts
 
@@ -51,7 +53,7 @@ class LoadedStars:
     rows_read: int
     repeated: int
     cones: tuple[Cone, ...] = ()
-    """The area covered, if every table records its own."""
+    """The area covered, if every table records its own and has kept its rows."""
     cuts: Cuts | None = None
     """The tightest cuts that any table records."""
     release: Release | None = None
@@ -111,9 +113,11 @@ def read_tables(sources: Sequence[TableSource], *, columns: Mapping[str, str]) -
     """
     if not sources:
         raise InputError("no table was given")
-    record = combine_records([(_origin(source), table_record(source)) for source in sources])
+    records = [(_origin(source), table_record(source)) for source in sources]
+    record = combine_records(records)
     parts, rows = [], 0
-    for source in sources:
+    for source, (_, own) in zip(sources, records, strict=True):
+        before = rows
         for part in iter_table(source, columns=columns):
             parts.append(part)
             rows += len(part)
@@ -122,6 +126,8 @@ def read_tables(sources: Sequence[TableSource], *, columns: Mapping[str, str]) -
                     f"{_origin(source)}: takes the input over {MAX_ROWS:,} rows, the limit for "
                     "tables; make a catalogue with `gaiaphase ingest` and search that"
                 )
+        if rows - before != own.rows:
+            record = replace(record, cones=())
     stars = pa.concat_tables(parts, promote_options="default")
     stars = stars.select([name for name in SCHEMA.names if name in stars.column_names])
     stars, repeated = drop_repeats(stars)
@@ -134,7 +140,7 @@ def table_record(source: TableSource) -> TableRecord:
         path = Path(source).expanduser()
         if file_kind(path) != "parquet":
             return parse_record(find_entries(read_head(path)), str(path))
-        with uncompressed(path) as plain, formats.parsing(path, "Parquet"):
+        with uncompressed(path) as plain, parsing(path, "Parquet"):
             metadata = pq.read_schema(plain).metadata
     elif isinstance(source, pa.Table):
         metadata = source.schema.metadata
@@ -162,20 +168,20 @@ def _pieces(source: TableSource, mapping: Mapping[str, str], origin: str) -> Ite
         kind = file_kind(path)
         readers = {
             "text": read_text,
-            "parquet": formats.read_parquet,
-            "fits": formats.read_fits,
-            "votable": formats.read_votable,
+            "parquet": read_parquet,
+            "fits": read_fits,
+            "votable": read_votable,
         }
         if kind in readers:
             yield from readers[kind](path, mapping)
         else:
-            yield from formats.read_fixed_width(path, mapping, kind)
+            yield from read_fixed_width(path, mapping, kind)
     elif isinstance(source, pa.Table):
         yield Piece(source, match_columns(source.column_names, mapping, origin), {})
     elif _is(source, "astropy.table", "Table"):
-        yield formats.from_astropy(source, mapping, origin)
+        yield from_astropy(source, mapping, origin)
     elif _is(source, "pandas", "DataFrame"):
-        yield formats.from_pandas(source, mapping, origin)
+        yield from_pandas(source, mapping, origin)
     else:
         raise InputError(
             f"expected a path or an Astropy, pandas or Arrow table, not {type(source).__name__}"

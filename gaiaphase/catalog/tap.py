@@ -26,17 +26,24 @@ _T = TypeVar("_T")
 
 
 class _Session(requests.Session):
-    """PyVO sends most requests without a time limit."""
+    """PyVO sends most requests without a time limit, and leaves their responses open."""
 
     def __init__(self, deadline: float) -> None:
         super().__init__()
         self.deadline = deadline
+        self.responses: list[requests.Response] = []
         self.headers["User-Agent"] = f"gaiaphase/{__version__}"
 
     def send(self, request: requests.PreparedRequest, **options: object) -> requests.Response:
         limit = max(min(SILENCE, self.deadline - time.monotonic()), 0.1)
         options["timeout"] = (min(limit, 10), limit)
-        return super().send(request, **options)  # type: ignore[arg-type]
+        self.responses.append(super().send(request, **options))  # type: ignore[arg-type]
+        return self.responses[-1]
+
+    def close(self) -> None:
+        for response in self.responses:
+            response.close()
+        super().close()
 
 
 def run_query(url: str, query: str, target: Path, *, max_rows: int, deadline: float) -> None:

@@ -5,6 +5,7 @@ import difflib
 import io
 import re
 import unicodedata
+from functools import lru_cache
 from http.client import HTTPException
 from pathlib import Path
 
@@ -87,6 +88,7 @@ def resolve_target(name: str, *, reference: Path | None = None) -> tuple[float, 
     return _ask_sesame(name.strip(), f" Similar names: {', '.join(close)}." if close else "")
 
 
+@lru_cache(maxsize=8192)
 def _spelling(name: str) -> str:
     """What all the ways to write a name have in common."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))

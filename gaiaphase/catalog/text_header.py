@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import yaml
 
 from gaiaphase.catalog.columns import match_columns, recognise
-from gaiaphase.catalog.values import MISSING
 from gaiaphase.errors import InputError
 
 WHITESPACE = " "
@@ -17,7 +16,9 @@ _SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
 _WORD = re.compile(r'"(?:[^"]|"")*"|\S+')
 _BRACKETED = re.compile(r"\[.*\]|\(.*\)")
 # Comments, blank rows, rows of bare separators, and rules such as ----;---- or +----+.
-_NO_DATA = re.compile(r'\s*"?#(?!N/A)|[-=+,;|"\s\x1a]*$')
+# A row may start with a spreadsheet's error value, such as #N/A or #DIV/0!.
+_NO_DATA = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])|[-=+,;|"`\s\x1a]*$')
+_COMMENT = re.compile(r'\s*("?)#+ *')
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,9 @@ def cells(line: str, separator: str) -> list[str]:
         return []
 
 
-def _names(line: str, separator: str) -> list[str]:
-    names = cells(re.sub(r"^\s*#+ *", "", line), separator)
+def names_in(line: str, separator: str) -> list[str]:
+    """The cells of a line that may be a comment. A unit in brackets stays with its name."""
+    names = cells(_COMMENT.sub(r"\1", line, count=1) if _COMMENT.match(line) else line, separator)
     if separator != WHITESPACE:
         return names
     joined: list[str] = []
@@ -76,7 +78,7 @@ def find_header(lines: Sequence[str], mapping: Mapping[str, str], origin: str) -
     wanted = {name.casefold() for name in mapping.values()}
     plain = [number for number, line in enumerate(lines) if is_data(line)]
     titles = [number for number in plain if not re.match(r"\W*\d\S*\W+\d", lines[number])]
-    comments = [] if ecsv else [n for n, line in enumerate(lines) if line.lstrip().startswith("#")]
+    comments = [] if ecsv else [n for n, line in enumerate(lines) if _COMMENT.match(line)]
     # Of several comments, the one nearest to the rows is the header.
     first = min(set(plain) - set(titles), default=len(lines))
     candidates = titles[:200] + [number for number in comments if number < first][:-200:-1]
@@ -85,7 +87,7 @@ def find_header(lines: Sequence[str], mapping: Mapping[str, str], origin: str) -
     best, refusal = 0, InputError(f"{origin}: has no line of column names such as ra, dec, pmra")
     for number in candidates:
         for separator in _SEPARATORS:
-            names = _names(lines[number], separator)
+            names = names_in(lines[number], separator)
             known = sum(name.casefold() in wanted or bool(recognise(name)) for name in names[:2000])
             try:
                 matched = match_columns(names, mapping, origin)
@@ -120,13 +122,12 @@ def _describe(
     own, start, units = [lines[number]], number + 1, {}
     # A line of units follows at once, as a comment or not.
     for place in sorted({min(start, len(lines) - 1), *below[:1]} - {number}):
-        stated = dict(zip(names, row := _names(lines[place], separator), strict=False))
-        position = [stated.get(matched[name], "") for name in ("ra", "dec")]
+        stated = dict(zip(names, row := names_in(lines[place], separator), strict=False))
         if (
             len(row) == len(names)
-            and not any(re.search(r"\d", cell) or re.match(MISSING, cell) for cell in position)
-            and not any(re.match(r"[-+.]?\d", stated[name]) for name in matched.values())
             and row != names
+            and (place in below or re.search(r"(?i)\b(deg|degrees|rad|mas)\b", lines[place]))
+            and not any(re.match(r"[-+.]?\d", stated[name]) for name in matched.values())
         ):
             own, start, units = [lines[number], lines[place]], place + 1, stated
     row = next((cells(lines[place], separator) for place in below if place >= start), names)
@@ -140,6 +141,7 @@ def _describe(
 
 def _ecsv_units(comments: Sequence[str], origin: str) -> dict[str, str]:
     text = "\n".join(line[2:] for line in comments[1:] if line.startswith("#"))
+    text = re.sub(r"[\0\xa0]", " ", text)
     # Only the list of columns is parsed: the rest may hold tags that only Astropy knows.
     listed = re.search(r"(?ms)^datatype:.*?(?=^\w|\Z)", text)
     loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)

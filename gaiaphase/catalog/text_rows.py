@@ -13,9 +13,17 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from gaiaphase.catalog.columns import match_columns
-from gaiaphase.catalog.pieces import Piece, warn_of_other_tables
+from gaiaphase.catalog.pieces import Piece, warn_of_other_tables, warn_of_row_limit
 from gaiaphase.catalog.streams import HEAD_BYTES, decode, open_bytes, wide_encoding
-from gaiaphase.catalog.text_header import WHITESPACE, Header, cells, find_header, is_data, words
+from gaiaphase.catalog.text_header import (
+    WHITESPACE,
+    Header,
+    cells,
+    find_header,
+    is_data,
+    names_in,
+    words,
+)
 from gaiaphase.errors import InputError
 
 BLOCK_BYTES = 2**22
@@ -81,6 +89,8 @@ def _own_sections(
         for line in re.split(r"\r*\n|\r", block.decode()):
             if line.startswith("#Table"):
                 at_names = True
+            elif own and line.startswith("#INFO") and "truncated result" in line:
+                warn_of_row_limit(path)
             elif at_names and is_data(line):
                 own, at_names = line == header.lines[0], False
                 with suppress(InputError):
@@ -88,11 +98,16 @@ def _own_sections(
                         warn_of_other_tables(path)
             elif own:
                 kept.append(line)
-        yield "\n".join(_rows(kept, header)).encode()
+        yield "\n".join(_rows(kept, header, path)).encode()
 
 
-def _rows(lines: list[str], header: Header) -> list[str]:
+def _rows(lines: list[str], header: Header, path: Path) -> list[str]:
     """The lines that hold stars. The header comes again where files were joined end to end."""
+    for line in lines:
+        if line.startswith("#") and line not in header.lines:
+            names = names_in(line, header.separator)
+            if names != header.names and set(header.matched.values()) <= set(names):
+                raise InputError(f"{path}: has a second header with other columns; split the file")
     return [line for line in lines if is_data(line) and line not in header.lines]
 
 
@@ -107,7 +122,7 @@ def _parse(block: bytes, header: Header, path: Path) -> pa.Table:
                 and pc.all(pc.match_substring_regex(position, r"\d")).as_py()
             ):
                 return table
-    rows = _rows(re.split(r"\r*\n|\r", block.decode().replace("\ufeff", "")), header)
+    rows = _rows(re.split(r"\r*\n|\r", block.decode().replace("\ufeff", "")), header, path)
     separator = header.separator
     if separator == WHITESPACE:
         rows, separator = ["\t".join(words(row)) for row in rows], "\t"

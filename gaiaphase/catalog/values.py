@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -60,23 +61,21 @@ def to_arrow(values: Floats | Ints, kind: pa.DataType) -> pa.Array:
 
 def read_flags(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
     """True and false from booleans, 1 and 0, or words."""
+    if column.type in (pa.bool_(), pa.string()):
+        with suppress(pa.ArrowInvalid):
+            return column.cast(pa.bool_())
     try:
-        return column.cast(pa.bool_()) if not pa.types.is_floating(column.type) else _words(column)
+        text = as_text(column)
+        for words, digit in (
+            ("t|y|yes|wahr|vrai|1[.,]0+", "1"),
+            ("f|n|no|falsch|faux|0[.,]0+", "0"),
+        ):
+            text = pc.replace_substring_regex(text, f"(?i)^({words})$", digit)
+        return text.cast(pa.bool_())
     except pa.ArrowException:
-        try:
-            return _words(column)
-        except pa.ArrowException:
-            warnings.warn(
-                f"{where}: is ignored, as it holds more than true and false",
-                GaiaphaseWarning,
-                stacklevel=2,
-            )
-            return pa.chunked_array([pa.nulls(len(column), pa.bool_())])
-
-
-def _words(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    text = pc.replace_substring_regex(as_text(column), r"(?i)^(t|y|yes|wahr|vrai|1[.,]0+)$", "1")
-    return pc.replace_substring_regex(text, r"(?i)^(f|n|no|falsch|faux|0[.,]0+)$", "0").cast("bool")
+        message = f"{where}: is ignored, as it holds more than true and false"
+        warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+        return pa.chunked_array([pa.nulls(len(column), pa.bool_())])
 
 
 def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
@@ -115,10 +114,8 @@ def _is_placeholder(values: Floats) -> Bools:
 def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
     if pa.types.is_boolean(column.type) or pa.types.is_nested(column.type):
         raise InputError(f"{where}: holds {column.type}, not one number a row")
-    try:
+    with suppress(pa.ArrowException):
         return column.cast(pa.float64(), safe=False)
-    except pa.ArrowException:
-        pass
     try:
         text = pc.replace_substring_regex(as_text(column), "[−–]", "-")
     except pa.ArrowException:
@@ -143,11 +140,13 @@ def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
 
 
 def _scale(unit: str, target: str, where: str) -> float:
-    """The factor from `unit` to `target`. Magnitudes and pure numbers are taken as they are."""
+    """The factor from `unit` to `target`. Pure numbers go the way of magnitudes."""
     text = unicodedata.normalize("NFKC", unit).casefold().replace("−", "-").strip(" '\"()")
     if described := _DESCRIBED.fullmatch(text):
         text = described[1]
-    if target == "mag" or re.match(MISSING, text):
+    if target == "mag":
+        return 1e-3 if text == "mmag" else 1.0
+    if re.match(MISSING, text):
         return 1.0
     rate = _PER_YEAR.fullmatch(text)
     angle = rate[1] if rate else text
