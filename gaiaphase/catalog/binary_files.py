@@ -55,7 +55,7 @@ def read_fits(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
         with parsing(path, "FITS"), plain.open("rb") as stream, fits.open(stream) as file:
             tables = [hdu for hdu in file if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
             starts = [hdu.fileinfo()["datLoc"] for hdu in tables]
-            names = [hdu.columns.names for hdu in tables]
+            names = [[name or "" for name in hdu.columns.names] for hdu in tables]
             end = file[-1].fileinfo()["datLoc"] + file[-1].size
             # Astropy passes over a last extension whose header is cut.
             stream.seek(end + -end % 2880)

@@ -286,7 +286,8 @@ def test_files_with_different_columns_in_any_order():
 PARQUET = STARS.to_parquet()
 FITS = saved(Table.from_pandas(STARS), "fits")
 VOTABLE = saved(Table.from_pandas(STARS), "votable")
-FAILED = '<VOTABLE><RESOURCE><INFO name="QUERY_STATUS" value="ERROR">Bad ADQL</INFO></RESOURCE></VOTABLE>'
+STATUS = '<INFO name="QUERY_STATUS" value="ERROR">Bad ADQL</INFO>'
+FAILED = f"<VOTABLE><RESOURCE>{STATUS}</RESOURCE></VOTABLE>"
 BAD = {
     "is empty": b"",
     "truncated or corrupt .*download": gzip.compress(CSV.encode())[:-20],
