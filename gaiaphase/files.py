@@ -31,11 +31,12 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def claim_folder(folder: Path, *, marker: str, kind: str) -> Iterator[None]:
+def claim_folder(folder: Path, *, marker: str, kind: str, wait: bool = False) -> Iterator[None]:
     """Create `folder` if needed and keep other processes out of it for the length of the block.
 
     A folder that holds files is accepted only if `marker`, the file by which this `kind` of
     folder is known, is among them. The operating system frees the lock when a process dies.
+    A folder that another process holds is refused, unless `wait` is set.
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -45,7 +46,7 @@ def claim_folder(folder: Path, *, marker: str, kind: str) -> Iterator[None]:
                 f"{folder}: holds other files and is not {kind}; choose a new or empty folder"
             )
         lock = FileLock(folder / LOCK_NAME)
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=-1 if wait else 0)
     except Timeout:
         raise InputError(f"{folder}: another gaiaphase process is writing to it") from None
     except OSError as error:

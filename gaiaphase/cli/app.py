@@ -1,24 +1,36 @@
 """The `gaiaphase` command: its subcommands, and how errors and warnings are shown."""
 
+import logging
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from gaiaphase import __version__
 from gaiaphase.cli.console import err, out
+from gaiaphase.cli.demo import demo
 from gaiaphase.cli.fetch import fetch
 from gaiaphase.cli.ingest import ingest
+from gaiaphase.cli.search import reduce, search
 from gaiaphase.cli.simulate import simulate
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+
+def _typer() -> typer.Typer:
+    return typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+
+app = _typer()
+app.command()(demo)
+app.command()(search)
+app.command()(reduce)
 app.command()(ingest)
 app.command()(simulate)
 app.command()(fetch)
@@ -39,8 +51,16 @@ def _root(
     """Find dwarf galaxies in Gaia data as clumps in position and proper motion."""
 
 
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        err.print(record.getMessage())
+
+
 def run(command: typer.Typer) -> None:
     """Run a command so that an expected failure gives one message and its exit code."""
+    log = logging.getLogger("gaiaphase")
+    log.handlers, log.propagate = [_Notices()], False
+    log.setLevel(logging.INFO)
     with warnings.catch_warnings():
         warnings.simplefilter("default", GaiaphaseWarning)
         warnings.showwarning = lambda message, *_: err.print(f"warning: {message}", style="yellow")
@@ -49,6 +69,17 @@ def run(command: typer.Typer) -> None:
         except GaiaphaseError as error:
             err.print(f"error: {error}", style="red")
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except SystemExit as stop:
+            if stop.code == 130:
+                err.print("Stopped. What was finished is saved; repeat the command to go on.")
+            raise
+
+
+def run_alone(function: Callable[..., None]) -> None:
+    """Run one command as a program of its own."""
+    program = _typer()
+    program.command()(function)
+    run(program)
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -23,6 +23,15 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Address or scheduler file of a running Dask cluster."),
 ]
+Method = Annotated[Literal["paper"] | None, typer.Option(help="How candidates are found.")]
+Backend = Annotated[
+    Literal["auto", "cpu", "gpu"],
+    typer.Option(help="Where the filter runs; with auto each worker uses a GPU if it has one."),
+]
+Reference = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="A folder of downloaded reference files.")
+]
+RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="Settings, as TOML.")]
 Changes = Annotated[
     list[str] | None,

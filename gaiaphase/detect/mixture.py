@@ -2,14 +2,20 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
 
-TOLERANCE = 3e-4
-"""The fit stops when no model gains more than this in log-likelihood per star in a step."""
-MAX_STEPS = 60
+TOLERANCE = 1e-3
+"""A model is done when a step gains less than this in log-likelihood per star.
+
+This and the k-means start are the usual defaults, under which the paper's score was calibrated.
+A tighter fit gives a bright dwarf a component of its own, and lowers its score by up to 10%.
+"""
+MAX_STEPS = 100
+K_MEANS_STEPS = 6
 BIN_VARIANCE = 1 / 12
 """The variance of a position inside one bin, which keeps components from collapsing."""
 
@@ -49,18 +55,18 @@ def fit_mixture(cells: Ints, bins: int, max_components: int) -> Mixture:
     model = np.repeat(sizes - 1, sizes)
     belongs = (model == sizes[:, None] - 1).astype(np.float64)
 
-    parameters = _from_sums(_start(features, share, sizes) @ weighted)
-    previous = np.full(max_components, -np.inf)
+    parameters = _from_sums(_k_means(features, weighted, model))
+    likelihood, active = np.full(max_components, -np.inf), np.ones(max_components, dtype=bool)
     for _ in range(MAX_STEPS):
         density = _coefficients(parameters) @ features
         np.exp(np.maximum(density, -200, out=density), out=density)
         total = belongs @ density
-        likelihood = np.log(total) @ share
-        density *= (1 / total)[model]
-        parameters = _from_sums(density @ weighted)
-        if (likelihood - previous).max() < TOLERANCE:
+        previous, likelihood = likelihood, np.log(total) @ share
+        if not active.any():
             break
-        previous = likelihood
+        density *= (1 / total)[model]
+        parameters = np.where(active[model], _from_sums(density @ weighted), parameters)
+        active &= likelihood - previous >= TOLERANCE
     bic = (6 * sizes - 1) * np.log(len(cells)) - 2 * len(cells) * likelihood
     return Mixture(parameters[:, model == np.argmin(bic)])
 
@@ -72,19 +78,21 @@ def _features(bins: int) -> Floats:
     return np.stack([np.ones(bins**2), u, v, u * u, u * v, v * v])
 
 
-def _start(features: Floats, share: Floats, sizes: Ints) -> Floats:
-    """First assignment of cells to components: rings of equal counts round the densest place."""
-    points = features[1:3]
-    centre = points @ share
-    for width in (16, 8, 8, 4, 4):
-        distance = ((points - centre[:, None]) ** 2).sum(axis=0)
-        pull = share * np.exp((distance.min() - distance) / (2 * width**2))
-        centre = points @ pull / pull.sum()
-    order = np.argsort(distance, kind="stable")
-    quantile = np.empty(len(share))
-    quantile[order] = np.cumsum(share[order]) - share[order] / 2
-    rings = [(quantile * size).astype(int) == ring for size in sizes for ring in range(size)]
-    return np.array(rings, dtype=np.float64)
+def _k_means(features: Floats, weighted: Floats, model: Ints) -> Floats:
+    """Each component's sums of the features after k-means, begun on a ring round the mean."""
+    _, u, v, uu, uv, vv = _from_sums(weighted.sum(axis=0)[None])[:, 0]
+    variances, axes = np.linalg.eigh([[uu, uv], [uv, vv]])
+    turn = 2 * np.pi * np.arange(len(model)) / (model + 1)
+    centres = np.column_stack([np.sin(turn), np.cos(turn)]) @ (axes * np.sqrt(variances)).T + (u, v)
+    firsts = np.searchsorted(model, np.arange(model[-1] + 2))
+    for _ in range(K_MEANS_STEPS):
+        nearness = np.column_stack([-(centres**2).sum(axis=1) / 2, centres]) @ features[:3]
+        for start, stop in pairwise(firsts):
+            nearness[start:stop] = nearness[start:stop] == nearness[start:stop].max(axis=0)
+        sums = nearness @ weighted
+        centres = sums[:, 1:3] / np.maximum(sums[:, :1], 1e-30)
+    # Where centres coincide a cell is counted for each.
+    return np.asarray(sums / np.add.reduceat(sums[:, 0], firsts[:-1])[model, None])
 
 
 def _from_sums(sums: Floats) -> Floats:

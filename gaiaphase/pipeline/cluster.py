@@ -1,29 +1,201 @@
 """Starting or joining a Dask cluster."""
 
+import json
+import logging
 import os
+import signal
+import socket
+import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from distributed import Client, LocalCluster
+from gaiaphase.errors import InputError
+from gaiaphase.wavelet.backend import BackendName, get_backend
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed.deploy import Cluster
+
+MAX_WORKERS = 1024
+CONNECT_SECONDS = 10
+BYTES_PER_WORKER = 2 * 2**30
+"""By default there is a worker per core, but no more than the memory allows at this rate."""
+
+_LOOPBACK, _DASHBOARD_PORT = "127.0.0.1", 8787
+
+log = logging.getLogger("gaiaphase")
 
 
 @contextmanager
 def open_cluster(
-    *, workers: int | None = None, scheduler: str | None = None
-) -> Iterator[Client | None]:
-    """A client of the cluster at `scheduler`, or of a new local one; None for `workers=0`."""
-    if scheduler is not None:
-        with Client(scheduler) as client:
-            yield client
-    elif workers == 0:
+    *,
+    workers: int | None = None,
+    scheduler: str | os.PathLike[str] | None = None,
+    backend: BackendName = "cpu",
+    dashboard: str | None = None,
+) -> Iterator["Client | None"]:
+    """A client of the cluster at `scheduler`, or of a new local one; None for `workers=0`.
+
+    Parameters
+    ----------
+    scheduler
+        An address or a scheduler file.
+    backend
+        With "gpu" every worker must have a GPU, and a local cluster has one worker for each.
+        "auto" starts such a cluster if it can.
+    dashboard
+        HOST:PORT of a local cluster's dashboard. By default it listens on loopback only.
+    """
+    check_choice(workers, scheduler, backend)
+    if workers == 0:
+        get_backend(backend)
         yield None
-    else:
-        with (
-            LocalCluster(
-                n_workers=workers or os.cpu_count(),
-                threads_per_worker=1,
-                dashboard_address="127.0.0.1:0",
-            ) as cluster,
-            Client(cluster) as client,
-        ):
-            yield client
+        return
+    from distributed import Client
+
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        if scheduler is not None:
+            client = _connect(os.fspath(scheduler))
+        else:
+            stack.enter_context(_main_hidden())
+            cluster = stack.enter_context(_start(workers, backend, _dashboard_address(dashboard)))
+            client = Client(cluster, set_as_default=False)
+        stack.callback(client.close)
+        if scheduler is None:
+            client.run(_ignore_interrupts)
+        if backend == "gpu":
+            client.run(_check_gpu)
+        if client.dashboard_link:
+            log.info(f"Dask dashboard: {client.dashboard_link}")
+        yield client
+
+
+def check_choice(workers: int | None, scheduler: object, backend: str) -> None:
+    """Refuse options that cannot work, before anything is started or written."""
+    if backend not in ("auto", "cpu", "gpu"):
+        raise InputError(f"backend: expected auto, cpu or gpu, not {backend!r}")
+    if workers is not None and scheduler is not None:
+        raise InputError("workers: give either a number of local workers or a scheduler, not both")
+    if workers is not None and not 0 <= workers <= MAX_WORKERS:
+        raise InputError(f"workers: must be from 0 to {MAX_WORKERS}, not {workers}")
+
+
+def default_workers() -> int:
+    """How many CPU workers this machine, or this job's share of it, can carry."""
+    from dask.system import CPU_COUNT
+    from distributed.system import MEMORY_LIMIT
+
+    return int(max(min(CPU_COUNT, MEMORY_LIMIT // BYTES_PER_WORKER), 1))
+
+
+def gpu_count() -> int:
+    """How many GPUs dask-cuda sees. It asks the driver without making a CUDA context."""
+    if find_spec("dask_cuda") is None:
+        return 0
+    try:
+        from dask_cuda.utils import get_n_gpus
+
+        return int(get_n_gpus())
+    except Exception:  # Without a driver, NVML raises classes of its own.
+        return 0
+
+
+def _start(workers: int | None, backend: BackendName, dashboard: str) -> "Cluster":
+    gpus = 0 if backend == "cpu" else gpu_count()
+    options = {"host": _LOOPBACK, "dashboard_address": dashboard, "silence_logs": logging.CRITICAL}
+    if backend == "gpu" and not 0 < (workers or 1) <= gpus:
+        raise InputError(
+            f"backend gpu: dask-cuda sees {gpus} GPUs and needs one for each worker (it comes with "
+            "gaiaphase's cuda12 and cuda13 extras). Use --backend cpu or auto."
+        )
+    if gpus and (workers or gpus) <= gpus:
+        from dask_cuda import LocalCUDACluster
+
+        return LocalCUDACluster(n_workers=workers, threads_per_worker=1, **options)
+    from distributed import LocalCluster
+
+    # No memory limit: a paused worker would never come back, since it holds nothing to spill.
+    return LocalCluster(
+        n_workers=workers or default_workers(), threads_per_worker=1, memory_limit=0, **options
+    )
+
+
+def _connect(scheduler: str) -> "Client":
+    from distributed import Client
+
+    address = scheduler
+    if "://" not in scheduler and not scheduler.rpartition(":")[2].isdigit():
+        address = _read_scheduler_file(Path(scheduler).expanduser())
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{scheduler}: no Dask scheduler answers there: {error}") from error
+
+
+def _read_scheduler_file(path: Path) -> str:
+    """The address in a file that a scheduler, started a moment ago, may not have written yet."""
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while True:
+        try:
+            return str(json.loads(path.read_text(encoding="utf-8"))["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"{path}: is neither HOST:PORT nor a Dask scheduler file: {error}"
+                ) from error
+            time.sleep(0.2)
+
+
+def _dashboard_address(wanted: str | None) -> str:
+    host, _, port = (wanted or f"{_LOOPBACK}:{_DASHBOARD_PORT}").rpartition(":")
+    host = host or _LOOPBACK
+    try:
+        socket.create_server((host, int(port))).close()
+    except (OSError, ValueError, OverflowError) as error:
+        if wanted:
+            raise InputError(f"dashboard: cannot listen on {wanted}: {error}") from error
+        return f"{host}:0"
+    return f"{host}:{port}"
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep new workers from running the user's script again, so that it needs no main guard."""
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hold back Dask's tracebacks about lost connections; the run says what happened."""
+    import distributed  # noqa: F401 (it sets its levels when first imported)
+
+    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of the terminal; only the client should act on it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _check_gpu() -> None:
+    get_backend("gpu")

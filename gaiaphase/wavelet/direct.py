@@ -39,7 +39,11 @@ def _sharpen(histogram: Cube, wavelet: str, settings: Filter) -> Cube:
         return _amplify(histogram, wavelet, settings, _POSITION + _MOTION)
     # The authors' layout: a 2D transform in motion, then one in position of its low-pass part.
     return _amplify(
-        histogram, wavelet, settings, _MOTION, lambda low: _amplify(low, wavelet, settings, _POSITION)
+        histogram,
+        wavelet,
+        settings,
+        _MOTION,
+        lambda low: _amplify(low, wavelet, settings, _POSITION),
     )
 
 

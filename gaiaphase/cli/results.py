@@ -1,0 +1,101 @@
+"""A run, or the plan of one, as text."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import pyarrow as pa
+
+from gaiaphase.cli.console import err, out, print_table
+from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.cluster import default_workers
+from gaiaphase.pipeline.run import Run
+from gaiaphase.pipeline.search import Job
+
+SHOWN = 15
+
+_FORMATS = {
+    "ra": ".3f",
+    "dec": "+.3f",
+    "pmra": "+.2f",
+    "pmdec": "+.2f",
+    "sigma_w": ".1f",
+    "sigma_p": ".1f",
+    "n_stars": ",d",
+}
+_DROPPED = {
+    "repeated": "repeated",
+    "incomplete": "incomplete",
+    "motion": "too fast",
+    "parallax": "too near",
+}
+
+
+def print_run(run: Run) -> None:
+    """The leading candidates, the counts, and whatever is missing."""
+    record = run.record
+    if record["n_candidates"] is None:
+        return
+    if rows := record["rows"]:
+        dropped = [f"{rows[key]:,} {word}" for key, word in _DROPPED.items() if rows.get(key)]
+        out.print(f"Rows: {rows['rows']:,} read; dropped: {', '.join(dropped) or 'none'}")
+    states = ", ".join(f"{count:,} {status}" for status, count in record["fields"].items())
+    out.print(f"Fields: {states or 'none'}")
+    candidates = run.arrow("candidates")
+    if len(candidates):
+        print_candidates(candidates.slice(0, SHOWN))
+    more = f", the first {SHOWN} shown" if len(candidates) > SHOWN else ""
+    out.print(f"Candidates: {len(candidates):,}{more}; see {run.path / 'candidates.ecsv'}")
+    if not run.complete:
+        _print_missing(run)
+
+
+def print_candidates(candidates: pa.Table) -> None:
+    """A table of candidates."""
+    formats = {name: spec for name, spec in _FORMATS.items() if name in candidates.column_names}
+    rows = [
+        [
+            str(row["candidate_id"]),
+            row["name"],
+            *("-" if row[name] is None else format(row[name], s) for name, s in formats.items()),
+            " ".join(name[5:] for name in row if name.startswith("flag_") and row[name]),
+        ]
+        for row in candidates.to_pylist()
+    ]
+    print_table(["id", "name", *formats, "flags"], rows, left=("name", "flags"))
+
+
+def print_estimate(job: Job, root: Path, workers: int | None) -> None:
+    """What a search would have to do."""
+    left = job.remaining(root)
+    batches = job.batches(left)
+    seconds, workers = sum(batch.seconds for batch in batches), workers or default_workers()
+    wall = max(seconds / workers, batches[0].seconds if batches else 0)
+    done = f" ({len(job.own) - len(left):,} more are done)" if len(left) < len(job.own) else ""
+    size = sum(batch.size for batch in batches)
+    out.print(f"Fields: {len(left):,} in {len(batches):,} batches{done}")
+    out.print(f"Bytes to read: {size:,} ({size / 2**30:.2f} GiB)")
+    out.print(
+        f"Estimated time: {_duration(wall)} on {workers} workers ({_duration(seconds)} of CPU), "
+        "without any wait for a disk or a network"
+    )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _print_missing(run: Run) -> None:
+    causes = defaultdict(list)
+    for row in run.arrow("fields").select(["field_id", "status", "error"]).to_pylist():
+        if row["status"] == schema.FAILED:
+            causes[row["error"]].append(str(row["field_id"]))
+    for cause, ids in list(causes.items())[:5]:
+        listed = ", ".join(ids[:5]) + (f" and {len(ids) - 5:,} more" if len(ids) > 5 else "")
+        err.print(f"failed fields {listed}: {cause}", style="red")
+    err.print(
+        f"The run is INCOMPLETE; {run.path / 'fields.parquet'} lists what is missing. "
+        "Repeat the search to try those fields again.",
+        style="red",
+    )

@@ -1,0 +1,160 @@
+"""The input of a search, tables or a HATS catalogue, as HEALPix pieces that tasks can read."""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.catalog.hats_format import refuse_looser
+from gaiaphase.catalog.hats_read import Partition, is_hats, open_catalog
+from gaiaphase.catalog.healpix import overlaps, pixel_of
+from gaiaphase.catalog.record import Cone, Release
+from gaiaphase.catalog.stars import apply_cuts, floats
+from gaiaphase.catalog.storage import is_url
+from gaiaphase.catalog.tables import TableSource, read_tables
+from gaiaphase.errors import InputError
+from gaiaphase.settings import Settings
+from gaiaphase.sky.projection import separation
+from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
+
+Inputs: TypeAlias = "TableSource | Sequence[TableSource]"
+
+Piece = Partition | pa.Table
+"""A partition that a worker reads for itself, or stars that are sent to it."""
+
+_TABLE_ORDER = 5
+_FOOTPRINT_ORDER = 9
+_UNKNOWN_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class Input:
+    """Stars in disjoint HEALPix pixels, and what a run records of them."""
+
+    pieces: Sequence[Piece]
+    orders: Ints
+    pixels: Ints
+    rows: Ints
+    sizes: Ints
+    """Bytes that must be read for each piece."""
+    names: list[str]
+    columns: tuple[str, ...]
+    fingerprint: str
+    release: Release | None
+    cones: tuple[Cone, ...] = ()
+    footprint: Ints | None = None
+    """The fine pixels that hold stars, where the stars are at hand."""
+    counts: Counter[str] = field(default_factory=Counter)
+    """Rows read and dropped so far."""
+
+    def touching(self, ra: Floats, dec: Floats) -> list[Ints]:
+        """The pieces that each field may need."""
+        return overlaps(self.orders, self.pixels, ra, dec, CORNER_RADIUS)
+
+    def covers(self, ra: Floats, dec: Floats) -> Bools:
+        """Which fields of the tiling may hold stars in their searched part."""
+        if self.footprint is None:
+            touching = self.touching(ra, dec)
+        else:
+            orders = np.full(len(self.footprint), _FOOTPRINT_ORDER)
+            touching = overlaps(orders, self.footprint, ra, dec, CORNER_RADIUS)
+        covered = np.array([len(pieces) > 0 for pieces in touching], dtype=bool)
+        if self.cones:
+            near = np.zeros(len(ra), dtype=bool)
+            for cone in self.cones:
+                near |= separation(ra, dec, cone.ra, cone.dec) < cone.radius + 2 * COVERING_RADIUS
+            covered &= near
+        return covered
+
+
+def open_input(inputs: Inputs, settings: Settings) -> Input:
+    """Open one HATS catalogue, or read any number of tables."""
+    sources = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+    catalogs = [each for each in sources if isinstance(each, str | os.PathLike) and is_hats(each)]
+    if catalogs and len(sources) > 1:
+        raise InputError(
+            f"{catalogs[0]}: a HATS catalogue is searched alone; join inputs with gaiaphase ingest"
+        )
+    opened = _catalog(catalogs[0], settings) if catalogs else _tables(sources, settings)
+    if settings.release and opened.release and settings.release != opened.release:
+        raise InputError(
+            f"{opened.names[0]}: is from {opened.release}, but the settings are for "
+            f"{settings.release}"
+        )
+    return opened
+
+
+def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
+    catalog = open_catalog(source, columns=settings.columns)
+    catalog.check_cuts(settings.cuts)
+    orders, pixels, rows, sizes = (
+        np.array(
+            [
+                (each.order, each.pixel, each.rows or _UNKNOWN_ROWS, each.size or 0)
+                for each in catalog.partitions
+            ],
+            dtype=np.int64,
+        )
+        .reshape(-1, 4)
+        .T
+    )
+    return Input(
+        catalog.partitions,
+        orders,
+        pixels,
+        rows,
+        sizes,
+        names=[_name(source)],
+        columns=catalog.columns,
+        fingerprint=catalog.fingerprint,
+        release=catalog.release,
+        cones=catalog.cones,
+    )
+
+
+def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
+    names = [_name(source) for source in sources]
+    loaded = read_tables(sources, columns=settings.columns)
+    refuse_looser(loaded.cuts, settings.cuts, ", ".join(names))
+    stars, counts = apply_cuts(loaded.stars, settings.cuts)
+    counts.update(rows=loaded.rows_read, repeated=loaded.repeated)
+    digest = hashlib.sha256()
+    for name in stars.column_names:
+        column = stars[name].to_numpy() if name == "source_id" else floats(stars, name)
+        digest.update(name.encode() + np.nan_to_num(column, nan=np.inf, posinf=np.inf).tobytes())
+
+    fine = pixel_of(floats(stars, "ra"), floats(stars, "dec"), _FOOTPRINT_ORDER)
+    coarse = fine >> 2 * (_FOOTPRINT_ORDER - _TABLE_ORDER)
+    pixels, rows = np.unique(coarse, return_counts=True)
+    groups = np.split(np.argsort(coarse, kind="stable"), np.cumsum(rows))[:-1]
+    stars = stars.combine_chunks()
+    return Input(
+        [stars.take(group) for group in groups],
+        np.full(len(pixels), _TABLE_ORDER),
+        pixels,
+        rows,
+        np.zeros_like(rows),
+        names=names,
+        columns=tuple(stars.column_names),
+        fingerprint=digest.hexdigest(),
+        release=loaded.release,
+        footprint=np.unique(fine),
+        counts=counts,
+    )
+
+
+def _name(source: TableSource) -> str:
+    if not isinstance(source, str | os.PathLike):
+        return "a table in memory"
+    # A query string or a user name in an address can hold a secret.
+    if is_url(source):
+        scheme, _, rest = str(source).partition("://")
+        host, slash, path = rest.partition("?")[0].partition("/")
+        return f"{scheme}://{host.rpartition('@')[2]}{slash}{path}"
+    return os.fspath(source)

@@ -1,0 +1,76 @@
+"""The saved results of batches, in a run's `parts` folder.
+
+A part is three files that are never changed. Its `fields` file is written last, so a part exists
+whole or not at all, and any number of processes can add parts side by side.
+"""
+
+import json
+import uuid
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning
+from gaiaphase.files import atomic_path
+from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.work import Part
+
+_KINDS = ("stars", "detections", "fields")
+
+
+@dataclass(frozen=True)
+class SavedPart:
+    """A part on disk. Only its small field table is held in memory."""
+
+    stem: Path
+    fields: pa.Table
+
+    @property
+    def counts(self) -> dict[str, dict[str, int]]:
+        """Rows read and dropped, by partition."""
+        return dict(json.loads(self.fields.schema.metadata[b"counts"]))
+
+    def read(self, kind: str, columns: list[str] | None = None) -> pa.Table:
+        """Its `stars` or its `detections`."""
+        try:
+            return _read(_path(self.stem, kind), columns)
+        except (OSError, pa.ArrowException) as error:
+            raise GaiaphaseError(
+                f"{_path(self.stem, kind)}: is damaged ({error}); delete it and repeat the search"
+            ) from error
+
+
+def save_part(folder: Path, part: Part) -> None:
+    """Add a part to the folder."""
+    stem = folder / f"{part.fields['field_id'][0].as_py() + 1:05d}-{uuid.uuid4().hex[:12]}"
+    fields = part.fields.replace_schema_metadata({"counts": json.dumps(part.counts)})
+    for kind, table in zip(_KINDS, (part.stars, part.detections, fields), strict=True):
+        with atomic_path(_path(stem, kind)) as partial:
+            pq.write_table(table, partial, use_dictionary=False, write_page_checksum=True)
+
+
+def list_parts(folder: Path) -> list[SavedPart]:
+    """The whole parts, by name. A damaged one is left out with a warning, to be searched again."""
+    parts = []
+    for path in sorted(folder.glob("[!.]*.fields.parquet")):
+        stem = path.with_name(path.name.partition(".")[0])
+        try:
+            for kind in _KINDS[:2]:
+                pq.read_metadata(_path(stem, kind))
+            parts.append(SavedPart(stem, _read(path, schema.FIELDS.names)))
+        except (OSError, pa.ArrowException) as error:
+            message = f"{stem}: this saved batch is damaged and is not used ({error})"
+            warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+    return parts
+
+
+def _path(stem: Path, kind: str) -> Path:
+    return stem.with_name(f"{stem.name}.{kind}.parquet")
+
+
+def _read(path: Path, columns: list[str] | None) -> pa.Table:
+    with pq.ParquetFile(path, page_checksum_verification=True) as file:
+        return file.read(columns, use_threads=False)

@@ -1,0 +1,109 @@
+"""The reduce: from a run's saved parts to its result tables. It can be repeated at any time."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.feather as feather
+
+from gaiaphase.arrays import Ints
+from gaiaphase.catalog.stars import floats
+from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.merge import best_placed, linked_detections
+from gaiaphase.pipeline.outputs import write_ecsv, write_parquet
+from gaiaphase.pipeline.parts import SavedPart, list_parts
+from gaiaphase.pipeline.plan import galactic
+from gaiaphase.pipeline.store import RunStore, field_table, unfinished
+
+MEMBERS_AT_ONCE = 250_000
+
+
+def reduce_run(store: RunStore) -> None:
+    """Merge the saved parts and write the results. The caller holds `store.exclusive()`."""
+    record, parts = store.read_record(), list_parts(store.parts)
+    fields = field_table(store.read_plan(), parts)
+    detections = linked_detections(parts)
+    kept = best_placed(detections, "sigma_w")
+    keys = [floats(detections, name)[kept] for name in ("pmra", "dec", "ra")]
+    kept = kept[np.lexsort((*keys, -floats(detections, "sigma_w")[kept]))]
+    objects = detections["object"].to_numpy()
+    ids = np.zeros(objects.max(initial=-1) + 1, dtype=np.int64)
+    ids[objects[kept]] = np.arange(1, len(kept) + 1)
+    winners = detections.take(kept)
+    candidates = _candidates(winners, np.bincount(ids[objects], minlength=len(kept) + 1)[1:])
+    detections = detections.select(schema.FIGURES.names)
+
+    # Until the last line, a reader must not take the mixture of old and new files for whole.
+    record["complete"], record["n_candidates"] = False, None
+    store.write_record(record)
+    members = schema.member_schema(record["input"]["columns"])
+    sorted_members = _members(parts, winners, members, store.root)
+    write_parquet(store.root / "members.parquet", members.empty_table(), sorted_members)
+    write_parquet(store.root / "fields.parquet", fields)
+    write_parquet(
+        store.root / "detections.parquet", detections.add_column(0, "candidate_id", [ids[objects]])
+    )
+    write_parquet(store.root / "candidates.parquet", candidates)
+    write_ecsv(store.root / "candidates.ecsv", candidates)
+
+    rows = Counter(record["input"]["counts"])
+    for counts in {name: each for part in parts for name, each in part.counts.items()}.values():
+        rows.update(counts)
+    record["rows"] = dict(sorted(rows.items()))
+    record["fields"] = dict(sorted(Counter(fields["status"].to_pylist()).items()))
+    record["complete"], record["n_candidates"] = not len(unfinished(fields)), len(candidates)
+    store.write_record(record)
+
+
+def designation(ra: float, dec: float) -> str:
+    """A name from a J2000 position, truncated and not rounded, as the IAU asks."""
+    minutes, tenths = divmod(int(ra * 2400), 600)
+    arcminutes, arcseconds = divmod(int(abs(dec) * 3600), 60)
+    return (
+        f"GP J{minutes // 60:02d}{minutes % 60:02d}{tenths / 10:04.1f}"
+        f"{'-' if dec < 0 else '+'}{arcminutes // 60:02d}{arcminutes % 60:02d}{arcseconds:02d}"
+    )
+
+
+def _candidates(winners: pa.Table, n_detections: Ints) -> pa.Table:
+    ra, dec = floats(winners, "ra"), floats(winners, "dec")
+    longitude, latitude = galactic(ra, dec)
+    columns = {
+        "candidate_id": np.arange(1, len(winners) + 1),
+        "name": pa.array(list(map(designation, ra, dec)), pa.string()),
+        "ra": ra,
+        "dec": dec,
+        "l": longitude,
+        "b": latitude,
+        **{name: winners[name] for name in schema.FIGURES.names[2:]},
+        "n_detections": n_detections,
+    }
+    return pa.table(columns)
+
+
+def _members(
+    parts: Sequence[SavedPart], winners: pa.Table, layout: pa.Schema, root: Path
+) -> Iterator[pa.Table]:
+    """The winners' members in order of rank, sorted through scratch files to bound the memory."""
+    sizes, part_of, row_of = (winners[name].to_numpy() for name in ("n_stars", "part", "row"))
+    bucket_of = (np.cumsum(sizes) - sizes) // MEMBERS_AT_ONCE
+    with tempfile.TemporaryDirectory(dir=root, prefix=".sorting-") as scratch:
+        for part in np.unique(part_of):
+            stars = parts[part].read("stars", layout.names[1:])
+            lists = parts[part].read("detections", ["members"])["members"]
+            own = np.flatnonzero(part_of == part)
+            for bucket in np.unique(bucket_of[own]):
+                ranks = own[bucket_of[own] == bucket]
+                rows = stars.take(pc.list_flatten(lists.take(row_of[ranks])))
+                rows = rows.add_column(0, "candidate_id", [np.repeat(ranks + 1, sizes[ranks])])
+                feather.write_feather(rows, Path(scratch, f"{bucket}-{part}"), "uncompressed")
+        for bucket in np.unique(bucket_of):
+            paths = [
+                Path(scratch, f"{bucket}-{p}") for p in np.unique(part_of[bucket_of == bucket])
+            ]
+            rows = pa.concat_tables(feather.read_table(path, memory_map=False) for path in paths)
+            yield rows.take(np.argsort(rows["candidate_id"].to_numpy(), kind="stable"))

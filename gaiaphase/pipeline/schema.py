@@ -1,0 +1,50 @@
+"""The columns of a run's tables, with their units."""
+
+import pyarrow as pa
+
+from gaiaphase.catalog.stars import SCHEMA as STAR_SCHEMA
+from gaiaphase.catalog.stars import UNITS as STAR_UNITS
+
+_FLOAT, _INT = pa.float64(), pa.int64()
+
+FIGURES = pa.schema(
+    [
+        *((name, _FLOAT) for name in ("ra", "dec", "pmra", "pmdec", "sigma_w", "sigma_p")),
+        ("n_stars", _INT),
+        *((name, _FLOAT) for name in ("r_x", "r_y", "r_pmra", "r_pmdec", "g_mean", "g_brightest")),
+        *((name, pa.bool_()) for name in ("flag_edge", "flag_partial", "flag_crowded")),
+        ("field_offset", _FLOAT),
+        ("field_id", _INT),
+    ]
+)
+"""What a field measures of a detection."""
+
+FIELDS = pa.schema(
+    [
+        ("field_id", _INT),
+        ("ra", _FLOAT),
+        ("dec", _FLOAT),
+        ("n_stars", _INT),
+        ("coverage", _FLOAT),
+        ("n_detections", _INT),
+        ("status", pa.string()),
+        ("seconds", _FLOAT),
+        ("backend", pa.string()),
+        ("error", pa.string()),
+    ]
+)
+
+OK, EMPTY, FAILED, PENDING = "ok", "empty", "failed", "pending"
+
+UNITS = {
+    **STAR_UNITS,
+    **dict.fromkeys(("l", "b", "r_x", "r_y", "field_offset"), "deg"),
+    **dict.fromkeys(("r_pmra", "r_pmdec"), "mas / yr"),
+    **dict.fromkeys(("g_mean", "g_brightest"), "mag"),
+    "seconds": "s",
+}
+
+
+def member_schema(columns: list[str]) -> pa.Schema:
+    """The schema of the member table, for an input with these columns."""
+    return pa.schema([("candidate_id", _INT), *(STAR_SCHEMA.field(name) for name in columns)])

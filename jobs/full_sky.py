@@ -1,0 +1,12 @@
+#!/usr/bin/env python
+"""Search every field that a catalogue covers: `python jobs/full_sky.py CATALOG --out DIR`.
+
+This is `gaiaphase search` as a script to hand to a batch system, and takes the same options.
+Submit the same command again to resume. See docs/clusters.md.
+"""
+
+from gaiaphase.cli.app import run_alone
+from gaiaphase.cli.search import search
+
+if __name__ == "__main__":
+    run_alone(search)
