@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,15 +13,45 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def missing(reason):
+    """Skip for want of something that is not ours to ship; in CI that is a failure."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of other people's data files, which are read in place."""
     if not (SHARED / "gaia").is_dir():
-        reason = "the folder ../shared with real Gaia tables is not there"
-        if os.environ.get("CI") == "true":
-            pytest.fail(reason)
-        pytest.skip(reason)
+        missing("the folder ../shared with real Gaia tables is not there")
     return SHARED
+
+
+@pytest.fixture
+def browser_page():
+    """A Playwright page in headless Chromium, which notes its `errors` and its `requests`."""
+    from playwright.sync_api import sync_playwright
+
+    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    executable = next(filter(None, found), None)
+    if executable is None:
+        missing("Chromium is not on the PATH")
+    offline = [
+        "--disable-gpu",
+        "--disable-quic",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=offline)
+        page = browser.new_page(viewport={"width": 1200, "height": 900})
+        page.errors, page.requests = [], []
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
+        page.on("request", lambda request: page.requests.append(request.url))
+        yield page
+        browser.close()
 
 
 @pytest.fixture

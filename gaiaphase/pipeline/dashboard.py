@@ -29,14 +29,8 @@ class SkyPage(SchedulerPlugin):  # type: ignore[misc]
         self.candidates: list[Mapping[str, float]] = []
 
     async def start(self, scheduler: Scheduler) -> None:
-        """Add the page to the scheduler's web server, and a link to the dashboard's menu."""
-        import dask
-        from distributed.dashboard.scheduler import template_variables
-
-        prefix = (dask.config.get("distributed.scheduler.http.prefix", "") or "").strip("/")
-        path = "/".join(("", prefix, PAGE) if prefix else ("", PAGE))
-        if PAGE not in template_variables["pages"]:
-            template_variables["pages"].append(PAGE)
+        """Add the page to the scheduler's web server, under whatever prefix that has."""
+        path = f"(?:/.*)?/{PAGE}"
         # The handlers look the plugin up by name, so a later run takes over the page.
         if not getattr(scheduler, "has_gaiaphase_page", False):
             routes = [(path, _Page), (f"{path}.json", _State, {"scheduler": scheduler})]
