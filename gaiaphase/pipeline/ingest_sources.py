@@ -22,7 +22,8 @@ TASK_BYTES = 256 << 20
 TASK_SOURCES = 200
 
 _TABLE = re.compile(
-    r"(?i).*\.(e?csv|tsv|tab|tbl|txt|dat|vot|votable|xml|fits?|parquet|parq|pq)(\.gz)?"
+    r"(?i).*\.(e?csv|tsv|tab|tbl|txt|dat|vot|votable|xml|fits?|parquet|parq|pq)"
+    r"(\.(gz|bz2|xz|zst|zip))?"
 )
 _COMPANION = re.compile(r"(?i)[._].*|md5sum.*|readme.*|index\.html.*|robots\.txt")
 

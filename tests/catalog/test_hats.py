@@ -188,6 +188,14 @@ def test_other_column_names(tmp_path):
     assert read_all(tmp_path, {"pmra": "east"}).equals(STARS)
 
 
+def test_colour_from_two_bands(tmp_path):
+    table = STARS.append_column("BPmag", [np.full(3000, 19.5)])
+    write_foreign(tmp_path, table.append_column("RPmag", [np.full(3000, 18.25)]))
+    stars = read_all(tmp_path)
+    assert opened(tmp_path).columns == tuple(stars.column_names)
+    assert set(stars["bp_rp"].to_pylist()) == {1.25}
+
+
 def test_partitioning_by_other_coordinates_is_noticed(tmp_path):
     other = random_stars(len(STARS), seed=1)
     table = STARS.append_column("l", other["ra"]).append_column("b", other["dec"])
