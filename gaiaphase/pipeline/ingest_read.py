@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -48,11 +48,14 @@ def read_sources(task: ReadTask) -> Receipt | BadSource:
     def passing() -> Iterator[pa.Table]:
         for source in task.sources:
             started.append(source.name)
-            records.setdefault(_checked_record(source, task.settings), source.name)
+            record, before = _checked_record(source, task.settings), counts["rows_read"]
             for part in source.read(task.settings):
                 kept, dropped = apply_cuts(part, task.settings.cuts)
                 counts.update(dropped, rows_read=len(part))
                 yield kept
+            if record.rows not in (None, counts["rows_read"] - before):
+                record = replace(record, cones=())  # An edited table no longer fills its cone.
+            records.setdefault(record, source.name)
 
     try:
         spills = tuple(write_spills(task.folder, passing()))

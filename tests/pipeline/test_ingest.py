@@ -254,7 +254,7 @@ def test_an_incomplete_download_is_pointed_out(bulk, out):
 
 
 def test_the_record_of_a_fetched_table_is_kept_and_obeyed(tmp_path, out):
-    entries = record_entries(Cone(10, 20, 1.5), Cuts(max_pm=4), "edr3")
+    entries = record_entries(Cone(10, 20, 1.5), Cuts(max_pm=4), "edr3", len(STARS))
     table = STARS.replace_schema_metadata({key: str(value) for key, value in entries.items()})
     pq.write_table(table, path := tmp_path / "field.parquet")
     tight = Settings(cuts=Cuts(max_pm=4))
@@ -268,6 +268,9 @@ def test_the_record_of_a_fetched_table_is_kept_and_obeyed(tmp_path, out):
     ingest(out, tmp_path / "again", settings=tight)
     catalog = open_catalog(tmp_path / "again", columns={})
     assert (catalog.cones, catalog.release) == ((Cone(10, 20, 1.5),), "edr3")
+    pq.write_table(table[:900], path)
+    ingest(path, tmp_path / "edited", settings=tight)
+    assert open_catalog(tmp_path / "edited", columns={}).cones == ()
 
 
 def test_command_on_a_cluster_with_a_remote_catalogue(cli, tmp_path, out, monkeypatch):
