@@ -36,7 +36,7 @@ from gaiaphase.wavelet.direct import direct_filter
 
 AUTHORS_IN_Y = 12.5
 PLACES = ((192.9, 27.1), (150.0, 2.0), (107.8, 40.1), (330.0, -45.0), (250.0, 45.0), (67.3, -84.2))
-"""Field centres from the Galactic pole down to b = 21°, since the spread of motions sets the cost."""
+"""Field centres from the Galactic pole down to b = 21°, as the spread of motions sets the cost."""
 
 T = TypeVar("T")
 
@@ -68,7 +68,8 @@ def make_stars(count: int, number: int, real: Path | None) -> tuple[pa.Table, fl
         return draw_field(ra, dec, count, rng), ra, dec
     stars, _ = apply_cuts(read_tables([real], columns={}).stars, Settings().cuts)
     stars = stars.take(rng.choice(len(stars), count, replace=False))
-    position = deproject(*rng.uniform(-HALF_WIDTH, HALF_WIDTH, (2, count)), ra, dec)
+    x, y = rng.uniform(-HALF_WIDTH, HALF_WIDTH, (2, count))
+    position = deproject(x, y, ra, dec)
     return stars.set_column(1, "ra", [position[0]]).set_column(2, "dec", [position[1]]), ra, dec
 
 
@@ -109,7 +110,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--method", default="paper")
     parser.add_argument("--stars", type=int, nargs="+", default=[300, 3_000, 30_000, 300_000])
-    parser.add_argument("--real", type=Path, nargs="*", default=[], help="tables to draw 3,000 from")
+    parser.add_argument(
+        "--real", type=Path, nargs="*", default=[], help="tables to draw 3,000 from"
+    )
     parser.add_argument("--no-direct", action="store_true", help="skip the direct filter (3 GB)")
     options = parser.parse_args()
 

@@ -70,9 +70,13 @@ def recovered(sky: Path, run: Run) -> str:
     """How many planted dwarfs have a third of their stars in one candidate, or in several."""
     truth, planted = read_truth(sky)
     members = run.arrow("members").select(["candidate_id", "source_id"]).join(planted, "source_id")
-    shares = members.drop_null().group_by(["dwarf_id", "candidate_id"]).aggregate([([], "count_all")])
+    shares = (
+        members.drop_null().group_by(["dwarf_id", "candidate_id"]).aggregate([([], "count_all")])
+    )
     sizes = dict(zip(truth["dwarf_id"], truth["n_observed"], strict=True))
-    found = [r["dwarf_id"] for r in shares.to_pylist() if 3 * r["count_all"] >= sizes[r["dwarf_id"]]]
+    found = [
+        r["dwarf_id"] for r in shares.to_pylist() if 3 * r["count_all"] >= sizes[r["dwarf_id"]]
+    ]
     twice = len(found) - len(set(found))
     return f"{len(set(found))} of {len(truth)} planted dwarfs found, {twice} of them twice"
 
@@ -90,7 +94,16 @@ def main() -> None:
     whole = measure(sky, work / "run", method, options.workers)
     one = measure(sky, work / "tenth-1", method, 1, "--shard", "1/10")
     many = measure(sky, work / "tenth-n", method, options.workers, "--shard", "1/10")
-    heads = ["fields", "workers", "wall s", "ms/field", "outside", "client MB", "worker MB", "all MB"]
+    heads = [
+        "fields",
+        "workers",
+        "wall s",
+        "ms/field",
+        "outside",
+        "client MB",
+        "worker MB",
+        "all MB",
+    ]
     print_table(heads, [each.row() for each in (one, many, whole)])
     print(f"{options.workers} workers are {one.wall / many.wall:.2f} times as fast as one")
     stars = whole.run.fields["n_stars"]

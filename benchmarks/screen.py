@@ -100,7 +100,9 @@ def compare(field: Field, probes: int = 3) -> Counter[str]:
         counts.update(probes=1, lost=not _same(found, truth[truth.peak > high]))
         boxes = screen.boxes(prepared, low, high * SPARE)
         inside = (boxes.low < truth.high[index]) & (boxes.high > truth.low[index])
-        counts[f"probes seen with the level {SPARE - 1:.0%} higher"] += inside.all(axis=1).any()
+        counts[f"probes seen with the level {SPARE - 1:.0%} higher"] += bool(
+            inside.all(axis=1).any()
+        )
     return counts
 
 

@@ -30,21 +30,25 @@ def atomic_path(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def check_folder(folder: Path, *, marker: str, kind: str) -> None:
+    """Refuse a folder that holds files but not `marker`, the sign of this `kind` of folder."""
+    names = {entry.name for entry in folder.glob("[!.]*")}
+    if names and marker not in names:
+        raise InputError(
+            f"{folder}: holds other files and is not {kind}; choose a new or empty folder"
+        )
+
+
 @contextmanager
 def claim_folder(folder: Path, *, marker: str, kind: str, wait: bool = False) -> Iterator[None]:
     """Create `folder` if needed and keep other processes out of it for the length of the block.
 
-    A folder that holds files is accepted only if `marker`, the file by which this `kind` of
-    folder is known, is among them. The operating system frees the lock when a process dies.
+    It must pass `check_folder`. The operating system frees the lock when a process dies.
     A folder that another process holds is refused, unless `wait` is set.
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        names = {entry.name for entry in folder.iterdir() if not entry.name.startswith(".")}
-        if names and marker not in names:
-            raise InputError(
-                f"{folder}: holds other files and is not {kind}; choose a new or empty folder"
-            )
+        check_folder(folder, marker=marker, kind=kind)
         lock = FileLock(folder / LOCK_NAME)
         lock.acquire(timeout=-1 if wait else 0)
     except Timeout:

@@ -61,7 +61,7 @@ def join_groups(groups: Sequence[Ints], stars: int) -> Iterator[tuple[int, Ints]
     """Join groups that share a star; yield the first group and the sorted stars of each set."""
     labels = components(link_groups(groups, stars)[0], len(groups))
     for first in np.sort(np.unique(labels, return_index=True)[1]):
-        joined = [groups[group] for group in np.flatnonzero(labels == labels[first])]
+        joined = [groups[group] for group in np.flatnonzero(labels == labels[first]).tolist()]
         yield int(first), joined[0] if len(joined) == 1 else np.unique(np.concatenate(joined))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from distributed import Scheduler, SchedulerPlugin
 from tornado import web
 
-from gaiaphase.pipeline.schema import PENDING
+from gaiaphase.pipeline.schema import FAILED, PENDING
 from gaiaphase.sky.projection import separation
 
 PAGE = TOPIC = "gaiaphase"
@@ -23,8 +23,8 @@ class SkyPage(SchedulerPlugin):  # type: ignore[misc]
 
     name = TOPIC
 
-    def __init__(self, ids: list[int], ra: list[float], dec: list[float]) -> None:
-        self.ra, self.dec = ra, dec
+    def __init__(self, ids: list[int], ra: list[float], dec: list[float], score: str) -> None:
+        self.ra, self.dec, self.score = ra, dec, score
         self.status = dict.fromkeys(ids, PENDING)
         self.candidates: list[Mapping[str, float]] = []
 
@@ -42,9 +42,9 @@ class SkyPage(SchedulerPlugin):  # type: ignore[misc]
         if topic != TOPIC:
             return
         for field, status in zip(msg["fields"]["field_id"], msg["fields"]["status"], strict=True):
-            if self.status.get(field) in (PENDING, "failed"):
+            if self.status.get(field) in (PENDING, FAILED):
                 self.status[field] = status
-        ranked = sorted([*self.candidates, *msg["candidates"]], key=lambda row: -row["sigma_w"])
+        ranked = sorted([*self.candidates, *msg["candidates"]], key=lambda row: -row[self.score])
         ra, dec, pmra, pmdec = (
             np.array([row[name] for row in ranked])[:, None]
             for name in ("ra", "dec", "pmra", "pmdec")

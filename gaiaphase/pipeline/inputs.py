@@ -25,7 +25,7 @@ from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
 
 Inputs: TypeAlias = "TableSource | Sequence[TableSource]"
 
-Piece = Partition | pa.Table
+Piece: TypeAlias = Partition | pa.Table
 """A partition that a worker reads for itself, or stars that are sent to it."""
 
 _TABLE_ORDER = 5

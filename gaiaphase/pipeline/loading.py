@@ -27,7 +27,8 @@ class Columns(Mapping[str, Floats]):
     """The columns of a star table as arrays, each converted when first used."""
 
     def __init__(self, stars: pa.Table) -> None:
-        self._stars, self._names = stars, stars.column_names[1:]
+        self._stars = stars
+        self._names: list[str] = stars.column_names[1:]
         self._arrays: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:

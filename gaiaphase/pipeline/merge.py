@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Ints
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.catalog.stars import floats
 from gaiaphase.detect.members import components
 from gaiaphase.pipeline import schema
@@ -16,15 +16,16 @@ from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS
 
 
-def linked_detections(parts: Sequence[SavedPart]) -> pa.Table:
+def linked_detections(parts: Sequence[SavedPart], method: str) -> pa.Table:
     """All detections, with the `part` and `row` of each and a label, `object`.
 
     Detections have one label if they share a star, also through a chain of others. Stars are
     read a few parts at a time, and only parts that overlap on the sky are compared.
     """
+    figures = schema.figures(method)
     tables, offsets, seen = [], [0], np.zeros(0, dtype=np.int64)
     for number, part in enumerate(parts):
-        table = part.read("detections", [*schema.FIGURES.names, "group"])
+        table = part.read("detections", [*figures.names, "group"])
         size, ids = len(table), table["field_id"].to_numpy()
         places = {"part": np.full(size, number), "row": np.arange(size)}
         for name, values in (places | {"node": table["group"].to_numpy() + offsets[-1]}).items():
@@ -34,7 +35,7 @@ def linked_detections(parts: Sequence[SavedPart]) -> pa.Table:
         seen = np.concatenate([seen, np.unique(ids)])
         offsets.append(offsets[-1] + size)
     extra = [(name, pa.int64()) for name in ("group", "part", "row", "node")]
-    empty = pa.schema([*schema.FIGURES, *extra]).empty_table()
+    empty = pa.schema([*figures, *extra]).empty_table()
     detections = pa.concat_tables([empty, *tables]).combine_chunks()
     labels = components(_links(parts, offsets), offsets[-1])[detections["node"].to_numpy()]
     detections = detections.drop_columns(["group", "node"]).append_column("object", [labels])
@@ -50,7 +51,9 @@ def _links(parts: Sequence[SavedPart], offsets: Sequence[int]) -> Ints:
         return table["source_id"].to_numpy(), table["group"].to_numpy() + offsets[number]
 
     filled = np.flatnonzero(np.diff(offsets))
-    centres = (Centres(*(c.to_numpy() for c in parts[i].fields.columns[:3])) for i in filled)
+    centres = (
+        Centres(*(c.to_numpy() for c in parts[i].fields.columns[:3])) for i in filled.tolist()
+    )
     ra, dec, radius = np.array([each.bounding_cone() for each in centres]).reshape(-1, 3).T
     links = [np.zeros((2, 0), dtype=np.int64)]
     for i, number in enumerate(filled):
@@ -72,11 +75,11 @@ def best_placed(detections: pa.Table, score: str) -> Ints:
     take its place.
     """
     objects = detections["object"].to_numpy()
-    column = {name: floats(detections, name) for name in schema.FIGURES.names}
+    column = {name: floats(detections, name) for name in (score, *schema.FIGURES.names)}
     strongest = _first_of_each(objects, np.lexsort((-column[score], objects)))
     lead = strongest[np.searchsorted(objects[strongest], objects)]
 
-    def half_size(a: str, b: str) -> np.ndarray:
+    def half_size(a: str, b: str) -> Floats:
         size = np.maximum(column[a], column[b])
         return np.asarray(np.maximum(size, size[lead]) / 2)
 
@@ -90,4 +93,4 @@ def best_placed(detections: pa.Table, score: str) -> Ints:
 
 
 def _first_of_each(objects: Ints, order: Ints) -> Ints:
-    return order[np.diff(objects[order], prepend=-1) != 0]
+    return np.asarray(order[np.diff(objects[order], prepend=-1) != 0])

@@ -1,7 +1,7 @@
 """Telling the progress bar and the dashboard how far a search has come."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -9,16 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.parts import SavedPart
+from gaiaphase.pipeline.parts import list_parts
 from gaiaphase.pipeline.plan import Centres
+from gaiaphase.pipeline.store import RunStore
 from gaiaphase.pipeline.work import Part
 
 if TYPE_CHECKING:
     from distributed import Client
 
 log = logging.getLogger("gaiaphase")
-
-_SHOWN = ("ra", "dec", "pmra", "pmdec", "sigma_w", "sigma_p", "n_stars")
 
 
 class Monitor:
@@ -29,15 +28,18 @@ class Monitor:
         client: "Client | None",
         fields: Centres,
         left: Centres,
-        saved: Sequence[SavedPart],
+        store: RunStore,
+        method: str,
         progress: Callable[[str, int, int], None] | None,
     ) -> None:
         self._client, self._progress = client, progress
         self._done, self._total = len(fields) - len(left), len(fields)
+        self._score = schema.SCORE[method]
+        self._shown = [name for name in schema.HEADLINE if name in schema.figures(method).names]
         if client is not None:
             self._open_page(client, fields)
-            for part in saved:
-                self._publish(part.fields, part.read("detections", [*_SHOWN, "group"]))
+            for part in list_parts(store.parts):
+                self._publish(part.fields, part.read("detections", [*self._shown, "group"]))
         self._report()
 
     def add(self, part: Part, *, final: bool) -> None:
@@ -55,7 +57,8 @@ class Monitor:
         from gaiaphase.pipeline.dashboard import PAGE, SkyPage
 
         try:
-            page = SkyPage(fields.field_id.tolist(), *np.round([fields.ra, fields.dec], 3).tolist())
+            ra, dec = np.round([fields.ra, fields.dec], 3).tolist()
+            page = SkyPage(fields.field_id.tolist(), ra, dec, self._score)
             client.register_plugin(page)
         except Exception as error:  # For one, the scheduler may run where gaiaphase is not.
             log.info(f"the dashboard has no page for the sky: {error}")
@@ -69,11 +72,11 @@ class Monitor:
             return
         from gaiaphase.pipeline.dashboard import MAX_CANDIDATES, TOPIC
 
-        ranked = detections.select([*_SHOWN, "group"]).sort_by([("sigma_w", "descending")])
+        ranked = detections.select([*self._shown, "group"]).sort_by([(self._score, "descending")])
         leading = np.sort(np.unique(ranked["group"].to_numpy(), return_index=True)[1])
         update = {
             "fields": fields.select(["field_id", "status"]).to_pydict(),
-            "candidates": ranked.take(leading[:MAX_CANDIDATES]).select(_SHOWN).to_pylist(),
+            "candidates": ranked.take(leading[:MAX_CANDIDATES]).select(self._shown).to_pylist(),
         }
         with suppress(OSError):  # The next task finds out that the scheduler is gone.
             self._client.log_event(TOPIC, update)

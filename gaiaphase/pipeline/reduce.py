@@ -26,16 +26,20 @@ def reduce_run(store: RunStore) -> None:
     """Merge the saved parts and write the results. The caller holds `store.exclusive()`."""
     record, parts = store.read_record(), list_parts(store.parts)
     fields = field_table(store.read_plan(), parts)
-    detections = linked_detections(parts)
-    kept = best_placed(detections, "sigma_w")
+    method = str(record["settings"]["method"])
+    score, figures = schema.SCORE[method], schema.figures(method).names
+    detections = linked_detections(parts, method)
+    kept = best_placed(detections, score)
     keys = [floats(detections, name)[kept] for name in ("pmra", "dec", "ra")]
-    kept = kept[np.lexsort((*keys, -floats(detections, "sigma_w")[kept]))]
+    kept = kept[np.lexsort((*keys, -floats(detections, score)[kept]))]
     objects = detections["object"].to_numpy()
     ids = np.zeros(objects.max(initial=-1) + 1, dtype=np.int64)
     ids[objects[kept]] = np.arange(1, len(kept) + 1)
     winners = detections.take(kept)
-    candidates = _candidates(winners, np.bincount(ids[objects], minlength=len(kept) + 1)[1:])
-    detections = detections.select(schema.FIGURES.names)
+    candidates = _candidates(
+        winners.select(figures), np.bincount(ids[objects], minlength=len(kept) + 1)[1:]
+    )
+    detections = detections.select(figures)
 
     # Until the last line, a reader must not take the mixture of old and new files for whole.
     record["complete"], record["n_candidates"] = False, None
@@ -79,7 +83,7 @@ def _candidates(winners: pa.Table, n_detections: Ints) -> pa.Table:
         "dec": dec,
         "l": longitude,
         "b": latitude,
-        **{name: winners[name] for name in schema.FIGURES.names[2:]},
+        **{name: winners[name] for name in winners.column_names[2:]},
         "n_detections": n_detections,
     }
     return pa.table(columns)

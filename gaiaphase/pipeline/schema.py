@@ -34,6 +34,12 @@ FIELDS = pa.schema(
     ]
 )
 
+SCORE = {"paper": "sigma_w", "likelihood": "ts"}
+"""The figure by which each method ranks the detections of a field."""
+
+HEADLINE = ("ra", "dec", "pmra", "pmdec", "ts", "p_field", "sigma_w", "sigma_p", "n_stars")
+"""The figures that a summary shows, where the method has them."""
+
 OK, EMPTY, FAILED, PENDING = "ok", "empty", "failed", "pending"
 
 UNITS = {
@@ -43,6 +49,11 @@ UNITS = {
     **dict.fromkeys(("g_mean", "g_brightest"), "mag"),
     "seconds": "s",
 }
+
+
+def figures(method: str) -> pa.Schema:
+    """What a field measures of a detection with this method."""
+    return FIGURES
 
 
 def member_schema(columns: list[str]) -> pa.Schema:

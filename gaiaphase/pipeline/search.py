@@ -17,7 +17,7 @@ import numpy as np
 from gaiaphase.errors import GaiaphaseWarning, InputError
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
-from gaiaphase.pipeline.cluster import open_cluster
+from gaiaphase.pipeline.cluster import check_choice, open_cluster
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.monitor import Monitor
 from gaiaphase.pipeline.parts import list_parts, save_part
@@ -173,18 +173,21 @@ class Job:
         progress: Progress | None = None,
     ) -> dict[int, str]:
         """Search what remains and reduce; return the cause of each field that failed."""
+        check_choice(workers, scheduler, backend)
         store, left = RunStore(root), self.remaining(root)
-        if not len(left) or (workers is None and scheduler is None and len(left) <= FEW_FIELDS):
-            workers, scheduler = 0, None
+        if not len(left):
+            workers, scheduler, backend = 0, None, "cpu"
+        elif workers is None and scheduler is None and len(left) <= FEW_FIELDS:
+            workers = 0
         with (
-            store.claim(self.record, self.fields, self.shard),
             open_cluster(
                 workers=workers, scheduler=scheduler, backend=backend, dashboard=dashboard
             ) as client,
+            store.claim(self.record, self.fields, self.shard),
         ):
             if len(left) < len(self.own):
                 log.info(f"{len(self.own) - len(left):,} fields are already done")
-            monitor = Monitor(client, self.own, left, list_parts(store.parts), progress)
+            monitor = Monitor(client, self.own, left, store, self.settings.method, progress)
             failed, lost = self._map(client, self.batches(left), backend, store, monitor)
             # A task that took its worker down is tried field by field, to find the one at fault.
             again = [
@@ -210,7 +213,7 @@ class Job:
         final: bool = False,
     ) -> tuple[dict[int, str], set[int]]:
         """Search and save; return the failed fields, and those whose whole task was lost."""
-        failed, lost, said = {}, set(), set()
+        failed, lost, said = {}, set[int](), set[str]()
         task = partial(search_batch, settings=self.settings, backend=backend)
         name = "retry_fields" if final else "search_fields"
         for batch, part in map_tasks(client, task, batches, name=name):
@@ -218,7 +221,7 @@ class Job:
                 raise part
             if isinstance(part, Exception):
                 lost.update(batch.fields.field_id.tolist())
-                part = failed_part(batch.fields, part)
+                part = failed_part(batch.fields, part, self.settings.method)
             errors = {row["field_id"]: row["error"] for row in unfinished(part.fields).to_pylist()}
             if final or len(errors) < len(part.fields):
                 save_part(store.parts, part)

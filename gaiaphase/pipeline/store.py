@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from gaiaphase import __version__
 from gaiaphase.errors import InputError
-from gaiaphase.files import PARTIAL_SUFFIX, atomic_path, claim_folder
+from gaiaphase.files import PARTIAL_SUFFIX, atomic_path, check_folder, claim_folder
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard
@@ -22,6 +22,7 @@ from gaiaphase.settings import Settings, differences
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
+_KIND = "a run folder"
 
 
 class InputRecord(TypedDict):
@@ -71,7 +72,7 @@ class RunStore:
 
     def exclusive(self) -> AbstractContextManager[None]:
         """Keep other processes from changing the record and the results, waiting if need be."""
-        return claim_folder(self.root, marker=RECORD, kind="a run folder", wait=True)
+        return claim_folder(self.root, marker=RECORD, kind=_KIND, wait=True)
 
     def read_record(self) -> Record:
         """The saved record."""
@@ -97,6 +98,7 @@ class RunStore:
 
     def check_same(self, record: Record) -> None:
         """Refuse to continue the saved run, if there is one, with anything changed."""
+        check_folder(self.root, marker=RECORD, kind=_KIND)
         if not (self.root / RECORD).exists():
             return
         saved = self.read_record()

@@ -71,17 +71,17 @@ def search_batch(batch: Batch, *, settings: Settings, backend: BackendName) -> P
                 found.append(replace(detection, members=each.rows[detection.members]))
     return Part(
         pa.Table.from_pylist(rows, schema.FIELDS),
-        *_tables(found, stars.table),
+        *detection_tables(found, stars.table, settings.method),
         {name: dict(counts) for name, counts in stars.counts.items()},
         tuple(str(each.message) for each in caught if each.category is GaiaphaseWarning),
     )
 
 
-def failed_part(fields: Centres, error: BaseException) -> Part:
+def failed_part(fields: Centres, error: BaseException, method: str) -> Part:
     """The record of a batch whose task ended without a result."""
     rows = [row | {"error": cause(error)} for row in field_rows(fields, schema.FAILED)]
     nobody = pa.table({"source_id": np.zeros(0, dtype=np.int64)})
-    return Part(pa.Table.from_pylist(rows, schema.FIELDS), *_tables([], nobody))
+    return Part(pa.Table.from_pylist(rows, schema.FIELDS), *detection_tables([], nobody, method))
 
 
 def field_rows(fields: Centres, status: str) -> list[dict[str, object]]:
@@ -121,7 +121,11 @@ def _search(fields: Sequence[Field], device: Backend) -> Sequence[list[Detection
     return [outcome for each in fields for outcome in _search([each], device)]
 
 
-def _tables(found: Sequence[Detection], stars: pa.Table) -> tuple[pa.Table, pa.Table]:
+def detection_tables(
+    found: Sequence[Detection], stars: pa.Table, method: str
+) -> tuple[pa.Table, pa.Table]:
+    """The `detections` and `stars` of a part, from detections whose members are rows of `stars`."""
+    figures = schema.figures(method)
     links, holder = link_groups([each.members for each in found], len(stars))
     group = components(links, len(found))
     is_member = holder >= 0
@@ -129,9 +133,9 @@ def _tables(found: Sequence[Detection], stars: pa.Table) -> tuple[pa.Table, pa.T
     detections = pa.table(
         [
             pa.array([each.figures[column.name] for each in found], column.type, from_pandas=True)
-            for column in schema.FIGURES
+            for column in figures
         ],
-        schema=schema.FIGURES,
+        schema=figures,
     )
     members = pa.array([place[each.members] for each in found], pa.large_list(pa.int32()))
     return (

@@ -186,7 +186,7 @@ def _cut(boxes: Boxes, voxels: int) -> tuple[Ints, Boxes]:
     large = size.prod(axis=1) > voxels
     owners = np.flatnonzero(~large).tolist()
     bounds = list(np.stack([boxes.low[~large], boxes.high[~large]], axis=1))
-    for box in np.flatnonzero(large):
+    for box in np.flatnonzero(large).tolist():
         low, high = boxes.low[box], boxes.high[box]
         pieces = min(-(-size[box].prod() // voxels), size[box, 2])
         for start, stop in pairwise(np.linspace(low[2], high[2], pieces + 1).round()):

@@ -70,7 +70,9 @@ def test_boxes_of_several_fields_equal_slices_of_their_cubes():
     fast, seen = fast_filter(settings), []
     for owner, tiles, values in fast.evaluate(fast.prepare(fields), boxes):
         seen += owner.tolist()
-        for field, start, stop, tile in zip(tiles.field, tiles.low, tiles.high, values, strict=True):
+        for field, start, stop, tile in zip(
+            tiles.field, tiles.low, tiles.high, values, strict=True
+        ):
             expected = np.zeros(tile.shape)
             expected[tuple(map(slice, stop - start))] = cubes[field][tuple(map(slice, start, stop))]
             np.testing.assert_allclose(tile, expected, atol=1e-6 * cubes[field].max())

@@ -1,0 +1,57 @@
+"""The screen against evaluating every voxel. `benchmarks/screen.py` runs hundreds of fields."""
+
+import numpy as np
+import pytest
+
+from benchmarks.screen import KINDS, changed, compare, varied_field
+from gaiaphase.detect.search import search_fields
+from gaiaphase.settings import Filter
+from gaiaphase.wavelet.fast import fast_filter
+from gaiaphase.wavelet.screen import ALLOWANCE, BLOCK, STRIDE, screen_for
+from tests.helpers import PAPER, real_field
+from tests.wavelet.test_filter import fast_cube
+
+
+@pytest.mark.parametrize("number", range(3 * len(KINDS)))
+def test_no_region_is_lost_even_with_the_threshold_just_under_its_peak(number):
+    # These sizes end the coarse grid in each of the three possible ways.
+    bins = (64, 65, 66)[number % 3]
+    counts = compare(varied_field(number, PAPER.updated({"filter.bins": bins})), probes=2)
+    assert counts["lost"] == 0
+
+
+@pytest.mark.parametrize("name", ["dwarf_fornax_dr2.vot", "wide_southpole_dr3.fits"])
+def test_real_fields_give_the_same_candidates_and_members_without_the_screen(shared, name):
+    field = real_field(shared, name)
+    [screened], [full] = search_fields([field]), search_fields([changed(field, screen=False)])
+    assert len(screened) == len(full) > 0
+    for one, other in zip(screened, full, strict=True):
+        assert np.array_equal(one.members, other.members)
+        assert one.figures == pytest.approx(other.figures, nan_ok=True)
+
+
+def test_interpolation_stays_within_its_margin_round_a_bright_clump():
+    settings = Filter(bins=64)
+    cells = varied_field(KINDS.index("moat"), PAPER.updated({"filter.bins": 64})).cells()
+    fast = fast_filter(settings)
+    screen, exact = screen_for(fast), fast_cube(cells, settings)
+    sharp, broad = screen.grids(fast.prepare([cells]))
+    blocks = np.random.default_rng(0).integers(1, len(screen.stencils) - 2, (4, 500))
+    values, margins = screen.estimate((sharp + broad)[0], blocks)
+    for block, value, margin in zip(blocks.T, values, margins, strict=True):
+        low = screen.nodes[block * BLOCK] - 1
+        error = exact[tuple(map(slice, low, low + BLOCK * STRIDE))] - value
+        # No threshold is below the peak of one star, 0.03.
+        assert error.max() < margin + ALLOWANCE * 0.03
+
+
+@pytest.mark.parametrize(
+    "change", [{"smoothing": 1.5}, {"wavelets": ("haar",)}, {"scales": (1,)}, {"factor": 0.5}]
+)
+def test_a_filter_that_the_bound_does_not_cover_has_no_screen(change):
+    assert screen_for(fast_filter(Filter(**change))) is None
+
+
+@pytest.mark.parametrize("layout", ["4d", "authors"])
+def test_the_papers_filter_has_one(layout):
+    assert len(screen_for(fast_filter(Filter(layout=layout))).nodes) == 29
