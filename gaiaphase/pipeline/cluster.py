@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import signal
 import socket
 import sys
@@ -99,16 +100,22 @@ def gpu_count() -> int:
     if find_spec("dask_cuda") is None:
         return 0
     try:
-        from dask_cuda.utils import get_n_gpus
+        from dask_cuda.utils import get_gpu_count
 
-        return int(get_n_gpus())
+        present = int(get_gpu_count())
     except Exception:  # Without a driver, NVML raises classes of its own.
         return 0
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is None or not present:
+        return present
+    # "", "-1" and SLURM's "NoDevFiles" all mean none.
+    return sum(bool(re.match(r"\d|GPU-|MIG-", name.strip())) for name in visible.split(","))
 
 
 def _start(workers: int | None, backend: BackendName, dashboard: str) -> "Cluster":
     gpus = 0 if backend == "cpu" else gpu_count()
     options = {"host": _LOOPBACK, "dashboard_address": dashboard, "silence_logs": logging.CRITICAL}
+    # No memory limit: a paused worker would never come back, since it holds nothing to spill.
+    options |= {"threads_per_worker": 1, "memory_limit": 0}
     if backend == "gpu" and not 0 < (workers or 1) <= gpus:
         raise InputError(
             f"backend gpu: dask-cuda sees {gpus} GPUs and needs one for each worker (it comes with "
@@ -117,13 +124,10 @@ def _start(workers: int | None, backend: BackendName, dashboard: str) -> "Cluste
     if gpus and (workers or gpus) <= gpus:
         from dask_cuda import LocalCUDACluster
 
-        return LocalCUDACluster(n_workers=workers, threads_per_worker=1, **options)
+        return LocalCUDACluster(n_workers=workers or gpus, **options)
     from distributed import LocalCluster
 
-    # No memory limit: a paused worker would never come back, since it holds nothing to spill.
-    return LocalCluster(
-        n_workers=workers or default_workers(), threads_per_worker=1, memory_limit=0, **options
-    )
+    return LocalCluster(n_workers=workers or default_workers(), **options)
 
 
 def _connect(scheduler: str) -> "Client":

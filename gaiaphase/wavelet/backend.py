@@ -18,7 +18,7 @@ Array: TypeAlias = Any
 """An array on a backend's device. The array API standard has no static type."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # Hashed by identity, since a CuPy device has no hash.
 class Backend:
     """An array library, a device, and the sizes of work that suit it."""
 

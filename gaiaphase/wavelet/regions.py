@@ -7,7 +7,7 @@ from gaiaphase.wavelet.fast import Boxes, FastFilter, Fields
 from gaiaphase.wavelet.labelling import Regions, find_runs, label
 from gaiaphase.wavelet.operators import searched_range
 
-MIN_GROWTH = 3
+GROWTH = np.array([6, 6, 3, 3])
 
 
 def whole_cubes(count: int, first: int, last: int) -> Boxes:
@@ -25,6 +25,7 @@ def refine(
     """
     first, last = searched_range(fast.bins)
     found, owners = [label([(np.zeros(0, int), np.zeros(0, int), np.zeros(0))])], [boxes.field[:0]]
+    attempt = 0
     while len(boxes):
         boxes = _economise(fast, fields, boxes)
         runs = []
@@ -40,11 +41,12 @@ def refine(
         found.append(regions[whole])
         owners.append(home.field[whole])
 
-        growth = np.maximum((regions.high - regions.low) // 4, MIN_GROWTH)
-        low, high = boxes.low.copy(), boxes.high.copy()
-        np.minimum.at(low, regions.box, np.maximum(home.low - growth * open_low, first))
-        np.maximum.at(high, regions.box, np.minimum(home.high + growth * open_high, last))
-        boxes = Boxes(boxes.field, low, high)[np.unique(regions.box[~whole])]
+        # The steps lengthen, so that this ends, and are longer on the sky, where regions wander.
+        attempt += 1
+        step = attempt * GROWTH
+        low = np.maximum(regions.low - np.where(open_low, step, attempt + 1), first)
+        high = np.minimum(regions.high + np.where(open_high, step, attempt + 1), last)
+        boxes = Boxes(home.field, low, high)[np.flatnonzero(~whole)]
 
     regions, owner = Regions.join(found), np.concatenate(owners)
     return [_distinct(regions[owner == field]) for field in range(len(fields.cells))]

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from distributed import Client
 
 import gaiaphase
 from gaiaphase.pipeline.run import Run
@@ -43,14 +44,14 @@ class Processes:
         self.started.append(subprocess.Popen(command, **options))
         return self.started[-1]
 
-    def cluster(self, workers):
+    def cluster(self, workers, **options):
         """A scheduler, its workers and its scheduler file."""
         file = self.folder / f"scheduler-{len(self.started)}.json"
         common = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--scheduler-file", file]
         scheduler = self.start(DASK, "scheduler", "--port=0", *common)
         wait_for(file.exists)
         arguments = [DASK, "worker", "--nthreads=1", "--no-nanny", *common]
-        return scheduler, [self.start(*arguments) for _ in range(workers)], file
+        return scheduler, [self.start(*arguments, **options) for _ in range(workers)], file
 
     def job(self, sky, out, *more, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -195,6 +196,25 @@ def test_shards_side_by_side_in_one_folder_equal_one_run(processes, tmp_path, sk
         finish(job, 0)
     assert Run(out).complete
     same_results(undisturbed, Run(out))
+
+
+def test_auto_decides_on_each_worker_and_gpu_needs_them_all(processes, tmp_path, sky, undisturbed):
+    (tmp_path / "second_device.py").write_text(
+        f"import sys; sys.path.append({str(JOB.parents[1])!r})\n"
+        "from gaiaphase.wavelet import backend\n"
+        "from tests.wavelet.test_backend import strict_backend\n"
+        "device = strict_backend()\n"
+        "backend._find_gpu = lambda: device\n"
+    )
+    _, [worker], file = processes.cluster(1, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""})
+    processes.start(*worker.args, "--preload", tmp_path / "second_device.py")
+    with Client(scheduler_file=str(file), set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+    with pytest.raises(gaiaphase.InputError, match="backend gpu"):
+        gaiaphase.search(sky, backend="gpu", scheduler=file)
+    mixed = gaiaphase.search(sky, method="paper", scheduler=file)
+    assert set(mixed.fields["backend"]) == {"cpu", "gpu"}
+    assert mixed.arrow("members").equals(undisturbed.arrow("members"))
 
 
 def test_a_script_without_a_main_guard_gets_the_same_result(processes, tmp_path, sky, undisturbed):
