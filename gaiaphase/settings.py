@@ -77,7 +77,7 @@ class Detection(_Section):
 class Settings(_Section):
     """The settings of a search. The defaults are those of Darragh-Ford et al. 2021."""
 
-    method: Literal["paper"] = "paper"
+    method: Literal["likelihood", "paper"] = "paper"
     release: Literal["dr2", "edr3", "dr3"] | None = None
     """The Gaia release of the input, where known."""
     columns: dict[str, str] = Field(default_factory=dict)

@@ -23,7 +23,10 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Address or scheduler file of a running Dask cluster."),
 ]
-Method = Annotated[Literal["paper"] | None, typer.Option(help="How candidates are found.")]
+Method = Annotated[
+    Literal["likelihood", "paper"] | None,
+    typer.Option(help="How candidates are found; likelihood unless the settings say otherwise."),
+]
 Backend = Annotated[
     Literal["auto", "cpu", "gpu"],
     typer.Option(help="Where the filter runs; with auto each worker uses a GPU if it has one."),

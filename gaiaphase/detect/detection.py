@@ -21,6 +21,8 @@ class Detection:
     """Sorted indices into the field's stars."""
     figures: dict[str, float]
     """Values by the column names of the candidate table."""
+    probability: Floats | None = None
+    """Each member's probability of belonging to the clump, where the method gives one."""
 
 
 def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict[str, float]:

@@ -31,7 +31,10 @@ def reduce_run(store: RunStore) -> None:
     detections = linked_detections(parts, method)
     kept = best_placed(detections, score)
     keys = [floats(detections, name)[kept] for name in ("pmra", "dec", "ra")]
-    kept = kept[np.lexsort((*keys, -floats(detections, score)[kept]))]
+    keys.append(-floats(detections, score)[kept])
+    if "p_field" in figures:
+        keys.append(floats(detections, "p_field")[kept])
+    kept = kept[np.lexsort(keys)]
     objects = detections["object"].to_numpy()
     ids = np.zeros(objects.max(initial=-1) + 1, dtype=np.int64)
     ids[objects[kept]] = np.arange(1, len(kept) + 1)
@@ -39,13 +42,15 @@ def reduce_run(store: RunStore) -> None:
     candidates = _candidates(
         winners.select(figures), np.bincount(ids[objects], minlength=len(kept) + 1)[1:]
     )
+    if "p_field" in figures:
+        candidates = _with_false_alarms(candidates, fields)
     detections = detections.select(figures)
 
     # Until the last line, a reader must not take the mixture of old and new files for whole.
     record["complete"], record["n_candidates"] = False, None
     store.write_record(record)
-    members = schema.member_schema(record["input"]["columns"])
-    sorted_members = _members(parts, winners, members, store.root)
+    members = schema.member_schema(record["input"]["columns"], method)
+    sorted_members = _members(parts, winners, record["input"]["columns"], method, store.root)
     write_parquet(store.root / "members.parquet", members.empty_table(), sorted_members)
     write_parquet(store.root / "fields.parquet", fields)
     write_parquet(
@@ -89,20 +94,34 @@ def _candidates(winners: pa.Table, n_detections: Ints) -> pa.Table:
     return pa.table(columns)
 
 
+def _with_false_alarms(candidates: pa.Table, fields: pa.Table) -> pa.Table:
+    """Add `n_false`: how many candidates as good as each one the searched fields give by chance.
+
+    Overlapping fields can find the same chance clump, which is then merged, so it errs high.
+    """
+    searched = fields["status"].to_pylist().count(schema.OK)
+    chance = np.minimum(floats(candidates, "p_field"), np.nextafter(1, 0))
+    place = candidates.schema.get_field_index("p_field") + 1
+    return candidates.add_column(place, "n_false", [-np.log1p(-chance) * searched])
+
+
 def _members(
-    parts: Sequence[SavedPart], winners: pa.Table, layout: pa.Schema, root: Path
+    parts: Sequence[SavedPart], winners: pa.Table, columns: list[str], method: str, root: Path
 ) -> Iterator[pa.Table]:
     """The winners' members in order of rank, sorted through scratch files to bound the memory."""
     sizes, part_of, row_of = (winners[name].to_numpy() for name in ("n_stars", "part", "row"))
     bucket_of = (np.cumsum(sizes) - sizes) // MEMBERS_AT_ONCE
     with tempfile.TemporaryDirectory(dir=root, prefix=".sorting-") as scratch:
         for part in np.unique(part_of):
-            stars = parts[part].read("stars", layout.names[1:])
-            lists = parts[part].read("detections", ["members"])["members"]
+            stars = parts[part].read("stars", columns)
+            lists = parts[part].read("detections", ["members", *schema.member_figures(method)])
             own = np.flatnonzero(part_of == part)
             for bucket in np.unique(bucket_of[own]):
                 ranks = own[bucket_of[own] == bucket]
-                rows = stars.take(pc.list_flatten(lists.take(row_of[ranks])))
+                chosen = lists.take(row_of[ranks])
+                rows = stars.take(pc.list_flatten(chosen["members"]))
+                for name in schema.member_figures(method):
+                    rows = rows.append_column(name, pc.list_flatten(chosen[name]))
                 rows = rows.add_column(0, "candidate_id", [np.repeat(ranks + 1, sizes[ranks])])
                 feather.write_feather(rows, Path(scratch, f"{bucket}-{part}"), "uncompressed")
         for bucket in np.unique(bucket_of):

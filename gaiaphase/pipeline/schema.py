@@ -19,6 +19,15 @@ FIGURES = pa.schema(
 )
 """What a field measures of a detection."""
 
+LIKELIHOOD = pa.schema(
+    (name, _FLOAT)
+    for name in (
+        *("ts", "p_field", "n_members", "r_half", "distance"),
+        *("ra_error", "dec_error", "pmra_error", "pmdec_error", "r_half_error", "distance_error"),
+    )
+)
+"""What the likelihood method measures besides."""
+
 FIELDS = pa.schema(
     [
         ("field_id", _INT),
@@ -44,7 +53,9 @@ OK, EMPTY, FAILED, PENDING = "ok", "empty", "failed", "pending"
 
 UNITS = {
     **STAR_UNITS,
-    **dict.fromkeys(("l", "b", "r_x", "r_y", "field_offset"), "deg"),
+    **dict.fromkeys(("l", "b", "r_x", "r_y", "field_offset", "ra_error", "dec_error"), "deg"),
+    **dict.fromkeys(("r_half", "r_half_error"), "arcmin"),
+    **dict.fromkeys(("distance", "distance_error"), "kpc"),
     **dict.fromkeys(("r_pmra", "r_pmdec"), "mas / yr"),
     **dict.fromkeys(("g_mean", "g_brightest"), "mag"),
     "seconds": "s",
@@ -53,9 +64,18 @@ UNITS = {
 
 def figures(method: str) -> pa.Schema:
     """What a field measures of a detection with this method."""
-    return FIGURES
+    if method == "paper":
+        return FIGURES
+    shared = list(FIGURES)
+    return pa.schema([*shared[:4], *LIKELIHOOD, *shared[4:]])
 
 
-def member_schema(columns: list[str]) -> pa.Schema:
+def member_figures(method: str) -> list[str]:
+    """What a detection says of each of its members, besides that it is one."""
+    return [] if method == "paper" else ["probability"]
+
+
+def member_schema(columns: list[str], method: str) -> pa.Schema:
     """The schema of the member table, for an input with these columns."""
-    return pa.schema([("candidate_id", _INT), *(STAR_SCHEMA.field(name) for name in columns)])
+    own = [(name, _FLOAT) for name in member_figures(method)]
+    return pa.schema([("candidate_id", _INT), *map(STAR_SCHEMA.field, columns), *own])

@@ -30,7 +30,8 @@ class Part:
 
     fields: pa.Table
     detections: pa.Table
-    """The figures, `group` (equal for those that share stars) and `members` (rows of `stars`)."""
+    """The figures, `group` (equal for those that share stars), `members` (rows of `stars`) and a
+    list for each of the method's `member_figures`."""
     stars: pa.Table
     """Every member once, sorted by id, with the `group` that it belongs to."""
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -137,6 +138,9 @@ def detection_tables(
         ],
         schema=figures,
     )
+    for name in schema.member_figures(method):
+        values = pa.array([getattr(each, name) for each in found], pa.large_list(pa.float64()))
+        detections = detections.append_column(name, values)
     members = pa.array([place[each.members] for each in found], pa.large_list(pa.int32()))
     return (
         detections.append_column("group", pa.array(group)).append_column("members", members),
