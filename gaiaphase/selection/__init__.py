@@ -1,0 +1,1 @@
+"""The cuts and cross-matches that turn a run's candidates into target lists."""
