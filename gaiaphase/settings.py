@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import Literal, Self
 
 import pywt
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from gaiaphase.errors import InputError
 
@@ -74,8 +82,90 @@ class Detection(_Section):
         return self
 
 
+class Tail(_Section):
+    """The highest ts of whole fields with no dwarf, for one set of columns.
+
+    The chance of exceeding ts is 1 - exp(-exp((location - ts) / scale)).
+    """
+
+    stars: tuple[PositiveFloat, ...] = Field(min_length=1)
+    """Rising densities, in stars per whole field, at which the other two are given."""
+    location: tuple[float, ...]
+    scale: tuple[PositiveFloat, ...]
+    fields: int = Field(ge=1)
+    """How many fields were searched to find this."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not len(self.stars) == len(self.location) == len(self.scale):
+            raise ValueError("stars: must be as long as location and scale")
+        if sorted(set(self.stars)) != list(self.stars):
+            raise ValueError("stars: must rise")
+        return self
+
+
+class Calibration(_Section):
+    """What turns ts into p_field, as `gaiaphase false-alarms` writes it."""
+
+    model: Literal[1]
+    """The version of the likelihood that was calibrated."""
+    source: str
+    tails: dict[str, Tail] = Field(min_length=1)
+    """By the columns used: "astrometry", then "+errors", "+g" and "+colour" where they were."""
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Calibration":
+        """The calibration in a file."""
+        try:
+            return cls.model_validate_json(Path(path).expanduser().read_bytes())
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = ": ".join([*map(str, first["loc"]), first["msg"]])
+            raise InputError(
+                f"{path}: is not a calibration from gaiaphase false-alarms: {cause}"
+            ) from None
+
+
+OptionalColumn = Literal[
+    "pmra_error",
+    "pmdec_error",
+    "pmra_pmdec_corr",
+    "phot_g_mean_mag",
+    "bp_rp",
+    "phot_bp_rp_excess_factor",
+    "ruwe",
+    "astrometric_excess_noise",
+    "ebv",
+    "in_qso_candidates",
+    "in_galaxy_candidates",
+]
+
+
+class Likelihood(_Section):
+    """The star-by-star fit."""
+
+    max_p_field: float = Field(default=0.1, gt=0, le=1)
+    """Keep candidates whose p_field is at most this."""
+    min_probability: float = Field(default=0.2, ge=0.01, lt=1)
+    """List a star as a member from this probability."""
+    ignore: tuple[OptionalColumn, ...] = ()
+    """Columns to leave out of the fit although the input has them."""
+    calibration: Calibration | None = None
+    """In place of the built-in one. Give a file's path; its content becomes the setting."""
+
+    @field_validator("calibration", mode="before")
+    @classmethod
+    def _read(cls, value: object) -> object:
+        try:
+            return Calibration.read(value) if isinstance(value, str | os.PathLike) else value
+        except InputError as error:
+            raise ValueError(f"path: {error}") from None
+
+
 class Settings(_Section):
-    """The settings of a search. The defaults are those of Darragh-Ford et al. 2021."""
+    """The settings of a search. Cuts, filter and detection are as in Darragh-Ford et al. 2021."""
 
     method: Literal["likelihood", "paper"] = "paper"
     release: Literal["dr2", "edr3", "dr3"] | None = None
@@ -85,6 +175,7 @@ class Settings(_Section):
     cuts: Cuts = Cuts()
     filter: Filter = Filter()
     detection: Detection = Detection()
+    likelihood: Likelihood = Likelihood()
 
     @classmethod
     def load(cls, source: "SettingsLike" = None) -> "Settings":

@@ -1,0 +1,1 @@
+"""The star-by-star likelihood method. docs/likelihood.md describes the model."""
