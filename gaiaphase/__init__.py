@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from gaiaphase.pipeline.ingest import ingest
     from gaiaphase.pipeline.run import Run, open_run, reduce
     from gaiaphase.pipeline.search import search
+    from gaiaphase.report.candidate import plot_candidate
+    from gaiaphase.report.histogram import plot_significance
+    from gaiaphase.report.page import write_report
+    from gaiaphase.report.sky_map import plot_sky
+    from gaiaphase.report.stages import plot_scales, plot_stages
+    from gaiaphase.selection.lists import Lists
+    from gaiaphase.selection.make import make_lists
     from gaiaphase.settings import Settings
 
 __version__ = "0.1.0"
@@ -25,26 +32,42 @@ __all__ = [
     "GaiaphaseError",
     "GaiaphaseWarning",
     "InputError",
+    "Lists",
     "Run",
     "Settings",
     "fetch",
     "ingest",
+    "make_lists",
     "open_run",
+    "plot_candidate",
+    "plot_scales",
+    "plot_significance",
+    "plot_sky",
+    "plot_stages",
     "reduce",
     "search",
     "simulate",
+    "write_report",
 ]
 
 _MODULES = {
     "Dwarf": "mocks.dwarf",
+    "Lists": "selection.lists",
     "Run": "pipeline.run",
     "Settings": "settings",
     "fetch": "catalog.archive",
     "ingest": "pipeline.ingest",
+    "make_lists": "selection.make",
     "open_run": "pipeline.run",
+    "plot_candidate": "report.candidate",
+    "plot_scales": "report.stages",
+    "plot_significance": "report.histogram",
+    "plot_sky": "report.sky_map",
+    "plot_stages": "report.stages",
     "reduce": "pipeline.run",
     "search": "pipeline.search",
     "simulate": "mocks.sky",
+    "write_report": "report.page",
 }
 
 

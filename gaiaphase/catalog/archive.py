@@ -30,23 +30,32 @@ FIELD_RADIUS = 1.42
 MAX_RADIUS = 30.0
 MAX_STARS = 3_000_000
 """The most rows that the archive gives to a user who is not signed in."""
+WHOLE_SKY = Cone(0.0, 0.0, 180.0)
 
 
-def field_query(cone: Cone, cuts: Cuts, release: Release, *, count: bool = False) -> str:
+def field_query(
+    cone: Cone, cuts: Cuts, release: Release, *, count: bool = False, rr_lyrae: bool = False
+) -> str:
     """The ADQL for the stars of a cone that pass the cuts, or for their number."""
     absent = {"ebv"} if release == "dr3" else {"ebv", "in_qso_candidates", "in_galaxy_candidates"}
     columns = [f"g.{name}" for name in SCHEMA.names if name not in absent]
     source = f"gaia{release}.gaia_source AS g"
+    if rr_lyrae:
+        # EDR3 has no table of variables, but it has the ids of DR3.
+        variables = f"gaia{release.removeprefix('e')}.vari_rrlyrae"
+        source += f" JOIN {variables} AS v ON v.source_id = g.source_id"
     if count:
         columns = ["COUNT(*) AS n"]
     elif release == "dr2":
         columns[columns.index("g.ruwe")] = "r.ruwe"
         source += " LEFT OUTER JOIN gaiadr2.ruwe AS r ON r.source_id = g.source_id"
+    inside = (
+        "1 = CONTAINS(POINT('ICRS', g.ra, g.dec), "
+        f"CIRCLE('ICRS', {cone.ra:.8f}, {cone.dec:.8f}, {cone.radius:.8f})) AND "
+    )
     return (
-        f"SELECT {', '.join(columns)} FROM {source} "
-        "WHERE 1 = CONTAINS(POINT('ICRS', g.ra, g.dec), "
-        f"CIRCLE('ICRS', {cone.ra:.8f}, {cone.dec:.8f}, {cone.radius:.8f})) "
-        f"AND ABS(g.pmra) < {cuts.max_pm} AND ABS(g.pmdec) < {cuts.max_pm} "
+        f"SELECT {', '.join(columns)} FROM {source} WHERE {'' if cone == WHOLE_SKY else inside}"
+        f"ABS(g.pmra) < {cuts.max_pm} AND ABS(g.pmdec) < {cuts.max_pm} "
         f"AND g.parallax < {cuts.parallax_sigma} * g.parallax_error"
     )
 
@@ -58,6 +67,7 @@ def fetch(
     dec: float | units.Quantity | None = None,
     radius: float | units.Quantity | None = None,
     release: str | None = None,
+    rr_lyrae: bool = False,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     settings: SettingsLike = None,
@@ -76,6 +86,8 @@ def fetch(
         The cone (ICRS), in degrees. The default radius covers one field of the search.
     release : {"dr2", "edr3", "dr3"}, optional
         By default that of `settings`, or else DR3.
+    rr_lyrae : bool
+        Get only Gaia's RR Lyrae stars, for `make_lists`: with no position, those of the whole sky.
     out : path, optional
         A file to write, in the format that its name ends with.
     overwrite : bool
@@ -111,12 +123,18 @@ def fetch(
         raise InputError(f"--timeout {timeout}: must be a positive number of seconds")
     url = _service(ARCHIVE_URL if tap_url is None else tap_url)
     path = None if out is None else check_output(Path(out).expanduser(), overwrite=overwrite)
-    cone, chosen = _cone(target, ra, dec, radius, reference), RELEASES[RELEASES.index(asked)]
-    report(
-        f"Asking for Gaia {chosen.upper()} within {cone.radius:g}° of "
-        f"RA {cone.ra:.4f}°, Dec {cone.dec:+.4f}°"
+    chosen = RELEASES[RELEASES.index(asked)]
+    if rr_lyrae and all(option is None for option in (target, ra, dec, radius)):
+        cone, where = WHOLE_SKY, "over the whole sky"
+    else:
+        cone = _cone(target, ra, dec, radius, reference)
+        where = f"within {cone.radius:g}° of RA {cone.ra:.4f}°, Dec {cone.dec:+.4f}°"
+    report(f"Asking for Gaia {chosen.upper()}{' RR Lyrae' * rr_lyrae} {where}")
+    counting, query = (
+        field_query(cone, loaded.cuts, chosen, count=count, rr_lyrae=rr_lyrae)
+        for count in (True, False)
     )
-    stars = _download(url, cone, loaded.cuts, chosen, time.monotonic() + timeout, report)
+    stars = _download(url, counting, query, time.monotonic() + timeout, report)
     if not len(stars):
         warnings.warn("no star in this cone passes the cuts", GaiaphaseWarning, stacklevel=2)
     entries = record_entries(cone, loaded.cuts, chosen, len(stars))
@@ -164,23 +182,16 @@ def _cone(
 
 
 def _download(
-    url: str,
-    cone: Cone,
-    cuts: Cuts,
-    release: Release,
-    deadline: float,
-    report: Callable[[str], None],
+    url: str, counting: str, query: str, deadline: float, report: Callable[[str], None]
 ) -> pa.Table:
     """Count the stars, then get them. Only the count shows a server that stops without a word."""
     with tempfile.TemporaryDirectory(prefix="gaiaphase-") as folder:
         answer = Path(folder) / "answer.vot"
         try:
-            query = field_query(cone, cuts, release, count=True)
-            run_query(url, query, answer, max_rows=10, deadline=deadline)
+            run_query(url, counting, answer, max_rows=10, deadline=deadline)
             expected = _count(answer)
             if expected <= MAX_STARS:
                 report(f"Downloading {expected:,} stars")
-                query = field_query(cone, cuts, release)
                 run_query(url, query, answer, max_rows=MAX_STARS, deadline=deadline)
                 # The count settles what the reader's warnings about row limits only suspect.
                 with warnings.catch_warnings():

@@ -1,14 +1,25 @@
 """Public reference catalogues: downloaded once at a pinned version, checked and cached."""
 
+import csv
+import hashlib
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import TypeVar
+
+import requests
 
 from gaiaphase.catalog.network import network_cause
+from gaiaphase.catalog.streams import decode
 from gaiaphase.errors import GaiaphaseError, InputError
 
 BASE_URL = "https://raw.githubusercontent.com"
 CACHE_VARIABLE = "GAIAPHASE_CACHE"
 TIMEOUT = 10.0
+MAX_BYTES = 2**27
+"""The largest reference file that is read."""
+
+_Row = TypeVar("_Row")
 
 _LVDB = "apace7/local_volume_database/72dabf7862bf9e9f1cbf6846e8c1a684fdec904c/data"
 _LISTS = (
@@ -84,6 +95,88 @@ FILES = {
 }
 """File name to its address below `BASE_URL` and its SHA-256."""
 
+CREDITS = {
+    "lvdb_": "Local Volume Database (Pace 2025; CC0)",
+    "ucc_": "open clusters of Cantat-Gaudin et al. 2020",
+    "openngc_": "OpenNGC (M. Verga; CC-BY-SA-4.0)",
+    "track.": "Sagittarius track of Antoja et al. 2020, from galstreams (Mateu 2023; BSD-3)",
+    "candidate_list_": "candidate lists of Darragh-Ford et al. 2021",
+    "mw_sats_": "satellites of Drlica-Wagner et al. 2020",
+}
+"""Whose work each file is, by the start of its name."""
+
+
+class Unreachable(GaiaphaseError):
+    """The server does not answer, so asking it for other files is of no use."""
+
+
+class Unavailable(GaiaphaseError):
+    """A reference file is not to be had; the work can go on without it."""
+
+
+class References:
+    """The reference files of one piece of work, which waits for a dead network only once.
+
+    Attributes
+    ----------
+    used
+        The files that were handed out, and whether each is the pinned version.
+    """
+
+    def __init__(self, folder: Path | None = None, *, download: bool = True) -> None:
+        self._folder = None if folder is None else _checked_folder(folder)
+        self._obstacle = None if download else "downloads are off"
+        self.used: dict[str, bool] = {}
+
+    def path(self, name: str) -> Path:
+        """The local path of a key of `FILES`. Raises `Unavailable`, with a short reason."""
+        if self._folder is not None:
+            path = self._folder / name
+            if not path.is_file():
+                raise Unavailable(f"{name} is not in {self._folder}")
+        elif not _is_pinned(path := _cache() / name):
+            self._download(name)
+        self.used[name] = _is_pinned(path)
+        return path
+
+    def credits(self) -> list[str]:
+        """Whom to credit for the files that were used."""
+        return [text for key, text in CREDITS.items() if any(n.startswith(key) for n in self.used)]
+
+    def _download(self, name: str) -> None:
+        if self._obstacle is None:
+            try:
+                reference_file(name)
+            except Unreachable:
+                self._obstacle = "the download server does not answer"
+            except GaiaphaseError as error:
+                raise Unavailable(str(error)) from error
+        if self._obstacle is not None:
+            raise Unavailable(f"the catalogue is not cached, and {self._obstacle}")
+
+
+def read_rows(
+    path: Path, parse: Callable[[Mapping[str, str]], _Row | None], kind: str, delimiter: str = ","
+) -> list[_Row]:
+    """What `parse` makes of each row of a reference file, leaving out None.
+
+    `kind` says what the file should be, for the message that refuses it.
+    """
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path}: is over the limit of {MAX_BYTES >> 20} MiB for {kind}")
+        lines = decode(path.read_bytes()).lstrip("\ufeff").splitlines(keepends=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    try:
+        reader = csv.DictReader((line for line in lines if line[0] != "#"), delimiter=delimiter)
+        rows = [parse(row) for row in reader]
+    except (AttributeError, KeyError, TypeError, ValueError, csv.Error) as error:
+        raise InputError(f"{path}: is not {kind}, or is cut short ({error!r:.100})") from error
+    if not rows:
+        raise InputError(f"{path}: is not {kind}: it has no rows")
+    return [row for row in rows if row is not None]
+
 
 def reference_file(name: str, *, reference: Path | None = None) -> Path:
     """The local path of a reference catalogue, which is downloaded on first use.
@@ -104,9 +197,7 @@ def reference_file(name: str, *, reference: Path | None = None) -> Path:
     """
     url = f"{BASE_URL}/{FILES[name][0]}" if name in FILES else None
     if reference is not None:
-        folder = Path(reference).expanduser()
-        if not folder.is_dir():
-            raise InputError(f"{folder}: is not a folder of reference files")
+        folder = _checked_folder(reference)
         if not (folder / name).is_file():
             raise InputError(f"{folder}: lacks {name}" + (f", which is at {url}" if url else ""))
         return folder / name
@@ -115,7 +206,7 @@ def reference_file(name: str, *, reference: Path | None = None) -> Path:
 
     import pooch
 
-    cache = os.environ.get(CACHE_VARIABLE) or pooch.os_cache("gaiaphase")
+    cache, failure = _cache(), GaiaphaseError
     download = pooch.HTTPDownloader(timeout=TIMEOUT)
     try:
         return Path(pooch.retrieve(url, FILES[name][1], name, cache, downloader=download))
@@ -123,7 +214,30 @@ def reference_file(name: str, *, reference: Path | None = None) -> Path:
         cause = "what arrived has the wrong checksum"
     except OSError as error:
         cause = f"{cache}: {error.strerror}" if error.errno else network_cause(error)
-    raise GaiaphaseError(
+        if isinstance(error, requests.ConnectionError | requests.Timeout):
+            failure = Unreachable
+    raise failure(
         f"{name}: cannot be downloaded ({cause}). Save {url} under that name in a folder, "
         "and give --reference DIR"
     )
+
+
+def _checked_folder(reference: Path) -> Path:
+    folder = Path(reference).expanduser()
+    if not folder.is_dir():
+        raise InputError(f"{folder}: is not a folder of reference files")
+    return folder
+
+
+def _cache() -> Path:
+    import pooch
+
+    return Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("gaiaphase")).expanduser()
+
+
+def _is_pinned(path: Path) -> bool:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest() == FILES[path.name][1]
+    except OSError:
+        return False

@@ -1,16 +1,14 @@
 """From an object's name to its position."""
 
-import csv
 import difflib
-import io
 import re
 import unicodedata
+from collections.abc import Mapping
 from functools import lru_cache
 from http.client import HTTPException
 from pathlib import Path
 
-from gaiaphase.catalog.reference import reference_file
-from gaiaphase.catalog.streams import decode
+from gaiaphase.catalog.reference import read_rows, reference_file
 from gaiaphase.errors import GaiaphaseError, InputError
 
 TABLES = (
@@ -23,6 +21,7 @@ TABLES = (
     "gc_other",
 )
 """The tables of the Local Volume Database (Pace 2025), in the order in which they are tried."""
+LVDB = "a table of the Local Volume Database"
 SESAME_TIMEOUT = 5.0
 
 # The short forms in which papers name the Milky Way's satellites.
@@ -76,7 +75,7 @@ def resolve_target(name: str, *, reference: Path | None = None) -> tuple[float, 
             path = reference_file(f"lvdb_{table}.csv", reference=reference)
         except GaiaphaseError as error:
             raise type(error)(f"--target {name!r}: {error}; or give --ra and --dec") from error
-        objects = _read_objects(path)
+        objects = read_rows(path, _object, LVDB)
         found = {entry for entry in objects if wanted in map(_spelling, entry[:2])}
         if len(found) > 1:
             listed = " and ".join(f"{key} at {ra}, {dec}" for _, key, ra, dec in sorted(found))
@@ -104,18 +103,10 @@ def _spelling(name: str) -> str:
     return " ".join([_SHORT.get(first, first), *rest])
 
 
-def _read_objects(path: Path) -> list[tuple[str, str, float, float]]:
-    try:
-        rows = csv.DictReader(io.StringIO(decode(path.read_bytes()).lstrip("\ufeff"), newline=""))
-        return [
-            (row["name"], row["key"], float(row["ra"]), float(row["dec"]))
-            for row in rows
-            if row["ra"] != "" and row["dec"] != ""
-        ]
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    except (KeyError, TypeError, ValueError, csv.Error) as error:
-        raise InputError(f"{path}: is not a table of the Local Volume Database") from error
+def _object(row: Mapping[str, str]) -> tuple[str, str, float, float] | None:
+    if row["ra"] == "" or row["dec"] == "":
+        return None
+    return row["name"], row["key"], float(row["ra"]), float(row["dec"])
 
 
 def _ask_sesame(name: str, hint: str) -> tuple[float, float]:

@@ -13,7 +13,9 @@ from gaiaphase.cli.console import err, out
 from gaiaphase.cli.demo import demo
 from gaiaphase.cli.fetch import fetch
 from gaiaphase.cli.ingest import ingest
+from gaiaphase.cli.report import report
 from gaiaphase.cli.search import reduce, search
+from gaiaphase.cli.select import select
 from gaiaphase.cli.simulate import simulate
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 
@@ -31,6 +33,8 @@ app = _typer()
 app.command()(demo)
 app.command()(search)
 app.command()(reduce)
+app.command()(select)
+app.command()(report)
 app.command()(ingest)
 app.command()(simulate)
 app.command()(fetch)

@@ -1,5 +1,6 @@
 """`gaiaphase demo`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -15,9 +16,13 @@ def demo(
     method: options.Method = None,
     workers: options.Workers = 2,
 ) -> None:
-    """Plant dwarfs in a small synthetic sky, search it, and print found beside planted."""
+    """Plant dwarfs in a synthetic sky, search it, print found beside planted, and report."""
     from gaiaphase.cli.results import print_run
+    from gaiaphase.cli.select import print_lists
     from gaiaphase.mocks.demo import run_demo
+    from gaiaphase.report.page import write_report
+    from gaiaphase.selection.make import make_lists
+    from gaiaphase.selection.rules import KNOWN
 
     with console.progress_bar() as progress:
         run, pairs = run_demo(out, method=method, workers=workers, progress=progress)
@@ -35,6 +40,14 @@ def demo(
     console.print_table(heads, rows, left=("",))
     count = sum(found is not None for _, found in pairs)
     console.out.print(f"Found {count} of {len(pairs)} planted dwarfs.")
+    console.out.print("\nThe sky is synthetic, so no catalogue of the real one is used.")
+    with warnings.catch_warnings(), console.progress_bar() as progress:
+        # The lines of print_lists say the same.
+        warnings.filterwarnings("ignore", "Cuts NOT APPLIED")
+        lists = make_lists(run, rules={"skip": [*KNOWN, "sagittarius", "published", "dust"]})
+        page = write_report(run, top=6, progress=progress)
+    print_lists(lists)
+    console.out.print(f"Report: {page}")
     if not run.complete:
         raise typer.Exit(1)
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gaiaphase.cli import console
-from gaiaphase.cli.options import Changes, Config, Dec, Ra, Target, load_settings
+from gaiaphase.cli.options import Changes, Config, Dec, Ra, Reference, Target, load_settings
 
 
 def fetch(
@@ -26,14 +26,18 @@ def fetch(
     release: Annotated[
         str | None, typer.Option(metavar="dr2|edr3|dr3", help="Gaia release; dr3 by default.")
     ] = None,
+    rr_lyrae: Annotated[
+        bool,
+        typer.Option(
+            "--rr-lyrae", help="Only RR Lyrae, for select; the whole sky's if there is no position."
+        ),
+    ] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an existing file.")
     ] = False,
     config: Config = None,
     changes: Changes = None,
-    reference: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A folder of downloaded reference files.")
-    ] = None,
+    reference: Reference = None,
     tap_url: Annotated[
         str | None, typer.Option(metavar="URL", help="A TAP service to use in place of ESA's.")
     ] = None,
@@ -50,6 +54,7 @@ def fetch(
         dec=dec,
         radius=radius,
         release=release,
+        rr_lyrae=rr_lyrae,
         out=out,
         overwrite=overwrite,
         settings=load_settings(config, changes),

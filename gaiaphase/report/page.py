@@ -1,0 +1,132 @@
+"""The report: one HTML file that holds its pictures, data and script."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import jinja2
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gaiaphase import __version__
+from gaiaphase.arrays import Ints
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.files import atomic_path
+from gaiaphase.pipeline.inputs import Input, Inputs
+from gaiaphase.report import tables
+from gaiaphase.report.candidate import draw_candidate, members_of
+from gaiaphase.report.histogram import plot_significance
+from gaiaphase.report.sky_map import plot_sky
+from gaiaphase.report.sources import current_lists, field_at, searched_input
+from gaiaphase.selection.cuts import release_of
+from gaiaphase.selection.lists import Lists
+from gaiaphase.selection.make import RunLike, held
+
+MAX_TOP = 300
+"""The most candidates with a figure, each of which adds about 0.2 MB to the page."""
+
+
+def write_report(
+    run: RunLike,
+    *,
+    top: int = 20,
+    inputs: "Inputs | None" = None,
+    members_only: bool = False,
+    reference: str | os.PathLike[str] | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Path:
+    """Write `report/index.html` in a run's folder, and return its path. Nothing is downloaded.
+
+    Parameters
+    ----------
+    run : Run or path
+        Its lists are shown if they are of its present results; otherwise the default cuts.
+    top : int
+        How many candidates get a figure: gold ones first, then clean ones, then the rest.
+    inputs : paths or tables, optional
+        What the run searched, for the field stars. By default the local files that it recorded.
+    members_only : bool
+        Draw no field stars, which saves reading the input.
+    reference : path, optional
+        A folder of reference catalogues, for a run that has no lists.
+    progress : callable, optional
+        Called with what is counted, how many are done and how many there are.
+
+    Raises
+    ------
+    InputError
+        If the run or an option cannot be used. An earlier report is then left as it was.
+    """
+    if not isinstance(top, int | np.integer) or not 0 <= top <= MAX_TOP:
+        raise InputError(f"top {top!r}: must be a whole number from 0 to {MAX_TOP}")
+    if members_only and inputs is not None:
+        raise InputError("give either an input or members only, not both")
+    with held(run) as current:
+        lists = current_lists(current, reference)
+        leading = _leading(lists)[:top]
+        members, sky = members_of(lists, leading), plot_sky(lists)
+    path, problems, source = current.path / "report" / "index.html", [], None
+    try:
+        path.parent.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path.parent}: cannot be used as a folder: {error.strerror}") from error
+    try:
+        if len(leading) and not members_only:
+            source = searched_input(current, inputs)
+    except GaiaphaseError as error:
+        if inputs is not None:
+            raise
+        problems.append(f"Only members are drawn; for field stars give --input. {error}")
+    cards = []
+    for done, candidate_id in enumerate(leading.tolist(), 1):
+        cards.append(_card(lists, candidate_id, members, source, problems))
+        if progress is not None:
+            progress("Figures", done, len(leading))
+
+    loader = jinja2.PackageLoader("gaiaphase.report")
+    pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    pages.filters["count"] = "{:,}".format
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    html = pages.get_template("index.html").render(
+        title=current.path.resolve().name,
+        version=__version__,
+        run=current.record,
+        release=release_of(current),
+        selection=lists.record,
+        problems=problems,
+        counts={name: len(rows) for name, rows in lists.arrow().items()},
+        known=len(lists.rows["known_object"].drop_null().unique()),
+        sky=tables.data_url("image/png", sky.png(130)),
+        histogram=tables.data_url("image/png", plot_significance(lists).png(130)),
+        table=tables.candidate_table(lists),
+        cards=cards,
+    )
+    with atomic_path(path) as partial:
+        partial.write_text(html, encoding="utf-8", errors="replace")
+    for text in (*lists.record["warnings"], *problems):
+        warnings.warn(text, GaiaphaseWarning, stacklevel=2)
+    return path
+
+
+def _leading(lists: Lists) -> Ints:
+    """All ids: by the most select list that holds them, then by rank."""
+    depth = np.zeros(len(lists.rows), dtype=np.int64)
+    for rows in lists.arrow().values():
+        depth[rows["candidate_id"].to_numpy() - 1] += 1
+    return np.argsort(-depth, kind="stable") + 1
+
+
+def _card(
+    lists: Lists, candidate_id: int, members: pa.Table, source: Input | None, problems: list[str]
+) -> dict[str, object]:
+    row, field = lists.rows.slice(candidate_id - 1, 1).to_pylist()[0], None
+    own = members.filter(pc.field("candidate_id") == candidate_id)
+    try:
+        if source is not None:
+            field = field_at(source, row["ra"], row["dec"], lists.run.settings)
+    except GaiaphaseError as error:
+        problems.append(f"Only the members of candidate {candidate_id} are drawn. {error}")
+    figure = draw_candidate(lists, candidate_id, own, field).png(130)
+    return tables.card(row, own) | {"figure": tables.data_url("image/png", figure)}

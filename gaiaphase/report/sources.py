@@ -1,0 +1,80 @@
+"""What the figures are drawn from: a run's current lists, and the stars round a position."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from gaiaphase.catalog.reference import References
+from gaiaphase.catalog.storage import is_url
+from gaiaphase.detect.field import Field
+from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase.pipeline.batches import make_batches
+from gaiaphase.pipeline.inputs import Input, Inputs, open_input
+from gaiaphase.pipeline.loading import BatchStars
+from gaiaphase.pipeline.plan import SINGLE_FIELD, Centres
+from gaiaphase.pipeline.run import Run
+from gaiaphase.selection.folder import FOLDER, saved_lists
+from gaiaphase.selection.lists import Lists
+from gaiaphase.selection.make import RunLike, build_lists, held
+from gaiaphase.selection.rules import Rules
+from gaiaphase.settings import Settings
+
+ListsLike = Lists | RunLike
+
+
+def current_lists(run: Run, reference: str | os.PathLike[str] | None = None) -> Lists:
+    """The lists that `select` made of these results, or else ones made now without downloads."""
+    references = References(None if reference is None else Path(reference), download=False)
+    if (lists := saved_lists(run)) is not None:
+        return lists
+    lists = build_lists(run, Rules(), references)
+    if (run.path / FOLDER).exists():
+        lists.record["warnings"].append(
+            f"The files in {FOLDER}/ are OUT OF DATE or damaged, and are not shown: the default "
+            "cuts were applied instead. Run gaiaphase select again."
+        )
+    else:
+        lists.record["notes"].append("gaiaphase select was not run: these are the default cuts.")
+    return lists
+
+
+def as_lists(source: ListsLike) -> Lists:
+    """Lists as they are, or the current ones of a run."""
+    if isinstance(source, Lists):
+        return source
+    with held(source) as run:
+        return current_lists(run)
+
+
+def searched_input(run: Run, inputs: "Inputs | None") -> Input:
+    """The input that a run searched: `inputs`, or else the local files that it recorded.
+
+    Raises `InputError` unless they hold the very stars that were searched.
+    """
+    record = run.record["input"]
+    if inputs is None:
+        names = record["names"]
+        if any(map(is_url, names)):
+            raise InputError(f"{names[0]}: is remote, and is read only if given again")
+        # A relative name is relative to where the search ran, which is often above the run.
+        for base in (Path(), *run.path.absolute().parents):
+            paths = [base / os.path.expanduser(name) for name in names]  # noqa: PTH111
+            if all(map(os.path.exists, paths)):
+                inputs = paths
+                break
+        else:
+            raise InputError(f"{', '.join(names[:3])}: cannot be found")
+    opened = open_input(inputs, run.settings)
+    if opened.fingerprint != record["fingerprint"]:
+        raise InputError(f"{', '.join(opened.names[:3])}: does not hold the stars of {run.path}")
+    return opened
+
+
+def field_at(source: Input, ra: float, dec: float, settings: Settings) -> Field:
+    """The stars that pass the cuts in the field centred on a position."""
+    centre = Centres(np.array([SINGLE_FIELD]), np.array([ra]), np.array([dec]))
+    stars = BatchStars(make_batches(centre, source, settings)[0], settings)
+    for cause in stars.errors.values():
+        raise GaiaphaseError(cause)
+    return stars.field(ra, dec)

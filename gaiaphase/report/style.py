@@ -1,0 +1,56 @@
+"""What all figures share."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from matplotlib import style
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
+
+INK, GREY, BLUE, ORANGE, GOLD = "#1d2733", "#b4bcc6", "#1f6fb4", "#d95f02", "#e6a700"
+RED, GREEN, PURPLE = "#c5221f", "#1b8a5a", "#7a52b3"
+
+EAST, NORTH = "offset east (deg)", "offset north (deg)"
+PMRA, PMDEC = "pmra (mas/yr)", "pmdec (mas/yr)"
+
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.edgecolor": "#6b7684",
+    "axes.linewidth": 0.7,
+    "legend.fontsize": 8,
+    "legend.edgecolor": "none",
+    "legend.framealpha": 0.85,
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),
+}
+
+
+class Picture(Figure):
+    """A Matplotlib figure that needs no pyplot and no display, and shows itself in a notebook."""
+
+    def png(self, dpi: int = 110) -> bytes:
+        """The figure as a PNG file's content."""
+        stream = io.BytesIO()
+        self.savefig(stream, format="png", dpi=dpi)
+        return stream.getvalue()
+
+    _repr_png_ = png
+
+
+@contextmanager
+def picture(width: float, height: float) -> Iterator[Picture]:
+    """A new figure, sized in inches, to draw inside the block whatever the user's style."""
+    with style.context(["default", _STYLE]):
+        yield Picture(figsize=(width, height), layout="constrained")
+
+
+def plain_log_ticks(*axes: Axis) -> None:
+    """Label logarithmic axes whose limits are set with plain numbers, at least two of them."""
+    for axis in axes:
+        low, high = sorted(axis.get_view_interval())
+        steps = (1.0,) if high > 300 * low else (1.0, 3.0) if high > 30 * low else (1.0, 2.0, 5.0)
+        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_locator(NullLocator())

@@ -1,0 +1,133 @@
+"""A run's target lists, for use in Python."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypedDict
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from astropy.table import Table
+
+from gaiaphase.pipeline.outputs import to_astropy
+from gaiaphase.pipeline.run import Run
+
+NAMES = ("annotated", "clean", "gold", "gold_rr_lyrae")
+_UNITS = {
+    "nearest_separation": "deg",
+    "confirm_separation": "deg",
+    "confirm_pm_difference": "mas / yr",
+}
+
+
+class CutCount(TypedDict):
+    """A row of the table of cuts. The counts are None for a cut that was not applied."""
+
+    cut: str
+    removes: str
+    flagged: int | None
+    removed: int | None
+    left: int
+
+
+class Record(TypedDict):
+    """The content of `selection.json`."""
+
+    run_state: str
+    rules: dict[str, object]
+    cuts: list[CutCount]
+    warnings: list[str]
+    """Why the clean list is less than its name says."""
+    notes: list[str]
+    credits: list[str]
+    confirmed_with: str | None
+    rr_lyrae: list[str] | None
+    """The ids of the members that are RR Lyrae, as text so that no reader of JSON rounds them."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lists:
+    """The target lists of a run, as Astropy tables with units, best first.
+
+    Attributes
+    ----------
+    run
+        The run that they were made from.
+    record
+        The content of `selection.json`. Its `warnings` name the cuts that were not applied.
+    """
+
+    run: Run
+    record: Record
+    rows: pa.Table
+    known: pa.Table
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(rows)} {name}" for name, rows in self.arrow().items())
+        return f"<Lists: {counts}{', WITH WARNINGS' * bool(self.record['warnings'])}>"
+
+    @cached_property
+    def annotated(self) -> Table:
+        """Every candidate, with each cut's flag."""
+        return self.astropy(self.rows)
+
+    @cached_property
+    def clean(self) -> Table:
+        """The candidates that pass every applied cut."""
+        return self.astropy(self.arrow()["clean"])
+
+    @cached_property
+    def gold(self) -> Table | None:
+        """The clean candidates that the second run confirms; None without a second run."""
+        rows = self.arrow().get("gold")
+        return None if rows is None else self.astropy(rows)
+
+    @cached_property
+    def gold_rr_lyrae(self) -> Table | None:
+        """The gold candidates with an RR Lyrae member; None unless both were asked for."""
+        rows = self.arrow().get("gold_rr_lyrae")
+        return None if rows is None else self.astropy(rows)
+
+    @cached_property
+    def cuts(self) -> Table:
+        """A row per cut: how many it `flagged`, and how many it `removed` of those still `left`."""
+        return to_astropy(pa.Table.from_pylist(self.record["cuts"], _CUT_COUNTS))
+
+    def arrow(self) -> dict[str, pa.Table]:
+        """The lists that exist, by name, as Arrow tables."""
+        lists = {"annotated": self.rows, "clean": self.rows.filter(pc.field("clean"))}
+        if self.record["confirmed_with"] is not None:
+            lists["gold"] = lists["clean"].filter(pc.field("confirmed"))
+            if self.record["rr_lyrae"] is not None:
+                lists["gold_rr_lyrae"] = lists["gold"].filter(pc.field("rr_lyrae"))
+        return lists
+
+    def astropy(self, rows: pa.Table) -> Table:
+        """Some of the rows with their units, and in `meta` what their reader must know."""
+        table = to_astropy(rows)
+        for name in _UNITS.keys() & table.colnames:
+            table[name].unit = _UNITS[name]
+        table.meta.update(
+            complete=self.run.complete,
+            cuts_not_applied=[row["cut"] for row in self.record["cuts"] if row["flagged"] is None],
+            warnings=list(self.record["warnings"]),
+            notes=list(self.record["notes"]),
+            credits=list(self.record["credits"]),
+        )
+        return table
+
+
+_CUT_COUNTS = pa.schema(
+    (name, pa.string() if kind is str else pa.int64())
+    for name, kind in CutCount.__annotations__.items()
+)
+
+
+def run_state(run: Run) -> str:
+    """A digest that changes whenever a reduce changes the run's results."""
+    digest = hashlib.sha256(json.dumps(run.record, sort_keys=True).encode())
+    for name in ("candidates", "members"):
+        with (run.path / f"{name}.parquet").open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()
