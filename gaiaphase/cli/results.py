@@ -42,6 +42,8 @@ def print_run(run: Run) -> None:
     if rows := record["rows"]:
         dropped = [f"{rows[key]:,} {word}" for key, word in _DROPPED.items() if rows.get(key)]
         out.print(f"Rows: {rows['rows']:,} read; dropped: {', '.join(dropped) or 'none'}")
+    if run.settings.method == "likelihood":
+        out.print(f"Optional columns used: {', '.join(record['used_columns']) or 'none'}")
     states = ", ".join(f"{count:,} {status}" for status, count in record["fields"].items())
     out.print(f"Fields: {states or 'none'}")
     candidates = run.arrow("candidates")

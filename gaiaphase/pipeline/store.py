@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from gaiaphase import __version__
+from gaiaphase.detect.likelihood.columns import used_columns
 from gaiaphase.errors import InputError
 from gaiaphase.files import PARTIAL_SUFFIX, atomic_path, check_folder, claim_folder
 from gaiaphase.pipeline import schema
@@ -44,6 +45,7 @@ class Record(TypedDict):
     settings: dict[str, object]
     area: dict[str, float | None]
     input: InputRecord
+    used_columns: list[str]
     fields: dict[str, int]
     rows: dict[str, int]
     n_candidates: int | None
@@ -58,6 +60,7 @@ def new_record(settings: Settings, area: Mapping[str, float | None], source: Inp
         settings=settings.model_dump(mode="json"),
         area=dict(area),
         input=source,
+        used_columns=used_columns(source["columns"], settings),
         fields={},
         rows={},
         n_candidates=None,
