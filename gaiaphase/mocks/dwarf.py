@@ -107,7 +107,7 @@ def draw_dwarf(
     rng: np.random.Generator,
     *,
     release: Release = "dr3",
-    host: pa.Table | None = None,
+    host: "pa.Table | Host | None" = None,
     n_observed: int | None = None,
     ebv: float = 0.0,
     population: Population | None = None,
@@ -125,7 +125,8 @@ def draw_dwarf(
         The Gaia release whose errors and depth the stars get.
     host
         A star table of the field around the dwarf. Each mock star then takes the errors of a
-        like star in it, and none is fainter than its faintest.
+        like star in it, and none is fainter than its faintest. For many dwarfs in one field,
+        prepare it once with `Host.from_stars`.
     n_observed
         Return exactly this many stars, all of which pass `cuts`, whatever `dwarf.m_v` is.
     ebv
@@ -140,7 +141,9 @@ def draw_dwarf(
     A star table with G, BP-RP, errors and their correlation. It is uncut, and may be empty.
     """
     gaia = survey(release)
-    lender = None if host is None else Host.from_stars(host, dwarf.ra, dwarf.dec, release)
+    lender = host
+    if lender is not None and not isinstance(lender, Host):
+        lender = Host.from_stars(lender, dwarf.ra, dwarf.dec, release)
     g_limit = lender.g_limit if lender else G_LIMIT
     magnitudes, colours, counts = _visible(dwarf, release, ebv, population, g_limit)
     running, expected = np.cumsum(counts), float(counts.sum())

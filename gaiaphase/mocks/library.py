@@ -17,7 +17,8 @@ ORBIT_DISPERSION = 120.0
 """Of the satellites' velocities along each axis, in km/s in the Galaxy's frame."""
 MAX_SPEED = 400.0
 """The highest speed across the line of sight, in km/s in the Galaxy's frame."""
-_MOTION_MARGIN = 0.9  # a bulk motion lies within this share of the cut on motions
+MOTION_MARGIN = 0.9
+"""A bulk motion lies within this share of the cut on motions."""
 _TRIES = 5000
 
 
@@ -112,6 +113,6 @@ def draw_motion(
     velocities = rng.normal(0, ORBIT_DISPERSION, (64, 2))
     motions = velocities / (KM_S * distance) + solar_reflex(ra, dec, distance)
     good = np.hypot(*velocities.T) < MAX_SPEED
-    good &= np.abs(motions).max(axis=1) < _MOTION_MARGIN * cuts.max_pm
+    good &= np.abs(motions).max(axis=1) < MOTION_MARGIN * cuts.max_pm
     pmra, pmdec = motions[np.argmax(good)].tolist()
     return (pmra, pmdec) if good.any() else None

@@ -1,0 +1,1 @@
+"""What a search recovers of mock and known dwarfs, and what follows from that."""
