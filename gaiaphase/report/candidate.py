@@ -67,7 +67,9 @@ def plot_candidate(
     members = members_of(lists, np.array([candidate_id]))
     figure = draw_candidate(lists, int(candidate_id), members, field)
     known = f" ({row['known_object']})" if row["known_object"] else ""
-    figure.suptitle(f"{row['name']}{known}", parse_math=False, usetex=False, color=style.INK)
+    figure.suptitle(
+        f"{row['name']}{known}", y=0.995, parse_math=False, usetex=False, color=style.INK
+    )
     return figure
 
 
@@ -104,8 +106,11 @@ def draw_candidate(
     reach = max(reach, 1.05 * np.abs([own["x"], own["y"]]).max(initial=0))
     limit = lists.run.settings.cuts.max_pm
 
-    with style.picture(12, 3.3) as figure:
-        sky, motion, colour, profile = figure.subplots(1, 4)
+    with style.picture(12, 3.7) as figure:
+        # Fixed margins line the figures of a report up, and halve the time to draw one.
+        figure.set_layout_engine("none")
+        margins = {"left": 0.055, "right": 0.99, "bottom": 0.24, "top": 0.875, "wspace": 0.27}
+        sky, motion, colour, profile = figure.subplots(1, 4, gridspec_kw=margins)
         _dots(sky, "x", "y", own, others, comoving, "field, in the motion ellipse")
         sky.add_patch(Ellipse((0, 0), *2 * size, fill=False, color=style.ORANGE, zorder=5))
         sky.set(xlim=(reach, -reach), ylim=(-reach, reach), xlabel=style.EAST, ylabel=style.NORTH)
@@ -121,8 +126,8 @@ def draw_candidate(
         for axes, title in zip(figure.axes, titles, strict=True):
             axes.set_title(title)
             axes.set_box_aspect(1)
-        for axes in (sky, motion):
-            axes.legend(loc="upper left", handletextpad=0.1, borderpad=0.2).set_zorder(9)
+            if axes.get_legend_handles_labels()[0]:
+                axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), labelspacing=0.25)
     return figure
 
 
@@ -134,14 +139,14 @@ def _with_offsets(columns: _Stars, ra: float, dec: float) -> _Stars:
 def _dots(
     axes: Axes, x: str, y: str, own: _Stars, others: _Stars, near: Bools, label: str | None
 ) -> None:
-    for chosen, colour, area, name in ((~near, "#dde1e6", 3, None), (near, "#7d8794", 7, label)):
+    for chosen, colour, area, name in ((~near, "#dde1e6", 3, None), (near, "#8b95a1", 6, label)):
         stars = np.flatnonzero(chosen)[:: 1 + chosen.sum() // MAX_DOTS]
         if len(stars):
             axes.scatter(others[x][stars], others[y][stars], area, colour, lw=0, label=name)
-    area = float(np.clip(2000 / max(len(own[x]), 1), 3, 20))
+    size = float(np.clip(2000 / max(len(own[x]), 1), 3, 20))
     weight = 0.2 + 0.8 * np.nan_to_num(own["probability"], nan=1)
     name = label and f"members ({len(weight):,})"
-    axes.scatter(own[x], own[y], area * weight, style.BLUE, lw=0, label=name, zorder=4)
+    axes.scatter(own[x], own[y], size * weight, style.BLUE, lw=0, label=name, zorder=4)
     if (variable := own["rr_lyrae"] == 1).any():
         place = own[x][variable], own[y][variable]
         name = label and "RR Lyrae"
@@ -168,7 +173,7 @@ def _colours(
     y = np.insert(population.m_g + dimming, gaps, np.nan)
     fitted = distance is not None and np.isfinite(distance)
     for kpc, line in ((distance, "-"),) if distance and fitted else GUIDES:
-        label = f"{kpc:.0f} kpc" + ", fitted" * bool(fitted)
+        label = f"{kpc:.0f} kpc" + (", fitted" if fitted else ", not a fit")
         axes.plot(x, y + distance_modulus(kpc), line, c=style.ORANGE, lw=1, label=label, zorder=3)
     colour, magnitude = colour[measured], magnitude[measured]
     axes.set(
@@ -177,5 +182,3 @@ def _colours(
         xlabel="BP−RP (mag)",
         ylabel="G (mag)",
     )
-    title = None if fitted else "guides, not fits"
-    axes.legend(loc="upper left", title=title, title_fontsize=8, borderpad=0.2).set_zorder(9)

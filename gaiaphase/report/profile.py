@@ -64,7 +64,6 @@ def draw_profile(
         )
         levels = np.concatenate([levels, density[seen]])
     low, high = (levels.min(), levels.max()) if len(levels) else (0.01, 1)
-    axes.set(xlim=shown[[0, -1]], ylim=(low / 3, high * 10), xscale="log", yscale="log")
+    axes.set(xlim=shown[[0, -1]], ylim=(low / 3, high * 3), xscale="log", yscale="log")
     axes.set(xlabel="radius (arcmin)", ylabel="stars / arcmin²")
     style.plain_log_ticks(axes.xaxis, axes.yaxis)
-    axes.legend(loc="upper right", handletextpad=0.4, borderpad=0.2)

@@ -21,6 +21,8 @@ from gaiaphase.selection.matching import Points, nearest
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import CORNER_RADIUS, HALF_WIDTH
 
+MIDDLE = 110
+"""The RA at the middle of the map, whose edge then cuts neither Galactic cap."""
 MAX_ZOOM = 20.0
 """A run within this many degrees of its centre also gets a chart of its own."""
 MAX_LABELS = 12
@@ -62,14 +64,14 @@ def plot_sky(run: ListsLike) -> style.Picture:
 
 
 def _mollweide(ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
-    """RA runs from right to left, with 0 in the middle."""
-    return np.radians((180 - ra) % 360 - 180), np.radians(dec)
+    """RA runs from right to left."""
+    return np.radians((180 + MIDDLE - ra) % 360 - 180), np.radians(dec)
 
 
 def _surveys(axes: Axes, searched: Centres, missing: Centres, lists: Lists) -> list[Line2D | Patch]:
     """Outline the very masks that set the flags, so that the map cannot disagree with them."""
     x, y = np.meshgrid(np.linspace(-179.99, 179.99, 721), np.linspace(-89.9, 89.9, 361))
-    ra, dec = -x.ravel() % 360, y.ravel()
+    ra, dec = (MIDDLE - x.ravel()) % 360, y.ravel()
     b = galactic(ra, dec)[1]
     grid, handles = (np.radians(x), np.radians(y)), list[Line2D | Patch]()
     for fields, colour, label in (
@@ -86,11 +88,13 @@ def _surveys(axes: Axes, searched: Centres, missing: Centres, lists: Lists) -> l
         axes.contour(*grid, mask, [0.5], colors=colour, linestyles=line, linewidths=1, zorder=3)
         handles.append(Line2D([], [], color=colour, ls=line, lw=1, label=label))
     latitude = float(str(lists.record["rules"]["min_latitude"]))
-    plane = {"colors": "#6b7684", "linestyles": "-", "linewidths": 0.6}
-    axes.contour(*grid, b.reshape(x.shape), sorted({-latitude, latitude}), **plane)
+    levels = sorted({-latitude, latitude})
+    axes.contour(
+        *grid, b.reshape(x.shape), levels, colors="#6b7684", linestyles="-", linewidths=0.6
+    )
     handles.append(Line2D([], [], color="#6b7684", lw=0.6, label=f"|b| = {latitude:g}°"))
-    ticks = np.arange(-120, 121, 60)
-    axes.set_xticks(np.radians(ticks), [f"{-tick % 360}°" for tick in ticks])
+    ticks = np.arange(-60, 241, 60)
+    axes.set_xticks(np.radians(MIDDLE - ticks), [f"{tick % 360}°" for tick in ticks])
     axes.set_yticks(np.radians(np.arange(-60, 61, 30)))
     axes.grid(color="#d5dae0", lw=0.4)
     axes.set(xlabel="RA", ylabel="Dec")
@@ -145,4 +149,4 @@ def _chart(
             label = axes.annotate(text, (x[row], y[row]), (4, rise), textcoords="offset points")
             label.set(parse_math=False, size=8, in_layout=False)
     axes.set(xlim=(reach, -reach), ylim=(-reach, reach), xlabel=style.EAST, ylabel=style.NORTH)
-    axes.set(aspect=1, title=f"Round RA {cone[0]:.2f}°, Dec {cone[1]:+.2f}°")
+    axes.set(aspect=1, title=f"Centre: RA {cone[0]:.2f}°, Dec {cone[1]:+.2f}°")

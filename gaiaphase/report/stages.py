@@ -47,7 +47,7 @@ def plot_stages(
     regions = [np.where(view >= rules.region_threshold, view, np.nan) for view in scores]
     top = max(np.nanmax(scores[0]), rules.peak_threshold)
     found = search_fields([field])[0]
-    with style.picture(12, 6.1) as figure:
+    with style.picture(12, 5.4) as figure:
         grid = figure.subplots(2, 4)
         _show(grid[:, 0], field, _smoothed(field), f"{len(field):,} stars, smoothed")
         _show(grid[:, 1], field, (scores[0], scores[1]), "Filtered", top)

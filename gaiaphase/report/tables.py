@@ -35,6 +35,7 @@ _NUMBERS = {
     "n_stars": ("stars", "d"),
     "n_rr_lyrae": ("RR Lyrae", "d"),
 }
+_TEXTS = {"known_object": "known object", "published": "authors' list"}
 _FACTS = (
     ("RA, Dec", "°", (("ra", ".4f"), ("dec", "+.4f"))),
     ("l, b", "°", (("l", ".2f"), ("b", "+.2f"))),
@@ -58,23 +59,23 @@ def candidate_table(lists: Lists) -> dict[str, object]:
     """Headings and rows for the page's script. Every cell is text, so that none is rounded."""
     rows = lists.rows
     kept = np.sort(np.argsort(~rows["clean"].to_numpy(), kind="stable")[:MAX_ROWS])
-    numbers = [n for n in _NUMBERS if n in rows.column_names and rows[n].null_count < len(rows)]
+    filled = {name for name in rows.column_names if rows[name].null_count < len(rows)}
+    numbers, texts = ([name for name in names if name in filled] for names in (_NUMBERS, _TEXTS))
     cells = [
         [
             str(row["candidate_id"]),
             row["name"],
             *(_text(row[name], _NUMBERS[name][1]) for name in numbers),
             status(row),
-            row["known_object"] or "",
-            row["published"] or "",
+            *(row[name] or "" for name in texts),
         ]
         for batch in rows.take(kept).to_batches(5_000)
         for row in batch.to_pylist()
     ]
     heads = ["id", "name", *(_NUMBERS[name][0] for name in numbers)]
-    heads += ["list, or removed by", "known object", "authors' list"]
-    numeric = [True, False, *[True] * len(numbers), False, False, False]
-    return {"heads": heads, "numeric": numeric, "status": len(heads) - 3, "rows": cells}
+    heads += ["list, or removed by", *(_TEXTS[name] for name in texts)]
+    numeric = [True, False, *[True] * len(numbers), False, *[False] * len(texts)]
+    return {"heads": heads, "numeric": numeric, "status": 2 + len(numbers), "rows": cells}
 
 
 def status(row: _Row) -> str:

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import cast
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -107,7 +108,8 @@ def _write(lists: Lists, rows: pa.Table, kind: str, path: Path) -> None:
     for name in names:
         column = table[name]
         if column.dtype.kind == "U":
-            table[name] = [_ascii(text) for text in column.data] if len(table) else column
+            texts = np.ma.filled(column.data, "")
+            table[name] = np.array(list(map(_ascii, texts)), str) if kind == "fits" else texts
         elif column.dtype.kind == "i" and hasattr(column, "mask"):
             column.fill_value = -1
     if kind == "fits":
@@ -125,9 +127,7 @@ def _with_flags(rows: pa.Table, true: object, false: object) -> pa.Table:
     return pa.table(columns, names=rows.column_names)
 
 
-def _ascii(text: object) -> str:
-    """Printable ASCII, as FITS demands. A masked cell becomes empty."""
-    if not isinstance(text, str):
-        return ""
+def _ascii(text: str) -> str:
+    """Printable ASCII, as FITS demands."""
     plain = unicodedata.normalize("NFKD", text.replace("≤", "<=").replace("≥", ">="))
     return "".join(c if " " <= c <= "~" else "?" for c in plain if not unicodedata.combining(c))

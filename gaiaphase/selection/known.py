@@ -19,6 +19,11 @@ from gaiaphase.selection.rules import KNOWN, Cut, Rules
 CORE = 1.0
 """Degrees. Further out than this, a candidate must also move with the object."""
 MAX_PM = 1.5
+MAX_RESOLVED = 1000.0
+"""Kiloparsecs. Gaia sees few stars of a dwarf or cluster beyond this, so it gets the least radius.
+
+That also disarms UGC 7950, whose listed half-light radius would mask five square degrees.
+"""
 MIN_GALAXY = 2.0
 """Arcminutes of major axis, below which a galaxy of OpenNGC is not counted as nearby."""
 
@@ -77,7 +82,9 @@ def identify(points: Points, known: pa.Table) -> tuple[dict[Cut, Bools], dict[st
     own, other, apart = own[same], other[same], apart[same]
     flags = {cut: np.isin(np.arange(len(points)), own[cuts[other] == cut]) for cut in KNOWN}
     # OpenNGC repeats objects of the other catalogues, whose names for them are the better known.
-    cost = apart / np.maximum(radius[other], 1e-9) + 0.25 * (cuts[other] == "galaxy")
+    ngc = cuts == "galaxy"
+    repeated = ngc & (nearest(objects, objects[~ngc])[1] < np.maximum(0.05, radius / 10))
+    cost = apart / np.maximum(radius[other], 1e-9) + repeated[other]
     matched = take(known, best(len(points), own, other, cost))
     index, distance = nearest(points, objects)
     return flags, {
@@ -95,18 +102,19 @@ def _number(text: str) -> float:
 def _checked(name: str, kind: str, ra: float, dec: float, *more: float) -> _Object | None:
     if math.isnan(ra + dec):
         return None
-    if not (0 <= ra <= 360 and abs(dec) <= 90):
+    if not (abs(ra) <= 360 and abs(dec) <= 90):
         raise ValueError(f"position {ra}, {dec}")
-    return _Object(" ".join(name.split())[:100] or "unnamed", kind, ra, dec, *more)
+    return _Object(" ".join(name.split())[:100] or "unnamed", kind, ra % 360, dec, *more)
 
 
 def _lvdb(kind: str, half_light_radii: float, row: Mapping[str, str]) -> _Object | None:
+    far = _number(row["distance"]) > MAX_RESOLVED
     return _checked(
         row["name"],
         f"unconfirmed {kind}" if row["confirmed_real"] == "0" else kind,
         _number(row["ra"]),
         _number(row["dec"]),
-        half_light_radii * _number(row["rhalf"]) / 60,
+        0 if far else half_light_radii * _number(row["rhalf"]) / 60,
         *(_number(row[name]) for name in ("pmra", "pmdec", "distance")),
     )
 

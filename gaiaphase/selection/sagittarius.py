@@ -24,7 +24,7 @@ def read_members(source: UserTable) -> Points:
     for name, field, column in zip(names, table.schema, table.columns, strict=True):
         unit = (field.metadata or {}).get(b"unit", b"").decode(errors="replace")
         columns.append(read_quantity(column, name, unit, f"{origin}: column {field.name!r}"))
-    stars = Points(*columns)[np.isfinite(columns).all(axis=0)]
+    stars = Points(*columns)[np.isfinite(np.sum(columns, axis=0))]
     if not len(stars):
         raise InputError(f"{origin}: has no star with both a position and a proper motion")
     return stars

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,7 +18,7 @@ from gaiaphase.errors import InputError
 MAX_BYTES = 2**30
 """The largest table, unpacked. It is read whole."""
 
-UserTable = str | os.PathLike[str] | Table
+UserTable: TypeAlias = str | os.PathLike[str] | Table
 
 
 def origin_of(source: UserTable) -> str:

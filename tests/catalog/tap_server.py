@@ -53,6 +53,8 @@ class TapServer(ThreadingHTTPServer):
             "gaiaedr3.gaia_source": frame.drop(columns=FLAGS),
             "gaiadr2.gaia_source": frame.drop(columns=[*FLAGS, "ruwe"]),
             "gaiadr2.ruwe": frame[["source_id", "ruwe"]].dropna(),
+            "gaiadr2.vari_rrlyrae": frame[["source_id"]][::7],
+            "gaiadr3.vari_rrlyrae": frame[["source_id"]][::5],
         }
         for name, table in tables.items():
             table.to_sql(name.replace(".", "_"), self.database, index=False)

@@ -66,6 +66,17 @@ def test_earlier_releases_are_asked_only_for_columns_that_they_have(server, rele
     assert (loaded.release, loaded.cuts) == (release.lower(), Cuts(max_pm=4))
 
 
+@pytest.mark.parametrize(("release", "step"), [("dr2", 7), ("edr3", 5), ("dr3", 5)])
+def test_rr_lyrae_of_a_cone_or_of_the_whole_sky(server, release, step):
+    variable = set(SKY.source_id[::step])
+    for options, radius in ((CENTRE, 1.42), ({}, 180)):
+        table = archive.fetch(**options, release=release, rr_lyrae=True)
+        assert set(table["source_id"]) == variable & set(expected(radius).source_id) != set()
+        record = table_record(table)
+        assert (record.release, record.cones[0].radius) == (release, radius)
+    assert "CIRCLE" not in server.queries[-1]
+
+
 def test_records_of_several_files_combine(server):
     wide = archive.fetch(**CENTRE)
     slow = archive.fetch(ra=1, dec=-30, settings={"cuts": {"max_pm": 4}})
