@@ -12,6 +12,10 @@ from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 if TYPE_CHECKING:
     from gaiaphase.catalog.archive import fetch
     from gaiaphase.mocks.dwarf import Dwarf
+    from gaiaphase.mocks.recovery.calibration import calibrate
+    from gaiaphase.mocks.recovery.forecast import forecast
+    from gaiaphase.mocks.recovery.sensitivity import Sensitivity, sensitivity
+    from gaiaphase.mocks.recovery.validation import validate
     from gaiaphase.mocks.sky import simulate
     from gaiaphase.pipeline.ingest import ingest
     from gaiaphase.pipeline.run import Run, open_run, reduce
@@ -34,8 +38,11 @@ __all__ = [
     "InputError",
     "Lists",
     "Run",
+    "Sensitivity",
     "Settings",
+    "calibrate",
     "fetch",
+    "forecast",
     "ingest",
     "make_lists",
     "open_run",
@@ -46,7 +53,9 @@ __all__ = [
     "plot_stages",
     "reduce",
     "search",
+    "sensitivity",
     "simulate",
+    "validate",
     "write_report",
 ]
 
@@ -54,8 +63,11 @@ _MODULES = {
     "Dwarf": "mocks.dwarf",
     "Lists": "selection.lists",
     "Run": "pipeline.run",
+    "Sensitivity": "mocks.recovery.sensitivity",
     "Settings": "settings",
+    "calibrate": "mocks.recovery.calibration",
     "fetch": "catalog.archive",
+    "forecast": "mocks.recovery.forecast",
     "ingest": "pipeline.ingest",
     "make_lists": "selection.make",
     "open_run": "pipeline.run",
@@ -66,7 +78,9 @@ _MODULES = {
     "plot_stages": "report.stages",
     "reduce": "pipeline.run",
     "search": "pipeline.search",
+    "sensitivity": "mocks.recovery.sensitivity",
     "simulate": "mocks.sky",
+    "validate": "mocks.recovery.validation",
     "write_report": "report.page",
 }
 

@@ -9,14 +9,18 @@ from typing import Annotated
 import typer
 
 from gaiaphase import __version__
+from gaiaphase.cli.calibrate import calibrate
 from gaiaphase.cli.console import err, out
 from gaiaphase.cli.demo import demo
 from gaiaphase.cli.fetch import fetch
+from gaiaphase.cli.forecast import forecast
 from gaiaphase.cli.ingest import ingest
 from gaiaphase.cli.report import report
 from gaiaphase.cli.search import reduce, search
 from gaiaphase.cli.select import select
+from gaiaphase.cli.sensitivity import sensitivity
 from gaiaphase.cli.simulate import simulate
+from gaiaphase.cli.validate import validate
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 
 
@@ -38,6 +42,10 @@ app.command()(report)
 app.command()(ingest)
 app.command()(simulate)
 app.command()(fetch)
+app.command()(sensitivity)
+app.command()(calibrate)
+app.command()(validate)
+app.command()(forecast)
 
 
 def _version(asked: bool) -> None:
