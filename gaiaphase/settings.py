@@ -167,7 +167,7 @@ class Likelihood(_Section):
 class Settings(_Section):
     """The settings of a search. Cuts, filter and detection are as in Darragh-Ford et al. 2021."""
 
-    method: Literal["likelihood", "paper"] = "paper"
+    method: Literal["likelihood", "paper"] = "likelihood"
     release: Literal["dr2", "edr3", "dr3"] | None = None
     """The Gaia release of the input, where known."""
     columns: dict[str, str] = Field(default_factory=dict)

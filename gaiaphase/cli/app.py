@@ -12,6 +12,7 @@ from gaiaphase import __version__
 from gaiaphase.cli.calibrate import calibrate
 from gaiaphase.cli.console import err, out
 from gaiaphase.cli.demo import demo
+from gaiaphase.cli.false_alarms import false_alarms
 from gaiaphase.cli.fetch import fetch
 from gaiaphase.cli.forecast import forecast
 from gaiaphase.cli.ingest import ingest
@@ -42,6 +43,7 @@ app.command()(report)
 app.command()(ingest)
 app.command()(simulate)
 app.command()(fetch)
+app.command()(false_alarms)
 app.command()(sensitivity)
 app.command()(calibrate)
 app.command()(validate)

@@ -1,0 +1,110 @@
+"""The fields on which the likelihood is measured: real DR3 stars, scattered, and unlike mocks."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from gaiaphase.arrays import Floats
+from gaiaphase.catalog.parsec import read_population
+from gaiaphase.catalog.stars import apply_cuts, floats
+from gaiaphase.catalog.tables import read_tables
+from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
+from gaiaphase.mocks.false_alarms import moved
+from gaiaphase.mocks.library import draw_motion
+from gaiaphase.settings import Cuts
+from gaiaphase.sky.projection import deproject, separation
+from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.stellar.population import Population
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+HOSTS = (
+    ("wide_auriga_dr3.fits", 107.821, 40.056, 0.07),
+    ("wide_southpole_dr3.fits", 67.336, -84.24, 0.14),
+)
+"""Table, centre, and the E(B-V) that its mocks are given."""
+NGC_1841 = (71.345, -83.999)
+HOST_PARALLAX = 0.3
+"""mas. Both tables were cut here, and so are the mocks."""
+UNDERSTATED = 1.1
+"""A mock star's true motion errors, over those that it is listed with."""
+
+Columns = dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A field, and the mock whose `members` stars come last in its columns."""
+
+    ra: float
+    dec: float
+    columns: Columns
+    dwarf: Dwarf | None = None
+    members: int = 0
+
+
+@cache
+def host(number: int) -> pa.Table:
+    """The stars of one of `HOSTS` that pass the cuts, without the cluster in it."""
+    stars = apply_cuts(read_tables([SHARED / "gaia" / HOSTS[number][0]], columns={}).stars, Cuts())
+    far = separation(floats(stars[0], "ra"), floats(stars[0], "dec"), *NGC_1841) > 0.2
+    return stars[0].filter(far)
+
+
+@cache
+def population(metals: str) -> Population:
+    return read_population(SHARED / "reference" / f"parsec_gaiaedr3_12gyr_mh{metals}.txt")
+
+
+def as_columns(stars: pa.Table) -> Columns:
+    return {name: floats(stars, name) for name in stars.column_names[1:]}
+
+
+def real_case(stars: int, seed: int, *, mock: bool) -> Case:
+    """Stars drawn from a real table without repeats, at even positions, perhaps with a mock."""
+    rng = np.random.default_rng([stars, seed, mock])
+    number = seed % 2 if stars < len(host(1)) / 2 else 0
+    _, ra, dec, ebv = HOSTS[number]
+    drawn = host(number).take(rng.choice(len(host(number)), stars, replace=False))
+    place = deproject(*rng.uniform(-HALF_WIDTH, HALF_WIDTH, (2, stars)), ra, dec)
+    columns = moved(as_columns(drawn), *place, ra, dec)
+    if not mock:
+        return Case(ra, dec, columns)
+    dwarf, own = draw_mock(ra, dec, ebv, drawn, rng)
+    joined = {name: np.concatenate([values, own[name]]) for name, values in columns.items()}
+    return Case(ra, dec, joined, dwarf, len(own["ra"]))
+
+
+def draw_mock(
+    ra: float, dec: float, ebv: float, lender: pa.Table, rng: np.random.Generator
+) -> tuple[Dwarf, Columns]:
+    """A dwarf of 8 to 40 listed stars at 30 to 120 kpc, both drawn evenly in the logarithm.
+
+    It differs from the fit's model: a PARSEC isochrone, mostly at [M/H] = -1.7; an exponential
+    profile, flattened by up to 0.6; and errors lent by the field's stars, and understated.
+    """
+    stars = population("-1.7" if rng.random() < 0.67 else "-2.2")
+    centre = deproject(*rng.uniform(-0.8, 0.8, 2) * HALF_WIDTH, ra, dec)
+    ra, dec, motion = float(centre[0]), float(centre[1]), None
+    while motion is None:
+        count, distance = np.exp(rng.uniform(*np.log([[7.5, 30], [40.5, 120]]))).tolist()
+        motion = draw_motion(ra, dec, distance, rng, Cuts())
+    shape = rng.uniform(0, 0.6), rng.uniform(0, 180)
+    dwarf = Dwarf(ra, dec, 0, 100, distance, rng.uniform(3, 8), *shape, *motion)
+    m_v = -2.5 * np.log10(count / expected_stars(dwarf, ebv=ebv, population=stars))
+    # The size-luminosity relation of Tan et al. 2025, with its scatter.
+    dwarf = replace(dwarf, m_v=m_v, r_half=10 ** rng.normal(2.07 - 0.116 * (m_v + 6), 0.25))
+
+    own = as_columns(draw_dwarf(dwarf, rng, host=lender, n_observed=160, ebv=ebv, population=stars))
+    for name in ("pmra", "pmdec"):
+        own[name] = own[name] + rng.normal(0, own[f"{name}_error"] * np.sqrt(UNDERSTATED**2 - 1))
+    radius = np.radians(dwarf.angular_size) / 1.678 * rng.gamma(2, size=160)
+    phase, angle = rng.uniform(0, 2 * np.pi, 160), np.radians(dwarf.position_angle)
+    major, minor = radius * np.cos(phase), radius * np.sin(phase) * (1 - dwarf.ellipticity)
+    offset = (minor + 1j * major) * np.exp(-1j * angle)
+    own = moved(own, *deproject(offset.real, offset.imag, ra, dec), ra, dec)
+    slow = np.maximum(np.abs(own["pmra"]), np.abs(own["pmdec"])) < Cuts().max_pm
+    kept = np.flatnonzero(slow & (own["parallax"] < HOST_PARALLAX))[: round(count)]
+    return dwarf, {name: values[kept] for name, values in own.items()}
