@@ -3,43 +3,79 @@
 python benchmarks/sensitivity.py [FOLDER...] [--draws 100]
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
+import pyarrow as pa
 import typer
 from astropy.table import Table
 
+from gaiaphase.catalog.stars import apply_cuts
+from gaiaphase.catalog.tables import read_tables
 from gaiaphase.cli.app import run_alone
+from gaiaphase.detect.field import Field
 from gaiaphase.detect.search import search_fields
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import Ranges
 from gaiaphase.mocks.recovery.census import survey_limit
 from gaiaphase.mocks.recovery.injection import HostField, Trial, mock_schema
-from gaiaphase.mocks.recovery.matching import Significance, score_names
+from gaiaphase.mocks.recovery.matching import Place, Significance, score_names
 from gaiaphase.mocks.recovery.selection_function import SelectionFunction
 from gaiaphase.mocks.recovery.sensitivity import Sensitivity
 from gaiaphase.mocks.recovery.sites import DENSITIES, Site
+from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
 
 TUCANA_II = {"ra": 343.0, "dec": -58.6, "dispersion": 8.6, "pmra": 0.9, "pmdec": -1.2}
 """The paper's example imitates this dwarf, and it gives no other field or motion for it."""
 FOLDS = 5
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def example_settings(method: str) -> Settings:
+    """Peaks are kept from 5, since a threshold of 9 would hide the lower part of their spread."""
+    return Settings.load({"method": method, "release": "dr2", "detection": {"peak_threshold": 5}})
+
+
+def example_site(number: int, settings: Settings) -> Site:
+    """A synthetic DR2 field of 2,500 stars around Tucana II."""
+    return Site("", number, TUCANA_II["ra"], TUCANA_II["dec"], settings, None, DENSITIES[50])
 
 
 def paper_example(method: str, draws: int) -> Table:
-    """A row per draw of the dwarf, each in a new synthetic DR2 field of 2,500 stars."""
-    settings = Settings.load({"method": method, "release": "dr2"})
+    """A row per draw of the dwarf, each in a new field."""
+    settings = example_settings(method)
     rows, empty = [], dict.fromkeys(mock_schema(method).names[1:], np.nan)
     for number in range(draws):
-        site = Site("", number, TUCANA_II["ra"], TUCANA_II["dec"], settings, None, DENSITIES[50])
-        host, rng = HostField(site), np.random.default_rng([1, number])
+        host, rng = HostField(example_site(number, settings)), np.random.default_rng([1, number])
         ra, dec = host.draw_centre(rng)
         dwarf = Dwarf(m_v=-4.3, r_half=145, distance=57, **TUCANA_II | {"ra": ra, "dec": dec})
-        trial = Trial(host, search_fields([host.field])[0], Significance().resolved(settings))
+        # What was there before is judged as in a sensitivity run, at the usual threshold.
+        usual = replace(host.field, settings=settings.updated({"detection.peak_threshold": 9}))
+        trial = Trial(host, search_fields([usual])[0], Significance().resolved(settings))
         rows.append(empty | trial.run(dwarf, rng))
     return Table(rows)
+
+
+def print_real_members(shared: Path, fields: int = 20) -> None:
+    """The real members of Tucana II (Pace & Li 2019), in the example's synthetic fields."""
+    if not (path := shared / "gaia" / "paceli_tuc2_dr2.fits").is_file():
+        print(f"  {path} is not there, so the real members of Tucana II are left out")
+        return
+    table, settings, peaks = Table.read(path), example_settings("paper"), []
+    members = read_tables([table[table["model_member"] > 0.5]], columns={}).stars
+    members = apply_cuts(members, settings.cuts)[0]
+    place = Place(*(TUCANA_II[name] for name in ("ra", "dec", "pmra", "pmdec")), size=0.16)
+    for number in range(fields):
+        parts = [example_site(number, settings).stars(), members]
+        stars = Columns(pa.concat_tables(parts, promote_options="default"))
+        found = search_fields([Field.cut_out(stars, place.ra, place.dec, settings)])[0]
+        peaks.append(max((each.figures["sigma_w"] for each in place.matches(found)), default=0))
+    spread = np.percentile(peaks, [16, 50, 84]).round(1)
+    print(f"  sigma_w of the {len(members)} real members of Tucana II in such fields: {spread}")
 
 
 def held_out(measured: Sensitivity) -> Table:
@@ -117,10 +153,13 @@ def main(
     folders: Annotated[list[Path] | None, typer.Argument(help="Sensitivity runs.")] = None,
     draws: int = 100,
     method: Annotated[list[str] | None, typer.Option(help="For the example; both.")] = None,
+    shared: Path = SHARED,
 ) -> None:
     """Print the figures of docs/sensitivity.md that the commands themselves do not."""
     for each in (method or ["paper", "likelihood"]) if draws else []:
         print_example(each, draws)
+        if each == "paper":
+            print_real_members(shared)
     for folder in folders or []:
         print_run(folder)
 

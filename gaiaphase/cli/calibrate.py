@@ -27,6 +27,8 @@ def calibrate(
     """Refit n(N) of the paper's method to mock dwarfs. The same command resumes."""
     settings, limits = options.load_settings(config, changes, columns), shared.parse_ranges(ranges)
 
+    import numpy as np
+
     from gaiaphase.mocks.recovery import calibration
 
     out = out.expanduser()
@@ -63,4 +65,12 @@ def calibrate(
         f"From {fit['n_mocks']:,} mocks: n_intercept = {fit['n_intercept']:.2f} ± "
         f"{fit['n_intercept_error']:.2f}, n_slope = {fit['n_slope']:.2f} {slope}"
     )
+    logs, rules = np.log10(table["density"].value), settings.detection
+    before = np.maximum(rules.n_intercept + rules.n_slope * logs, 1)
+    if (gain := (before / np.maximum(table["n_fit"].value, 1)).max()) > 1.1:
+        console.err.print(
+            f"warning: these settings raise sigma_w up to {gain:.1f} times, for noise as for "
+            "dwarfs; at the same thresholds a search will list more false candidates",
+            style="yellow",
+        )
     console.out.print(f"To use it: gaiaphase search --config {out / calibration.SETTINGS} ...")

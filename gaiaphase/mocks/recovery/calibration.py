@@ -106,23 +106,25 @@ def in_fit(mocks: Table) -> Bools:
 
 
 def fit_correction(mocks: Table, usual_slope: float) -> Table:
-    """At each density n is 1 / mean(sigma_p / peak); a line in log N is fitted to those.
+    """At each density n is the median of peak / sigma_p; a line in log N is fitted to those.
 
+    The paper takes a mean, but the smallest mocks have a sigma_p of hundreds and would rule it.
     With too narrow a range of densities the slope stays `usual_slope`.
     """
     mocks = mocks[in_fit(mocks)]
-    ratio, logs = np.asarray(mocks["sigma_p"] / mocks["sigma_w"]), np.log10(mocks["density"].value)
+    ratio, logs = np.asarray(mocks["sigma_w"] / mocks["sigma_p"]), np.log10(mocks["density"].value)
     _, group, counts = np.unique(np.round(logs / _BIN), return_inverse=True, return_counts=True)
-    x, mean = (np.bincount(group, values) / counts for values in (logs, ratio))
-    # A few mocks cannot give their own scatter, so the relative scatter is shared by all.
-    squares, free = ((ratio / mean[group] - 1) ** 2).sum(), len(ratio) - len(counts)
-    scatter = np.sqrt(squares / free) if free >= 3 else ratio.std(ddof=1) / ratio.mean()
-    n, relative = 1 / mean, max(scatter, 1e-9) / np.sqrt(counts)
+    x = np.bincount(group, logs) / counts
+    n = np.array([np.median(ratio[group == number]) for number in range(len(counts))])
+    # A few mocks cannot give their own scatter, so that of the logarithm is shared by all.
+    squares, free = (np.log(ratio / n[group]) ** 2).sum(), len(ratio) - len(counts)
+    scatter = np.sqrt(squares / free) if free >= 3 else np.log(ratio).std(ddof=1)
+    relative = max(scatter, 1e-9) * np.sqrt(np.pi / 2 / counts)
 
     sloped = np.ptp(x) >= np.log10(_LEAST_SPAN)
     terms = np.column_stack([np.ones(len(x)), x] if sloped else [np.ones(len(x))])
     fixed = np.zeros(len(x)) if sloped else usual_slope * x
-    line = np.full(len(x), 1 / ratio.mean())
+    line = np.full(len(x), np.median(ratio))
     for _ in range(20):
         # Errors follow the line: those of each point's own value would favour the low ones.
         weights = (relative * np.maximum(line, 0.1 * n)) ** -2
@@ -156,5 +158,7 @@ def _warn(message: str) -> None:
 
 def _toml(settings: Settings) -> str:
     values = settings.model_dump(mode="json", exclude_defaults=True) | {"method": settings.method}
+    line = settings.detection.model_dump(include={"n_intercept", "n_slope"})
+    values["detection"] = values.get("detection", {}) | line
     heading = "# Written by gaiaphase calibrate, for gaiaphase search --config.\n"
     return heading + tomli_w.dumps(values)

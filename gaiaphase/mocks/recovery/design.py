@@ -13,7 +13,7 @@ from gaiaphase.catalog.hats_format import refuse_looser
 from gaiaphase.catalog.parsec import read_population
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
-from gaiaphase.mocks.library import Ranges
+from gaiaphase.mocks.library import Ranges, draw_library
 from gaiaphase.mocks.recovery.matching import Significance
 from gaiaphase.mocks.recovery.sites import Site, choose_sites, synthetic_sites
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
@@ -79,6 +79,9 @@ class Design:
                     "mocks' depth depends on that; give --release dr2, edr3 or dr3"
                 )
         settings = settings.updated({"release": release})
+        # Ranges that hold no dwarf are refused now, before a folder records them.
+        depth = settings.release or "dr3"
+        draw_library(1, release=depth, ranges=limits, population=population, cuts=settings.cuts)
         cut = cut.resolved(settings)
         return cls(source, area, int(fields), settings, cut, limits, population, int(seed))
 
