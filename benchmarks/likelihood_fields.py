@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Bools, Floats
 from gaiaphase.catalog.parsec import read_population
 from gaiaphase.catalog.stars import apply_cuts, floats
 from gaiaphase.catalog.tables import read_tables
@@ -70,6 +70,7 @@ def real_case(stars: int, seed: int, *, mock: bool) -> Case:
     drawn = host(number).take(rng.choice(len(host(number)), stars, replace=False))
     place = deproject(*rng.uniform(-HALF_WIDTH, HALF_WIDTH, (2, stars)), ra, dec)
     columns = moved(as_columns(drawn), *place, ra, dec)
+    columns = {name: values[_slow(columns)] for name, values in columns.items()}
     if not mock:
         return Case(ra, dec, columns)
     dwarf, own = draw_mock(ra, dec, ebv, drawn, rng)
@@ -105,6 +106,10 @@ def draw_mock(
     major, minor = radius * np.cos(phase), radius * np.sin(phase) * (1 - dwarf.ellipticity)
     offset = (minor + 1j * major) * np.exp(-1j * angle)
     own = moved(own, *deproject(offset.real, offset.imag, ra, dec), ra, dec)
-    slow = np.maximum(np.abs(own["pmra"]), np.abs(own["pmdec"])) < Cuts().max_pm
-    kept = np.flatnonzero(slow & (own["parallax"] < HOST_PARALLAX))[: round(count)]
+    kept = np.flatnonzero(_slow(own) & (own["parallax"] < HOST_PARALLAX))[: round(count)]
     return dwarf, {name: values[kept] for name, values in own.items()}
+
+
+def _slow(columns: Columns) -> Bools:
+    """Moving a star turns its motion, which can take it past the cut."""
+    return np.maximum(np.abs(columns["pmra"]), np.abs(columns["pmdec"])) < Cuts().max_pm

@@ -40,7 +40,7 @@ def built_in() -> Calibration:
 
 
 def p_field(ts: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
-    """The chance of a ts as high. The built-in calibration serves for columns that another lacks."""
+    """The chance of so high a ts. The built-in tails serve for columns that others lack."""
     tail = (calibration or built_in()).tails.get(conditions.columns)
     tail = tail or built_in().tails[conditions.columns]
     location, scale = (

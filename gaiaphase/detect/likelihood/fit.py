@@ -20,12 +20,20 @@ REFERENCE = np.log((0.5 / 60) ** 2 * 0.1**2 * 0.3 * 0.3 * 0.01)
 a motion to 0.1 mas/yr, size and count to 30%, and a template and motion of prior density 0.01."""
 
 _SCAN_AT_ONCE = 2048
+_PROHIBITIVE = 1e12
 
 
-def improve(model: Model, clumps: Clumps, steps: int, *, scan: bool = True) -> Clumps:
-    """Choose each clump's template, if `scan`, then take some steps uphill and score the result."""
+def improve(
+    model: Model, clumps: Clumps, steps: int, *, scan: bool = True, sheet: bool = True
+) -> Clumps:
+    """Choose each clump's template, if `scan`, then take some steps uphill and score the result.
+
+    A `sheet` takes the outskirts of a clump that is still too small, so it comes in late.
+    """
     parts = []
     for group, pairs in Pairs.in_groups(model, clumps):
+        if not sheet:
+            pairs.area = np.full(len(group), _PROHIBITIVE)
         if scan:
             group = _choose_template(pairs, group)
         ratio = pairs.ratio(group)

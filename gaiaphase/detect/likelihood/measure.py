@@ -12,6 +12,8 @@ from gaiaphase.detect.likelihood.isochrones import MODULI
 from gaiaphase.detect.likelihood.pairs import Pairs
 from gaiaphase.detect.likelihood.polish import Fit
 
+UNKNOWN_SHAPE = 1.25
+"""Widens the centre's error where a circle was fitted, since most dwarfs are flattened."""
 MODULUS_FLOOR = 0.2
 """The error, in magnitudes, of isochrones and of the reddening that goes with them."""
 
@@ -50,7 +52,7 @@ def measure(fit: Fit) -> Measures:
     worst = np.linalg.eigvals(np.linalg.solve(complete, doubt)).real.max()
     moving = np.linalg.inv(complete - doubt * (0.85 / max(worst, 0.85)))
     return Measures(
-        spatial[[1, 1, 2], [1, 2, 2]] * size**2,
+        spatial[[1, 1, 2], [1, 2, 2]] * (size * (1 if clump.stretch.any() else UNKNOWN_SHAPE)) ** 2,
         moving[[0, 0, 1], [0, 1, 1]],
         float(np.sqrt(spatial[3, 3])),
         *_distance(fit),

@@ -7,6 +7,7 @@ import numpy as np
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.dust import Dust, evened
 from gaiaphase.detect.likelihood.photometry import Diagram, Templates
 from gaiaphase.detect.likelihood.populations import Populations
 from gaiaphase.detect.likelihood.stars import Stars, prepare
@@ -14,7 +15,7 @@ from gaiaphase.detect.likelihood.surface import Surface
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.motion import solar_reflex
 
-FIRST_STEPS, LATER_STEPS = 16, 3
+FIRST_STEPS, LATER_STEPS = 12, 2
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Scene:
 
     stars: Stars
     surface: Surface
+    dust: Dust
     diagram: Diagram
     max_pm: float
     reflex: Floats
@@ -34,10 +36,13 @@ class Scene:
     def of(cls, field: Field) -> Self:
         """The scene of a field that is not empty."""
         stars = prepare(field)
+        surface = Surface.around(stars.position)
+        stars, dust = evened(stars, surface)
         return cls(
             stars,
-            Surface.around(stars.position),
-            Diagram(stars),
+            surface,
+            dust,
+            Diagram(stars, dust),
             field.settings.cuts.max_pm,
             np.array(solar_reflex(field.ra, field.dec, 1.0)),
             field.searched_half_width * HALF_WIDTH_DEG,

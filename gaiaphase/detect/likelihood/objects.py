@@ -15,10 +15,13 @@ from gaiaphase.detect.likelihood.polish import dominant, polish
 from gaiaphase.detect.likelihood.seeds import find_seeds
 from gaiaphase.wavelet.backend import Backend
 
-HEATS = ((10, 3), (3, 5))
-"""After a first few steps for every seed: how many of the best go on, and for how many steps."""
-PURSUED, COMPLETE = 24.0, 28.0
+HEATS = ((6, 3, False), (2, 4, True))
+"""After a first few steps for every seed: how many of the best go on, for how many steps,
+and whether with a sheet."""
+PURSUED, KEPT, COMPLETE = 25.0, 27.0, 29.0
 """A clump is given up if its ts is below the first. Hardly any that would pass the second is."""
+CLEAR = 45.0
+"""The ts that a start from the map must reach, since it leaves the field no map to begin with."""
 STRONG = 60.0
 """An object with this ts may have hidden others, so the field is seeded again without it."""
 PASSES = 5
@@ -34,6 +37,7 @@ class Found:
     measures: Measures
     stars: Ints
     probability: Floats
+    diffuse: bool
 
     @property
     def ts(self) -> float:
@@ -46,7 +50,9 @@ def find_objects(scene: Scene, backend: Backend, lap: Callable[[str], object] = 
     model, found = Model.fit(scene, everyone, everyone), list[Found]()
     lap("background")
     if start := dominant(model):
-        model = _pursue(*start, found, STRONG) or model
+        rest = _pursue(*start, found, CLEAR)
+        found = [each for each in found if not each.diffuse]
+        model = rest if rest and found else model
         lap("polish")
     for _ in range(PASSES):
         known, first = len(found), model
@@ -56,11 +62,11 @@ def find_objects(scene: Scene, backend: Backend, lap: Callable[[str], object] = 
             if model is not first:
                 clump = improve(model, clump, 2)
             if clump.ts[0] > PURSUED:
-                model = _pursue(model, clump, found, PURSUED) or model
+                model = _pursue(model, clump, found, KEPT) or model
         lap("polish")
         if all(each.ts < STRONG for each in found[known:]):
             break
-    return sorted(found, key=lambda each: -each.ts)
+    return sorted((each for each in found if not each.diffuse), key=lambda each: -each.ts)
 
 
 def race(model: Model, backend: Backend, lap: Callable[[str], object] = str) -> Clumps:
@@ -70,12 +76,12 @@ def race(model: Model, backend: Backend, lap: Callable[[str], object] = str) -> 
     lap("seeds")
     if not len(clumps):
         return clumps
-    clumps = improve(coarse, clumps, 3)
+    clumps = improve(coarse, clumps, 3, sheet=False)
     clumps = replace(clumps, template=0 * clumps.template)
-    for places, steps in HEATS:
+    for places, steps, sheet in HEATS:
         clumps = _distinct(clumps)
         clumps = clumps[: max(places, np.count_nonzero(clumps.ts > PURSUED))]
-        clumps = improve(model, clumps, steps)
+        clumps = improve(model, clumps, steps, sheet=sheet)
     lap("fit")
     return _distinct(clumps)
 
@@ -93,11 +99,11 @@ def _distinct(clumps: Clumps) -> Clumps:
 
 def _pursue(model: Model, clump: Clumps, found: list[Found], least: float) -> Model | None:
     """Finish a clump. If it holds up, note it and return the model in which to look for more."""
-    fit = polish(model, clump)
+    fit = polish(model, clump, least)
     if not fit.clump.ts[0] > least:
         return None
     stars = np.flatnonzero(fit.probability > 1e-3)
-    new = Found(fit.clump, measure(fit), stars, fit.probability[stars])
+    new = Found(fit.clump, measure(fit), stars, fit.probability[stars], fit.diffuse)
     host = next((each for each in found if _is_fragment(new, each)), None)
     for each in found:
         each.probability = each.probability * (1 - fit.probability[each.stars])
@@ -121,4 +127,7 @@ def _is_fragment(new: Found, old: Found) -> bool:
     (x, y), (xx, xy, yy) = clump.position - host.position, host.shape
     square = (xx * x * x + 2 * xy * x * y + yy * y * y)[0]
     there = host.count / (host.size * (1 + square)) ** 2
-    return bool(square < 4 or (clump.count / clump.size**2 < FRAGMENT_CONTRAST * there)[0])
+    return bool(
+        (square < 4 and not old.diffuse)
+        or (clump.count / clump.size**2 < FRAGMENT_CONTRAST * there)[0]
+    )

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.likelihood import isochrones
+from gaiaphase.detect.likelihood.dust import Dust
 from gaiaphase.detect.likelihood.isochrones import COLOUR_STEP, COLOURS, MAGNITUDES, MODULI
 from gaiaphase.detect.likelihood.stars import Stars
 from gaiaphase.detect.likelihood.surface import gaussian_matrix
@@ -24,7 +25,6 @@ BAND_EDGES = (16.3, 17.6, 18.6, 19.6, 20.6)
 """Distance moduli that part the coarse bands of the seeds."""
 
 _ROWS, _COLUMNS = len(MAGNITUDES), len(COLOURS) + 1
-_BLUE_QUARTILE = 0.73  # of the better measured half of a field without dust
 _SHRINK = 2.0  # stars: fine structure in the field's diagram needs more than this to count
 
 Singles = NDArray[np.float32]
@@ -46,7 +46,7 @@ class Templates:
 class Diagram:
     """The stars of a field in colour and magnitude, and what a dwarf would look like among them."""
 
-    def __init__(self, stars: Stars) -> None:
+    def __init__(self, stars: Stars, dust: Dust) -> None:
         row = np.clip((stars.magnitude - MAGNITUDES[0]) / isochrones.MAGNITUDE_STEP, 0, _ROWS - 1)
         column = np.clip((stars.colour - COLOURS[0]) / COLOUR_STEP, 0, _COLUMNS - 2)
         cells = np.rint(row) * _COLUMNS + np.rint(np.nan_to_num(column, nan=_COLUMNS - 1))
@@ -54,7 +54,8 @@ class Diagram:
         self.occupied: Ints = np.flatnonzero(occupied)
         self.cells: Ints = (np.cumsum(occupied) - 1)[cells.astype(np.int64)]
         """Each star's place in `occupied`."""
-        self.shifts = np.rint(_reddenings(stars) / COLOUR_STEP).astype(np.int64)
+        shifts = dust.shift + SHIFTS * (0.05 + dust.patchiness)
+        self.shifts = np.rint(shifts / COLOUR_STEP).astype(np.int64)
         self._has_g = stars.has_g
         known = 0.0 if stars.reddening is None else float(np.median(stars.reddening))
         dimming, redder = extinction(0.9, 1.0)
@@ -107,17 +108,6 @@ def in_bands(templates: Templates) -> Templates:
     mix /= prior
     table = templates.table @ mix.astype(np.float32)
     return Templates(prior, templates.modulus @ mix, table, templates.cells)
-
-
-def _reddenings(stars: Stars) -> Floats:
-    """The shifts in colour to try. The blue side of the field's own stars shows its dust."""
-    if stars.reddening is not None:
-        return np.asarray(SHIFTS * (0.05 + 0.15 * np.median(stars.reddening)))
-    colours = stars.colour[stars.magnitude <= np.quantile(stars.magnitude, 0.6)]
-    colours = colours[~np.isnan(colours)]
-    quartile = np.quantile(colours, 0.25) if len(colours) else 0.0
-    shift = max(quartile - _BLUE_QUARTILE, 0.04)
-    return np.asarray(shift + SHIFTS * (0.05 + 0.3 * shift))
 
 
 def _smoothed(counts: Floats) -> Floats:

@@ -6,18 +6,26 @@ import numpy as np
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import photometry, priors, rivals
-from gaiaphase.detect.likelihood.clumps import FREEDOM, Clumps
+from gaiaphase.detect.likelihood.clumps import FREEDOM, Clumps, inside_cut
 from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.model import Model
+from gaiaphase.detect.likelihood.model import Model, Scene
 from gaiaphase.detect.likelihood.pairs import Pairs
+from gaiaphase.detect.likelihood.surface import DETAIL_STARS
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 
 RICH = 100.0
 """From this many members a clump's own colours and spread of motions are fitted too."""
-ROUNDS, STEPS = 8, 5
-SETTLED = 0.03
-"""The rounds end when the members change by less than this share, or by less than a few stars."""
+ROUNDS, STEPS = 12, 5
+SETTLED = 0.015
+"""The rounds end when the members change by less than this share, or by a few stars, and the
+motion has come to rest."""
 DOMINANT = 5.0
 """The contrast of the map at which one object may hold most of the field's stars."""
+WIDE = 0.25
+"""Degrees. A larger clump counts only if its centre lies on searched and covered sky."""
+SEGREGATION = 4.0
+"""The significance with which a rich clump must be purer in its middle than in its outskirts,
+unless it has more than one unit of ts for each member."""
 MOST_DISPERSION = 0.3
 """mas/yr, as in a globular cluster 7 kpc away."""
 
@@ -33,6 +41,8 @@ class Fit:
     """The same with the ordinary templates."""
     probability: Floats
     """Of each star of the field."""
+    diffuse: bool
+    """Whether this is a slope of the field, or the outskirts of something beyond it."""
 
 
 def membership(model: Model, clump: Clumps) -> Floats:
@@ -43,22 +53,26 @@ def membership(model: Model, clump: Clumps) -> Floats:
     return probability
 
 
-def polish(background: Model, clump: Clumps) -> Fit:
-    """Fit the background and the clump in turn, then set the clump against its rivals."""
-    probability = membership(background, clump)
+def polish(background: Model, clump: Clumps, least: float = -np.inf) -> Fit:
+    """Fit the background and the clump in turn, then set it against its rivals if above `least`."""
+    scene, probability = background.scene, membership(background, clump)
     for _ in range(ROUNDS):
-        members, free = probability.sum(), background.free
+        members, free, motion = probability.sum(), background.free, clump.motion
         weights = free * (1 - probability)
-        model = background = Model.fit(background.scene, weights, free, background.populations)
+        # Where most stars are members, a map would follow the clump and take its stars from it.
+        even = _even(scene, weights) if members > max(free.sum() / 2, RICH) else None
+        model = background = Model.fit(scene, weights, free, background.populations, even)
         if members < RICH:
             clump = improve(model, replace(clump, template=0 * clump.template), STEPS)
         else:
             model, clump = _rich(background, clump, probability)
         probability = membership(model, clump)
-        if abs(probability.sum() - members) < max(SETTLED * min(members, weights.sum()), 4):
+        still = np.abs(clump.motion - motion).max() < 0.003 + 0.5 / (members + 1)
+        if still and abs(probability.sum() - members) < max(SETTLED * members, 3):
             break
-    clump = replace(clump, ts=clump.ts - rivals.discount(model, clump))
-    return Fit(clump, model, background, probability)
+    if clump.ts[0] > least:
+        clump = replace(clump, ts=clump.ts - rivals.discount(model, clump))
+    return Fit(clump, model, background, probability, _is_diffuse(model, clump, probability))
 
 
 def dominant(model: Model) -> tuple[Model, Clumps] | None:
@@ -67,7 +81,10 @@ def dominant(model: Model) -> tuple[Model, Clumps] | None:
     Its stars are taken to be all that the map shows above the field's thinner parts.
     """
     scene, surface = model.scene, model.scene.surface
-    density = model.density * surface.covered
+    density = model.density
+    if len(scene.stars) < 8 * DETAIL_STARS:
+        density = surface.density(model.weights, max(len(scene.stars) / 8, 8))
+    density = density * surface.covered
     floor = float(np.quantile(density[surface.covered > 0], 0.15))
     if density.max() < DOMINANT * floor:
         return None
@@ -81,12 +98,39 @@ def dominant(model: Model) -> tuple[Model, Clumps] | None:
         np.median(values[:, core], axis=1, keepdims=True)
         for values in (scene.stars.position, scene.stars.motion)
     )
-    flat = Model.fit(scene, weights, model.free, density=np.full(density.shape, floor))
+    # Even the thin parts may be mostly its stars. Too few field stars is the quicker error to undo.
+    weights[((scene.stars.motion - motion) ** 2 / scene.stars.covariance[::2]).sum(0) < 9] /= 8
+    flat = Model.fit(scene, weights, model.free, density=_even(scene, weights))
     unlike = np.array([len(flat.templates.prior) - 1])
     clump = replace(
         Clumps.start(position, size, motion, unlike), count=np.array([(1 - weights).sum() + 1])
     )
     return flat, improve(flat, clump, STEPS, scan=False)
+
+
+def _even(scene: Scene, weights: Floats) -> Floats:
+    return np.full(scene.surface.covered.shape, (weights.sum() + 1) / scene.surface.area())
+
+
+def _is_diffuse(model: Model, clump: Clumps, probability: Floats) -> bool:
+    scene, offset = model.scene, np.abs(clump.position).max()
+    inside = offset < scene.searched and scene.surface.covers(*clump.position)[0]
+    if clump.size[0] > 0.95 * priors.LARGEST or offset >= HALF_WIDTH_DEG:
+        return True
+    if clump.size[0] > WIDE and not inside:
+        return True
+    if probability.sum() < max(RICH, clump.ts[0]):
+        return False
+    # Any crowd can be split into stars of one motion and the rest, if both share one profile.
+    (x, y), (xx, xy, yy) = scene.stars.position - clump.position, clump.shape
+    density = model.density.ravel()[scene.surface.cells]
+    expected = clump.count / (np.pi * density * clump.size**2)
+    expected /= (1 + xx * x * x + 2 * xy * x * y + yy * y * y) ** 2
+    ratio = probability / np.maximum(1 - probability, 1e-12) / expected
+    share = min(probability.sum() / model.free.sum(), 0.999)
+    likeness = share * ratio / (1 - share + share * ratio)
+    [[a, ab], [_, b]] = np.cov(likeness, expected / (1 + expected), aweights=model.free + 1e-9)
+    return bool(ab * np.sqrt(model.free.sum()) <= SEGREGATION * np.sqrt(a * b))
 
 
 def _rich(background: Model, clump: Clumps, probability: Floats) -> tuple[Model, Clumps]:
@@ -113,6 +157,10 @@ def _widening(model: Model, clump: Clumps, probability: Floats) -> Floats:
     xx, yy = xx + extra, yy + extra
     square = (yy * u * u - 2 * xy * u * v + xx * v * v) / (xx * yy - xy * xy)
     surplus = square * (FREEDOM + 2) / (FREEDOM + square) / 2 - 1
+    # The cut on motion takes the wider stars from a clump that lies near it.
+    motion, max_pm = np.broadcast_to(clump.motion, (2, len(members))), model.scene.max_pm
+    pull = inside_cut(motion, np.sqrt([xx, yy]), max_pm)[1]
+    surplus -= (pull * (np.sign(motion) * max_pm - motion)).sum(axis=0) / 2
     slopes = np.array([variance / factor, np.ones(len(members))]) / (variance + extra)
     weighted = slopes * probability[members]
     step = np.linalg.solve(weighted @ slopes.T + np.diag([10, 100]), weighted @ surplus)

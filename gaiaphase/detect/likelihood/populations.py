@@ -1,10 +1,11 @@
 """The background in motion, parallax and flags: a mixture whose shares vary with colour and G."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
 from gaiaphase.arrays import Floats, Ints
@@ -24,16 +25,18 @@ _MAGNITUDE_NODES, _COLOUR_NODES = (0.02, 0.15, 0.4, 0.7, 0.95), (0.01, 0.06, 0.2
 _NODE_STARS = 4.0  # the weight of the whole field's shares at each node
 _GRID, _CHUNK = 32, 50_000
 
+Singles = NDArray[np.float32]
+
 
 @dataclass(frozen=True)
 class Sample:
     """What the mixture needs of some stars. The last axis runs over them."""
 
-    features: Floats
+    features: Singles
     """The six powers of motion, parallax over error, the two flags, and one row for each limit."""
-    at_rest: Floats
+    at_rest: Singles
     """The density of a star's motion if it is a quasar."""
-    nodes: Floats
+    nodes: Singles
     """Each star's share in the nodes of a coarse colour-magnitude grid."""
 
 
@@ -52,6 +55,8 @@ class Populations:
     """(2, K) the chance of each flag."""
     shares: Floats
     """(K, nodes)"""
+    everyone: Sample | None = None
+    """Kept from one fit to the next, unless the field is large."""
 
     @classmethod
     def start(cls, stars: Stars, weights: Floats, max_pm: float) -> Self:
@@ -74,7 +79,10 @@ class Populations:
         flagged = np.outer(stars.flags.mean(axis=1), np.ones(FIXED + free)).clip(1e-4, 0.99)
         flagged[0, QUASARS] = min(10 * flagged[0, QUASARS], 0.9)
         nearness = np.array([0, 0.5, *(0.6 * radius)])
-        return cls(max_pm, grid, moments, nearness, flagged, shares)
+        guess = cls(max_pm, grid, moments, nearness, flagged, shares)
+        if len(stars) < _CHUNK:
+            return replace(guess, everyone=guess._sample(stars, np.arange(len(stars))))
+        return guess
 
     def fitted(self, stars: Stars, weights: Floats, steps: int) -> Self:
         """The mixture after some steps of expectation-maximisation on the weighted stars."""
@@ -86,7 +94,7 @@ class Populations:
             weights = repeats * min(running[-1] / SAMPLE, 1)
         sample, model = self._sample(stars, chosen), self
         for _ in range(steps):
-            model = model._step(sample, weights)
+            model = model._step(sample, np.maximum(weights, 1e-4).astype(np.float32))
         return model
 
     def odds(self, stars: Stars) -> Floats:
@@ -99,9 +107,8 @@ class Populations:
         parts = []
         for chunk in np.array_split(np.arange(len(stars)), len(stars) // _CHUNK + 1):
             sample = self._sample(stars, chunk)
-            shares, (motion, other) = self.shares @ sample.nodes, self._logs()
-            rest = shares * np.exp(other @ sample.features[6:])
-            moving = _densities(motion, sample.features[:6], sample.at_rest)
+            rest = np.exp(self._logs[:, 6:] @ sample.features[6:]) * self._local(sample)
+            moving = _densities(self._logs[:, :6], sample.features[:6], sample.at_rest)
             dwarf = np.exp(own[0] @ sample.features[6:])
             dwarf = (1 - STRAYS) * dwarf + STRAYS * rest.sum(axis=0)
             parts.append(dwarf / (moving * rest).sum(axis=0))
@@ -110,11 +117,15 @@ class Populations:
     def memberships(self, stars: Stars, chosen: Ints) -> Floats:
         """(K, chosen): the chance that each of these stars belongs to each population."""
         sample = self._sample(stars, chosen)
-        joint = _densities(np.hstack(self._logs()), sample.features, sample.at_rest)
-        joint *= self.shares @ sample.nodes
-        return np.asarray(joint / joint.sum(axis=0))
+        joint = _densities(self._logs, sample.features, sample.at_rest)
+        joint *= self._local(sample)
+        return np.asarray(joint / joint.sum(axis=0), dtype=np.float64)
 
     def _sample(self, stars: Stars, chosen: Ints) -> Sample:
+        if self.everyone and len(chosen) == len(stars):
+            return self.everyone
+        if self.everyone:
+            return Sample(*(each.take(chosen, axis=-1) for each in vars(self.everyone).values()))
         (u, v), (xx, xy, yy) = stars.motion[:, chosen], stars.covariance[:, chosen]
         determinant = xx * yy - xy * xy
         square = (yy * u * u - 2 * xy * u * v + xx * v * v) / determinant
@@ -127,20 +138,30 @@ class Populations:
         rows = _hats(stars.magnitude[chosen], self.grid[0])
         columns = _hats(np.nan_to_num(stars.colour[chosen]), self.grid[1]) * ~missing
         nodes = rows[:, None] * np.vstack([columns, missing])
-        return Sample(features, at_rest, nodes.reshape(-1, len(chosen)))
+        parts = features, np.maximum(at_rest, 1e-9), nodes.reshape(-1, len(chosen))
+        return Sample(*(part.astype(np.float32) for part in parts))
 
-    def _logs(self) -> tuple[Floats, Floats]:
-        """Log densities as coefficients of the features: of motion, and of the rest."""
+    def _local(self, sample: Sample) -> Singles:
+        return self.shares.astype(np.float32) @ sample.nodes
+
+    @cached_property
+    def _gaussians(self) -> tuple[Floats, Floats]:
+        return _inside(self.moments)
+
+    @cached_property
+    def _logs(self) -> Singles:
+        """Log densities as coefficients of the features."""
         motion = np.zeros((len(self.nearness), 6))
         motion[EVEN, 0] = -np.log(4)
-        motion[FIXED:] = _inside(self.moments)[0]
-        return motion, _other_coefficients(self.nearness, self.flagged)
+        motion[FIXED:] = self._gaussians[0]
+        other = _other_coefficients(self.nearness, self.flagged)
+        return np.hstack([motion, other]).astype(np.float32)
 
-    def _step(self, sample: Sample, weights: Floats) -> Self:
-        density = _densities(np.hstack(self._logs()), sample.features, sample.at_rest)
-        local = self.shares @ sample.nodes
+    def _step(self, sample: Sample, weights: Singles) -> Self:
+        density = _densities(self._logs, sample.features, sample.at_rest)
+        local = self._local(sample)
         density *= weights / np.einsum("kn,kn->n", density, local)
-        sums = sample.features @ (density * local).T
+        sums = (sample.features @ (density * local).T).astype(np.float64)
         count = sums[0]
         overall = count + 0.5
         overall[EVEN] += 0.01 * count.sum()
@@ -149,7 +170,7 @@ class Populations:
         shares[EVEN] += 0.005 * shares.sum(axis=0)
 
         # The cuts hide part of each Gaussian, so its visible moments are matched to the stars'.
-        visible = _inside(self.moments)[1]
+        visible = self._gaussians[1]
         seen = (sums[:6, FIXED:] + 2 * visible) / (count[FIXED:] + 2)
         moments = _bounded(self.moments + _central(seen) - _central(visible))
         room = _LIMITS[:, None] - self.nearness
@@ -163,8 +184,8 @@ class Populations:
         return replace(self, moments=moments, nearness=nearness, flagged=flagged, shares=shares)
 
 
-def _densities(coefficients: Floats, features: Floats, at_rest: Floats) -> Floats:
-    density = np.exp(np.maximum(coefficients @ features, -60).astype(np.float32)).astype(np.float64)
+def _densities(coefficients: Singles, features: Singles, at_rest: Singles) -> Singles:
+    density = np.exp(np.maximum(coefficients @ features, -35))
     density[QUASARS] *= at_rest
     return density
 

@@ -5,7 +5,7 @@ import numpy as np
 from gaiaphase.arrays import Floats
 from gaiaphase.stellar.motion import KM_S
 
-SIZE, SIZE_SPREAD = 2.5 / 60, 0.9
+SIZE, SIZE_SPREAD = 3.5 / 60, 0.9
 """The half-light radius is lognormal: its median in degrees, and the spread of its logarithm."""
 SMALLEST, LARGEST = 0.2 / 60, 40 / 60
 """Bounds of the half-light radius, in degrees."""

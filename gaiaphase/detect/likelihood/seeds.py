@@ -16,19 +16,24 @@ from gaiaphase.stellar.motion import KM_S
 from gaiaphase.wavelet.backend import Backend
 from gaiaphase.wavelet.starlet import Scale, best_scores, finest_planes
 
-SEEDS = 40
-GRIDS = (56, 28, 14)
-"""Cells across the field on each scale. The kernels are one cell wide: 2.1, 4.3 and 8.6 arcmin."""
-MEAN_GRID, MEAN_WIDTH = 8, 0.3
+SEEDS = 20
+GRIDS = (48, 24, 12)
+"""Cells across the field on each scale. The kernels are one cell wide: 2.5, 5 and 10 arcmin."""
+MEAN_GRID, MEAN_WIDTH = 6, 0.6
 """The same for the local mean, and its width in degrees."""
-SPACINGS = (0.8, 0.65, 0.5, 0.4, 0.33, 0.3)
+SPACINGS = (0.95, 0.65, 0.5, 0.4, 0.33, 0.3)
 """Between the motions that are tried in each band of distance, in mas/yr."""
 FASTEST = 400.0
 """km/s. In the nearest band every motion is tried."""
-CONTRAST = 25.0
+CONTRAST = 18.0
 """The central density of a barely detectable dwarf, over the root of the field's, per deg²."""
+LEAST_CONTRAST = 0.15
+"""The least that it is taken to be, over the field's own density."""
 PRIOR_WEIGHT = 0.22
 """Standard deviations of score for each e-folding of the prior."""
+
+SCALE_BONUS = 0.55
+"""For each doubling of the scale, since chance has fewer tries on a coarser grid."""
 
 _MOST_ACROSS = 24
 
@@ -43,7 +48,8 @@ def find_seeds(model: Model, bands: Templates, backend: Backend) -> Clumps:
     blur = np.median(spacing) ** 2 / 10
     xx, yy = 1.15 * xx + blur, 1.15 * yy + blur
     determinant = xx * yy - xy * xy
-    height = CONTRAST * np.sqrt(density / determinant) * model.odds / (2 * np.pi)
+    central = np.maximum(CONTRAST * np.sqrt(density), LEAST_CONTRAST * density)
+    height = central * model.odds / (2 * np.pi * np.sqrt(determinant))
     kept = np.flatnonzero(height * bands.table.max(axis=1)[bands.cells] > 0.1)
     a, b, c = np.array([yy[kept], -xy[kept], xx[kept]]) / determinant[kept]
     u, v = stars.motion[:, kept]
@@ -56,7 +62,7 @@ def find_seeds(model: Model, bands: Templates, backend: Backend) -> Clumps:
     weightings = np.vstack([u, v, u * u, u * v, v * v, band == np.arange(len(SPACINGS))[:, None]])
 
     x, y = (stars.position[:, kept] / HALF_WIDTH_DEG + 1) * (GRIDS[0] / 2)
-    planes, _ = finest_planes(backend, x, y, features, weightings, GRIDS[0])
+    planes = finest_planes(backend, x, y, features, weightings, GRIDS[0])
     chance = priors.motion_prior(motion, blur, bands.modulus[band], scene.reflex, scene.max_pm)
     bonus = PRIOR_WEIGHT * np.log(chance * bands.prior[band] * spacing**2)
     scores = best_scores(backend, planes, _matrices()[0], _scales(model), bonus)
@@ -68,7 +74,8 @@ def find_seeds(model: Model, bands: Templates, backend: Backend) -> Clumps:
         score = np.where(np.outer(inside, inside), score, -np.inf)
         row, column = np.nonzero((score == maximum_filter(score, 3)) & np.isfinite(score))
         size = np.full(len(row), width)
-        worth = score[row, column] + PRIOR_WEIGHT * (priors.log_size_prior(size) + 2 * np.log(size))
+        worth = score[row, column] + PRIOR_WEIGHT * priors.log_size_prior(size)
+        worth += SCALE_BONUS * np.log2(size)
         peaks.append([worth, centres[column], centres[row], size, which[row, column]])
     worth, x, y, size, trial = np.concatenate(peaks, axis=1)
     # Rounded, so that the last bits of a device's sums seldom change the order.

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
 
-from gaiaphase.arrays import Floats, Ints
+from gaiaphase.arrays import Bools, Floats, Ints
 
 GRID = 64
 SMALLEST_SIDE = 0.02
@@ -59,6 +59,8 @@ class Surface:
         covered = minimum_filter(sums > 0.5, window)[inner, inner]
         # The squares also shave the true border, by about the distance between stars.
         covered = maximum_filter(covered, 2 * (window // 8) + 1)
+        for narrow in WINDOWS[max(WINDOWS.index(window) - 2, 1) : WINDOWS.index(window) + 1]:
+            covered &= ~_lanes(counts, narrow) | (counts > 0)
         return cls(corner, step, cells, covered.astype(np.float64))
 
     @cached_property
@@ -83,7 +85,7 @@ class Surface:
         )
         return self._bordered[column, row]
 
-    def density(self, weights: Floats) -> Floats:
+    def density(self, weights: Floats, detail: float = DETAIL_STARS) -> Floats:
         """Weighted stars per square degree, (GRID, GRID): flat but for significant structure.
 
         Each pass corrects the map by the ratio of seen to expected stars on a finer scale.
@@ -91,7 +93,7 @@ class Surface:
         counts = np.bincount(self.cells, weights, GRID**2).reshape(GRID, GRID)
         mean = max(float(counts.sum()), 1.0) / self.covered.sum()
         cell = float(self.step.prod())
-        finest = max(np.sqrt(DETAIL_STARS * cell / (4 * np.pi * mean)), 0.7 * self.step.min())
+        finest = max(np.sqrt(detail * cell / (4 * np.pi * mean)), 0.7 * self.step.min())
         level = np.full((GRID, GRID), mean)
         for width in finest * 2.0 ** np.array([3, 2, 2, 1, 1, 0, 0]):
             if width > GRID * self.step.max() / 2:
@@ -104,3 +106,15 @@ class Surface:
             kept = np.maximum(1 - noise / (excess**2 + 1e-9), 0)
             level *= np.maximum(1 + kept * excess / np.maximum(smooth, 1), 0.1)
         return level / cell
+
+
+def _lanes(counts: Floats, window: int) -> Bools:
+    """Nearly empty squares between two full ones: unscanned lanes, and a cluster's crowded core."""
+    sums = np.rint(uniform_filter(counts, window, mode="constant") * window**2)
+    padded, sides = np.pad(sums, window), np.zeros((GRID, GRID))
+    for x, y in window * np.array([(1, 0), (0, 1), (1, 1), (1, -1)]):
+        one, other = (
+            padded[window + sign * x :, window + sign * y :][:GRID, :GRID] for sign in (1, -1)
+        )
+        sides = np.maximum(sides, np.minimum(one, other))
+    return np.asarray(maximum_filter((sides >= GAP_STARS) & (8 * sums < sides), window))
