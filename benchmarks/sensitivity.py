@@ -68,7 +68,8 @@ def print_real_members(shared: Path, fields: int = 20) -> None:
     table, settings, peaks = Table.read(path), example_settings("paper"), []
     members = read_tables([table[table["model_member"] > 0.5]], columns={}).stars
     members = apply_cuts(members, settings.cuts)[0]
-    place = Place(*(TUCANA_II[name] for name in ("ra", "dec", "pmra", "pmdec")), size=0.16)
+    ra, dec, _, pmra, pmdec = TUCANA_II.values()
+    place = Place(ra, dec, pmra, pmdec, size=0.16)
     for number in range(fields):
         parts = [example_site(number, settings).stars(), members]
         stars = Columns(pa.concat_tables(parts, promote_options="default"))

@@ -157,7 +157,8 @@ def _warn(message: str) -> None:
 
 
 def _toml(settings: Settings) -> str:
-    values = settings.model_dump(mode="json", exclude_defaults=True) | {"method": settings.method}
+    values = settings.model_dump(mode="json", exclude_defaults=True)
+    values["method"] = settings.method
     line = settings.detection.model_dump(include={"n_intercept", "n_slope"})
     values["detection"] = values.get("detection", {}) | line
     heading = "# Written by gaiaphase calibrate, for gaiaphase search --config.\n"

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,25 +13,22 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from astropy.table import Table
 
-from gaiaphase.detect.detection import Detection
-from gaiaphase.detect.search import search_fields
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 from gaiaphase.files import PARTIAL_SUFFIX, atomic_path
-from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
+from gaiaphase.mocks.checks import check_count, check_range
 from gaiaphase.mocks.dwarf import LIMITS
-from gaiaphase.mocks.library import Ranges, draw_library
 from gaiaphase.mocks.recovery.design import Design
 from gaiaphase.mocks.recovery.folder import Folder
-from gaiaphase.mocks.recovery.injection import HostField, Row, Trial, mock_schema
+from gaiaphase.mocks.recovery.injection import mock_schema
 from gaiaphase.mocks.recovery.matching import Significance
 from gaiaphase.mocks.recovery.sites import Site
+from gaiaphase.mocks.recovery.work import SearchedHost, Task, host_field, run_task, search_host
 from gaiaphase.pipeline.cluster import check_choice, open_cluster
 from gaiaphase.pipeline.plan import galactic
 from gaiaphase.pipeline.tasks import map_tasks
 from gaiaphase.pipeline.work import cause
 from gaiaphase.settings import Settings, differences
-from gaiaphase.stellar.population import Population
-from gaiaphase.wavelet.backend import BackendName, get_backend
+from gaiaphase.wavelet.backend import BackendName
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,17 +55,6 @@ class Compute:
     workers: int | None = None
     scheduler: str | os.PathLike[str] | None = None
     progress: Callable[[str, int, int], None] | None = None
-
-
-@dataclass(frozen=True)
-class _Task:
-    site: Site
-    before: list[Detection]
-    ids: list[int]
-    cut: Significance
-    ranges: Ranges
-    population: Population | None
-    seed: int
 
 
 def run_mocks(
@@ -108,7 +94,7 @@ def run_mocks(
                 folder.write_table("fields.ecsv", _field_table(hosts, design.cut))
                 _inject(client, list(_tasks(hosts, left.tolist(), design)), mocks, folder, compute)
         finally:
-            _host.cache_clear()
+            host_field.cache_clear()
         rows = _saved(design, folder).sort_by("mock_id")
         table = _with_units(Table({name: rows[name].to_numpy() for name in rows.column_names}))
         folder.write_table("mocks.parquet", table)
@@ -146,28 +132,11 @@ def _saved(design: Design, folder: Folder) -> pa.Table:
     return pa.concat_tables(tables)
 
 
-@lru_cache(maxsize=2)
-def _host(site: Site) -> HostField:
-    """Tasks come field by field, so a worker reads each field once."""
-    return HostField(site)
-
-
-_Host = tuple[Site, Row, list[Detection]]
-
-
-def _search_host(site: Site, backend: BackendName) -> _Host | None:
-    if not (host := _host(site)).usable:
-        return None
-    row: Row = {"n_stars": len(host.field), "coverage": host.field.coverage}
-    row |= {"density": host.density, "ebv": host.ebv}
-    return site, row, search_fields([host.field], get_backend(backend))[0]
-
-
 def _survey(
     client: "Client | None", sites: Sequence[Site], design: Design, compute: Compute
-) -> list[_Host]:
+) -> list[SearchedHost]:
     """The usable fields, each with what is found in it before any mock is added."""
-    hosts, task = [], partial(_search_host, backend=compute.backend)
+    hosts, task = [], partial(search_host, backend=compute.backend)
     for done, (site, host) in enumerate(map_tasks(client, task, sites, name="search_hosts"), 1):
         if isinstance(host, Exception):
             where = f"{design.names[0]}: the field at {site.ra:.3f}, {site.dec:.3f}"
@@ -180,7 +149,7 @@ def _survey(
     return sorted(hosts, key=lambda host: host[0].number)
 
 
-def _field_table(hosts: Sequence[_Host], cut: Significance) -> Table:
+def _field_table(hosts: Sequence[SearchedHost], cut: Significance) -> Table:
     rows = []
     for site, row, found in hosts:
         longitude, latitude = map(float, galactic(np.array(site.ra), np.array(site.dec)))
@@ -190,46 +159,24 @@ def _field_table(hosts: Sequence[_Host], cut: Significance) -> Table:
     return _with_units(Table(rows))
 
 
-def _tasks(hosts: Sequence[_Host], left: Sequence[int], design: Design) -> Iterator[_Task]:
+def _tasks(hosts: Sequence[SearchedHost], left: Sequence[int], design: Design) -> Iterator[Task]:
     """Mocks are dealt to the fields in turn. The densest fields, which take longest, go first."""
     shared = design.cut, design.ranges, design.population, design.seed
     for turn, (site, _, before) in sorted(enumerate(hosts), key=lambda h: -h[1][1]["n_stars"]):
         own = [number for number in left if number % len(hosts) == turn]
         for start in range(0, len(own), _PER_TASK):
-            yield _Task(site, before, own[start : start + _PER_TASK], *shared)
-
-
-def _run_task(task: _Task, backend: BackendName) -> pa.Table:
-    host, settings, rows = _host(task.site), task.site.settings, []
-    trial = Trial(host, task.before, task.cut, get_backend(backend), task.population)
-    for number in task.ids:
-        rng = np.random.default_rng([task.seed, 2, number])
-        ra, dec = host.draw_centre(rng)
-        (dwarf,) = draw_library(
-            1,
-            seed=int(rng.integers(MAX_SEED)),
-            ra=ra,
-            dec=dec,
-            radius=0,
-            release=host.release,
-            ranges=task.ranges,
-            ebv=host.ebv,
-            population=task.population,
-            cuts=settings.cuts,
-        )
-        rows.append({"mock_id": number, **trial.run(dwarf, rng)})
-    return pa.Table.from_pylist(rows, mock_schema(settings.method))
+            yield Task(site, before, own[start : start + _PER_TASK], *shared)
 
 
 def _inject(
-    client: "Client | None", tasks: Sequence[_Task], mocks: int, folder: Folder, compute: Compute
+    client: "Client | None", tasks: Sequence[Task], mocks: int, folder: Folder, compute: Compute
 ) -> None:
     parts = folder.path / "parts"
     parts.mkdir(exist_ok=True)
     for leftover in folder.path.rglob(f".*{PARTIAL_SUFFIX}"):
         leftover.unlink()
     done, failures = mocks - sum(len(task.ids) for task in tasks), []
-    work = partial(_run_task, backend=compute.backend)
+    work = partial(run_task, backend=compute.backend)
     for task, rows in map_tasks(client, work, tasks, name="inject_mocks"):
         if isinstance(rows, InputError):
             raise rows
