@@ -66,7 +66,8 @@ def write_report(
     with held(run) as current:
         lists = current_lists(current, reference)
         leading = _leading(lists)[:top]
-        members, sky = members_of(lists, leading), plot_sky(lists)
+        members = members_of(lists, leading)
+        sky, histogram = plot_sky(lists), plot_significance(lists)
     path, problems, source = current.path / "report" / "index.html", [], None
     try:
         path.parent.mkdir(exist_ok=True)
@@ -99,7 +100,7 @@ def write_report(
         counts={name: len(rows) for name, rows in lists.arrow().items()},
         known=len(lists.rows["known_object"].drop_null().unique()),
         sky=tables.data_url("image/png", sky.png(130)),
-        histogram=tables.data_url("image/png", plot_significance(lists).png(130)),
+        histogram=tables.data_url("image/png", histogram.png(130)),
         table=tables.candidate_table(lists),
         cards=cards,
     )

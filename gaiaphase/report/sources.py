@@ -1,6 +1,7 @@
 """What the figures are drawn from: a run's current lists, and the stars round a position."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +9,15 @@ import numpy as np
 from gaiaphase.catalog.reference import References
 from gaiaphase.catalog.storage import is_url
 from gaiaphase.detect.field import Field
-from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 from gaiaphase.pipeline.batches import make_batches
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.loading import BatchStars
 from gaiaphase.pipeline.plan import SINGLE_FIELD, Centres
 from gaiaphase.pipeline.run import Run
 from gaiaphase.selection.folder import FOLDER, saved_lists
-from gaiaphase.selection.lists import Lists
-from gaiaphase.selection.make import RunLike, build_lists, held
+from gaiaphase.selection.lists import Lists, run_state
+from gaiaphase.selection.make import RunLike, build_lists, reopen
 from gaiaphase.selection.rules import Rules
 from gaiaphase.settings import Settings
 
@@ -40,11 +41,15 @@ def current_lists(run: Run, reference: str | os.PathLike[str] | None = None) -> 
 
 
 def as_lists(source: ListsLike) -> Lists:
-    """Lists as they are, or the current ones of a run."""
-    if isinstance(source, Lists):
-        return source
-    with held(source) as run:
-        return current_lists(run)
+    """The current lists of a run, or the given ones if they are still of its results."""
+    if not isinstance(source, Lists):
+        lists = current_lists(reopen(source))
+        for text in lists.record["warnings"]:
+            warnings.warn(text, GaiaphaseWarning, stacklevel=3)
+        return lists
+    if run_state(reopen(source.run)) != source.record["run_state"]:
+        raise InputError(f"{source.run.path}: has changed since these lists; make them again")
+    return source
 
 
 def searched_input(run: Run, inputs: "Inputs | None") -> Input:

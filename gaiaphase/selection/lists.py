@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.table import Table
 
+from gaiaphase.errors import InputError
 from gaiaphase.pipeline.outputs import to_astropy
 from gaiaphase.pipeline.run import Run
 
@@ -128,6 +129,11 @@ def run_state(run: Run) -> str:
     """A digest that changes whenever a reduce changes the run's results."""
     digest = hashlib.sha256(json.dumps(run.record, sort_keys=True).encode())
     for name in ("candidates", "members"):
-        with (run.path / f"{name}.parquet").open("rb") as stream:
-            digest.update(hashlib.file_digest(stream, "sha256").digest())
+        path = run.path / f"{name}.parquet"
+        try:
+            with path.open("rb") as stream:
+                digest.update(hashlib.file_digest(stream, "sha256").digest())
+        except OSError as error:
+            problem = f"cannot be read; run gaiaphase reduce: {error.strerror}"
+            raise InputError(f"{path}: {problem}") from error
     return digest.hexdigest()

@@ -70,7 +70,7 @@ def make_lists(
     """
     loaded, formats = Rules.load(rules), [formats] if isinstance(formats, str) else formats
     references = References(None if reference is None else Path(reference), download=not offline)
-    second = None if confirm_with is None else _open(confirm_with)
+    second = None if confirm_with is None else reopen(confirm_with)
     with held(run) as current:
         folder.check_formats(formats, current.record["n_candidates"] or 0)
         lists = build_lists(current, loaded, references, second, rr_lyrae, sagittarius)
@@ -83,8 +83,8 @@ def make_lists(
 @contextmanager
 def held(run: RunLike) -> Iterator[Run]:
     """The run as it is now, which no reduce can change for the length of the block."""
-    with RunStore(_open(run).path).exclusive():
-        yield _open(run)
+    with RunStore(reopen(run).path).exclusive():
+        yield reopen(run)
 
 
 def build_lists(
@@ -138,7 +138,8 @@ def build_lists(
     return Lists(run, record, pa.table(own | columns), verdict.known)
 
 
-def _open(run: RunLike) -> Run:
+def reopen(run: RunLike) -> Run:
+    """The run as it is on the disk now."""
     return Run(run.path, owner=run) if isinstance(run, Run) else Run(run)
 
 

@@ -103,3 +103,6 @@ def test_the_map_and_the_histogram_show_the_lists(tmp_path, reference):  # noqa:
     assert {round(np.degrees(x)): label.get_text() for x, label in ticks}[MIDDLE - 120] == "120°"
     (axes,) = gaiaphase.plot_significance(lists).axes
     assert [steps.get_data().values.sum() for steps in axes.patches] == [4, 3, 2, 1, 1, 1]
+    fake_run(run, 150, 30)
+    with pytest.raises(InputError, match="has changed since"):
+        gaiaphase.plot_candidate(lists)
