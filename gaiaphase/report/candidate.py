@@ -109,7 +109,7 @@ def draw_candidate(
     with style.picture(12, 3.7) as figure:
         # Fixed margins line the figures of a report up, and halve the time to draw one.
         figure.set_layout_engine("none")
-        margins = {"left": 0.055, "right": 0.99, "bottom": 0.24, "top": 0.875, "wspace": 0.27}
+        margins = {"left": 0.06, "right": 0.99, "bottom": 0.24, "top": 0.875, "wspace": 0.33}
         sky, motion, colour, profile = figure.subplots(1, 4, gridspec_kw=margins)
         _dots(sky, "x", "y", own, others, comoving, "field, in the motion ellipse")
         sky.add_patch(Ellipse((0, 0), *2 * size, fill=False, color=style.ORANGE, zorder=5))

@@ -23,6 +23,7 @@ from gaiaphase.report.sources import current_lists, field_at, searched_input
 from gaiaphase.selection.cuts import release_of
 from gaiaphase.selection.lists import Lists
 from gaiaphase.selection.make import RunLike, held
+from gaiaphase.selection.rules import KNOWN
 
 MAX_TOP = 300
 """The most candidates with a figure, each of which adds about 0.2 MB to the page."""
@@ -98,7 +99,7 @@ def write_report(
         selection=lists.record,
         problems=problems,
         counts={name: len(rows) for name, rows in lists.arrow().items()},
-        known=len(lists.rows["known_object"].drop_null().unique()),
+        known=_known_count(lists),
         sky=tables.data_url("image/png", sky.png(130)),
         histogram=tables.data_url("image/png", histogram.png(130)),
         table=tables.candidate_table(lists),
@@ -117,6 +118,13 @@ def _leading(lists: Lists) -> Ints:
     for rows in lists.arrow().values():
         depth[rows["candidate_id"].to_numpy() - 1] += 1
     return np.argsort(-depth, kind="stable") + 1
+
+
+def _known_count(lists: Lists) -> int | None:
+    """How many known objects were found, unless some kind of them was not looked for."""
+    if any(row["cut"] in KNOWN and row["flagged"] is None for row in lists.record["cuts"]):
+        return None
+    return len(lists.rows["known_object"].drop_null().unique())
 
 
 def _card(

@@ -55,7 +55,7 @@ def test_a_distant_dwarf_with_a_huge_listed_size_masks_little(shared):
     assert radius["UGC 7950"] == 0.1 and radius["Fornax"] == pytest.approx(4 * 19.9 / 60)
 
 
-@pytest.mark.parametrize("method", ["paper"])
+@pytest.mark.parametrize("method", ["paper", "likelihood"])
 @pytest.mark.parametrize(
     ("file", "name"),
     [
