@@ -27,9 +27,9 @@ class Dust:
     """How much that may change from place to place."""
 
 
-def evened(stars: Stars, surface: Surface) -> tuple[Stars, Dust]:
+def evened(stars: Stars, surface: Surface, density: Floats) -> tuple[Stars, Dust]:
     """The stars with the changes of reddening across the field taken out, and what remains."""
-    known = _ordinary(stars, surface)
+    known = _ordinary(stars, surface, density)
     shifts, spread = _colour_shifts(stars, surface, known)
     stars = replace(stars, colour=stars.colour - shifts)
     if stars.reddening is not None:
@@ -41,10 +41,9 @@ def evened(stars: Stars, surface: Surface) -> tuple[Stars, Dust]:
     return stars, Dust(shift, max(0.3 * shift, 2 * spread))
 
 
-def _ordinary(stars: Stars, surface: Surface) -> Ints:
+def _ordinary(stars: Stars, surface: Surface, density: Floats) -> Ints:
     """The stars with colours, less any that move with a crowd, which may be a bright dwarf."""
-    known, density = ~np.isnan(stars.colour), surface.density(np.ones(len(stars)))
-    local = density.ravel()[surface.cells]
+    known, local = ~np.isnan(stars.colour), density.ravel()[surface.cells]
     usual = np.median(density[surface.covered > 0])
     if local.max() > 1.7 * usual:
         crowd = np.median(stars.motion[:, local > (local.max() + usual) / 2], axis=1, keepdims=True)

@@ -149,20 +149,24 @@ def _freedom(members: Floats) -> Floats:
 
 
 def _scored(pairs: Pairs, clumps: Clumps, ratio: Floats) -> Clumps:
-    """Twice the log likelihood ratio, plus twice the log of the prior volume that fits as well.
-
-    The second part is Laplace's approximation of the integral over the parameters. It marks down
-    the kinds of clump for which chance has the most tries, such as a few bright stars in a knot.
-    """
+    """Set ts: twice the log likelihood ratio, plus twice `log_volume`."""
     terms = pairs.terms(clumps)
     clumps = _with_amplitudes(pairs, clumps, terms, ratio)
-    odds = pairs.odds(clumps, terms, ratio)
+    odds, share = pairs.odds(clumps, terms, ratio), pairs.share(terms)
+    gain = pairs.sums(np.log1p(odds)) - clumps.count * share
+    return replace(clumps, ts=2 * (gain + log_volume(pairs, clumps, odds, share)))
+
+
+def log_volume(pairs: Pairs, clumps: Clumps, odds: Floats, share: Floats) -> Floats:
+    """The log of the prior volume that fits about as well, over that of the reference.
+
+    This is Laplace's approximation of the integral over the parameters. It marks down the kinds
+    of clump for which chance has the most tries, such as a few bright stars in a knot.
+    """
     certain = (odds / (1 + odds)) ** 2
-    gain, stars, uu, uv, vv = pairs.sums(
-        np.array([np.log1p(odds), certain, *(certain * pairs.precision)])
-    )
-    information, share = PLUMMER_INFORMATION * stars + 1, pairs.share(terms)
-    volume = (
+    stars, uu, uv, vv = pairs.sums(np.array([certain, *(certain * pairs.precision)]))
+    information = PLUMMER_INFORMATION * stars + 1
+    return np.asarray(
         np.log(clumps.size**2 / information)
         - 0.5 * np.log(((uu + 1) * (vv + 1) - uv * uv) * information * (stars + 1))
         + priors.log_size_prior(clumps.size)
@@ -170,5 +174,5 @@ def _scored(pairs: Pairs, clumps: Clumps, ratio: Floats) -> Clumps:
         # A centre beyond the edge of the data can explain any few stars along that edge.
         + 3 * np.log(np.minimum(share / 0.4, 1))
         + clumps.penalty
+        - REFERENCE
     )
-    return replace(clumps, ts=2 * (gain - clumps.count * share + volume - REFERENCE))

@@ -24,6 +24,8 @@ class Scene:
 
     stars: Stars
     surface: Surface
+    density: Floats
+    """The map of all the stars."""
     dust: Dust
     diagram: Diagram
     max_pm: float
@@ -37,10 +39,12 @@ class Scene:
         """The scene of a field that is not empty."""
         stars = prepare(field)
         surface = Surface.around(stars.position)
-        stars, dust = evened(stars, surface)
+        density = surface.density(np.ones(len(stars)))
+        stars, dust = evened(stars, surface, density)
         return cls(
             stars,
             surface,
+            density,
             dust,
             Diagram(stars, dust),
             field.settings.cuts.max_pm,

@@ -19,7 +19,10 @@ HEATS = ((6, 3, False), (2, 4, True))
 """After a first few steps for every seed: how many of the best go on, for how many steps,
 and whether with a sheet."""
 PURSUED, KEPT, COMPLETE = 25.0, 27.0, 29.0
-"""A clump is given up if its ts is below the first. Hardly any that would pass the second is."""
+"""A clump is given up below the first ts before it is polished, and below the second after.
+
+The third is where the calibration starts to count. A third of the fields with no dwarf reach it.
+"""
 CLEAR = 45.0
 """The ts that a start from the map must reach, since it leaves the field no map to begin with."""
 STRONG = 60.0
@@ -47,7 +50,7 @@ class Found:
 def find_objects(scene: Scene, backend: Backend, lap: Callable[[str], object] = str) -> list[Found]:
     """The objects of a field, highest ts first."""
     everyone = np.ones(len(scene.stars))
-    model, found = Model.fit(scene, everyone, everyone), list[Found]()
+    model, found = Model.fit(scene, everyone, everyone, density=scene.density), list[Found]()
     lap("background")
     if start := dominant(model):
         rest = _pursue(*start, found, CLEAR)

@@ -10,17 +10,19 @@ from gaiaphase.detect.likelihood.clumps import Clumps, inside_cut, motion_densit
 from gaiaphase.detect.likelihood.model import Model
 from gaiaphase.detect.likelihood.stars import Stars
 
-REACH, LEAST_REACH = 7.0, 0.35
-"""Stars are fitted out to this many half-light radii, and to at least this many degrees."""
+REACH, LEAST_REACH, DISC_STARS = 7.0, 0.35, 1500
+"""Stars are fitted out to this many half-light radii, and to at least this many degrees or
+this many stars."""
 MOTION_REACH = 30.0
 """The χ² beyond which a star's motion rules it out."""
 AT_ONCE = 200_000
 """Pairs. More clumps than make this many are fitted in turn."""
 
 
-def reach(clumps: Clumps) -> Floats:
+def reach(model: Model, clumps: Clumps) -> Floats:
     """The radius of the disc in which each clump is fitted."""
-    return np.maximum(REACH * clumps.major, LEAST_REACH)
+    least = min(LEAST_REACH, np.sqrt(DISC_STARS / (np.pi * model.density.mean())))
+    return np.maximum(REACH * clumps.major, least)
 
 
 def in_disc(stars: Stars, centre: Floats, radius: float) -> Ints:
@@ -56,7 +58,7 @@ class Pairs:
 
     def __init__(self, model: Model, clumps: Clumps, near: list[Ints]) -> None:
         stars = model.scene.stars
-        self.model, self.centre, self.radius = model, clumps.position, reach(clumps)
+        self.model, self.centre, self.radius = model, clumps.position, reach(model, clumps)
         self.sizes = np.array([len(each) for each in near])
         star = np.concatenate(near)
         factor, extra = self.spread(clumps.widening)
@@ -88,7 +90,7 @@ class Pairs:
     def in_groups(cls, model: Model, clumps: Clumps) -> Iterator[tuple[Clumps, "Pairs"]]:
         """The clumps in their order, a group at a time, with their pairs."""
         near, first = [], 0
-        for number, radius in enumerate(reach(clumps).tolist()):
+        for number, radius in enumerate(reach(model, clumps).tolist()):
             near.append(in_disc(model.scene.stars, clumps.position[:, number], radius))
             if sum(map(len, near)) > AT_ONCE or number == len(clumps) - 1:
                 group = clumps[first : number + 1]

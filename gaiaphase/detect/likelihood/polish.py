@@ -22,7 +22,8 @@ motion has come to rest."""
 DOMINANT = 5.0
 """The contrast of the map at which one object may hold most of the field's stars."""
 WIDE = 0.25
-"""Degrees. A larger clump counts only if its centre lies on searched and covered sky."""
+"""Degrees. A larger clump counts only if its centre lies on searched and covered sky, and it
+stands out by a tenth of a unit of ts for each of its stars."""
 SEGREGATION = 4.0
 """The significance with which a rich clump must be purer in its middle than in its outskirts,
 unless it has more than one unit of ts for each member."""
@@ -67,6 +68,8 @@ def polish(background: Model, clump: Clumps, least: float = -np.inf) -> Fit:
         else:
             model, clump = _rich(background, clump, probability)
         probability = membership(model, clump)
+        if _is_slope(clump):
+            return Fit(clump, model, background, probability, diffuse=True)
         still = np.abs(clump.motion - motion).max() < 0.003 + 0.5 / (members + 1)
         if still and abs(probability.sum() - members) < max(SETTLED * members, 3):
             break
@@ -112,10 +115,15 @@ def _even(scene: Scene, weights: Floats) -> Floats:
     return np.full(scene.surface.covered.shape, (weights.sum() + 1) / scene.surface.area())
 
 
+def _is_slope(clump: Clumps) -> bool:
+    faint = clump.size[0] > WIDE and clump.ts[0] < 0.1 * clump.count[0]
+    return bool(faint or clump.size[0] > 0.95 * priors.LARGEST)
+
+
 def _is_diffuse(model: Model, clump: Clumps, probability: Floats) -> bool:
     scene, offset = model.scene, np.abs(clump.position).max()
     inside = offset < scene.searched and scene.surface.covers(*clump.position)[0]
-    if clump.size[0] > 0.95 * priors.LARGEST or offset >= HALF_WIDTH_DEG:
+    if offset >= HALF_WIDTH_DEG:
         return True
     if clump.size[0] > WIDE and not inside:
         return True

@@ -11,8 +11,8 @@ from scipy.special import log_ndtr
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.likelihood.stars import Stars
 
-SAMPLE = 8000
-"""The mixture is fitted to at most this many stars."""
+SAMPLE = 15_000
+"""The mixture is fitted to at most about this many of the background's stars."""
 QUASARS, EVEN, FIXED = 0, 1, 2
 """The first two populations have fixed motions: none at all, and evenly spread, for the tails."""
 FLAGGED_MEMBERS = np.array([0.1, 0.3])
@@ -86,12 +86,8 @@ class Populations:
 
     def fitted(self, stars: Stars, weights: Floats, steps: int) -> Self:
         """The mixture after some steps of expectation-maximisation on the weighted stars."""
-        chosen = np.arange(len(stars))
-        if len(stars) > SAMPLE:
-            running = np.cumsum(weights)
-            drawn = np.searchsorted(running, (np.arange(SAMPLE) + 0.5) * (running[-1] / SAMPLE))
-            chosen, repeats = np.unique(drawn, return_counts=True)
-            weights = repeats * min(running[-1] / SAMPLE, 1)
+        stride = max(int(weights.sum()) // SAMPLE, len(stars) // (4 * SAMPLE)) + 1
+        chosen, weights = np.arange(0, len(stars), stride), weights[::stride]
         sample, model = self._sample(stars, chosen), self
         for _ in range(steps):
             model = model._step(sample, np.maximum(weights, 1e-4).astype(np.float32))

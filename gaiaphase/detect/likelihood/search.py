@@ -10,7 +10,7 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.calibration import Conditions, p_field
 from gaiaphase.detect.likelihood.model import Scene
 from gaiaphase.detect.likelihood.objects import Found, find_objects
-from gaiaphase.detect.likelihood.paper_score import paper_scores
+from gaiaphase.detect.likelihood.paper_score import paper_scores, paper_significance
 from gaiaphase.detect.likelihood.stars import axis_turn, turned, turned_covariance
 from gaiaphase.detect.paper import Lap
 from gaiaphase.sky.projection import deproject
@@ -34,9 +34,10 @@ def _search(field: Field, backend: Backend, lap: Lap) -> list[Detection]:
     lap("prepare")
     found, conditions = find_objects(scene, backend, lap), Conditions.of(scene)
     chances = [p_field(each.ts, conditions, rules.calibration) for each in found]
-    found = [each for each, p in zip(found, chances, strict=True) if p <= rules.max_p_field]
+    chances = [chance for chance in chances if chance <= rules.max_p_field]
+    found = found[: len(chances)]
     detections, centres = [], []
-    for each, chance, members in zip(found, chances, _members(field, found), strict=False):
+    for each, chance, members in zip(found, chances, _members(field, found), strict=True):
         if len(members) >= field.settings.detection.min_stars:
             stars = each.stars[members]
             centre, figures = _figures(field, scene, each, stars)
@@ -90,6 +91,7 @@ def _figures(
     r_half = 60 * float(clump.major[0])
     return centre, describe(field, members, centre, np.array([*on_sky, *in_motion])) | {
         "ts": found.ts,
+        "sigma_p": paper_significance(field, centre, on_sky / 2),
         "n_members": float(clump.count[0]),
         "ra_error": float(ra_error),
         "dec_error": float(dec_error),
