@@ -18,14 +18,14 @@ def whole_cubes(count: int, first: int, last: int) -> Boxes:
 def refine(
     fast: FastFilter, fields: Fields, boxes: Boxes, region_level: Floats, peak_level: Floats
 ) -> list[Regions]:
-    """Each field's regions of voxels >= `region_level` with a voxel > `peak_level` in `boxes`.
+    """Each field's regions of voxels >= `region_level` whose peak is > `peak_level` and in `boxes`.
 
-    A box grows until none of those regions touches its faces, so the regions are whole. They
-    come highest first. `region_level` must be positive.
+    A region that touches a face of its box is followed into a larger one until it is whole. The
+    regions come highest first. `region_level` must be positive.
     """
     first, last = searched_range(fast.bins)
     found, owners = [label([(np.zeros(0, int), np.zeros(0, int), np.zeros(0))])], [boxes.field[:0]]
-    attempt = 0
+    attempt, followed = 0, np.zeros(0)
     while len(boxes):
         boxes = _economise(fast, fields, boxes)
         runs = []
@@ -40,13 +40,19 @@ def refine(
         whole = ~(open_low | open_high).any(axis=1)
         found.append(regions[whole])
         owners.append(home.field[whole])
+        # A region is followed only from its own peak. Otherwise two neighbours would each be cut
+        # by the other's box, and be found again in turn until one box held both.
+        again = ~whole
+        if attempt:
+            again &= np.isclose(regions.peak[:, None], followed, rtol=1e-9, atol=0).any(axis=1)
+        followed = regions.peak[again]
 
         # The steps lengthen, so that this ends, and are longer on the sky, where regions wander.
         attempt += 1
         step = attempt * GROWTH
         low = np.maximum(regions.low - np.where(open_low, step, attempt + 1), first)
         high = np.minimum(regions.high + np.where(open_high, step, attempt + 1), last)
-        boxes = Boxes(home.field, low, high)[np.flatnonzero(~whole)]
+        boxes = Boxes(home.field, low, high)[np.flatnonzero(again)]
 
     regions, owner = Regions.join(found), np.concatenate(owners)
     return [_distinct(regions[owner == field]) for field in range(len(fields.cells))]
