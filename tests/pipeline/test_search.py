@@ -13,9 +13,11 @@ from astropy.table import Table
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
 from gaiaphase.catalog.healpix import pixel_points
+from gaiaphase.mocks.background import draw_field
+from gaiaphase.mocks.dwarf import draw_dwarf
 from gaiaphase.pipeline import batches, loading, outputs, reduce, work
 from gaiaphase.pipeline.reduce import designation
-from gaiaphase.sky.projection import deproject, separation
+from gaiaphase.sky.projection import deproject, local_axes, separation
 from gaiaphase.sky.tiling import field_centres
 from tests.helpers import plain_sky, same_results, star_table
 
@@ -55,20 +57,36 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("method", ["paper"])
+@pytest.mark.parametrize("method", ["paper", "likelihood"])
 @pytest.mark.parametrize("place", PLACES)
 def test_a_dwarf_at_an_awkward_place_comes_out_once(tmp_path, monkeypatch, place, method):
     ra, dec = PLACES[place]
     monkeypatch.setattr(batches, "MAX_FIELDS", 1)
-    gaiaphase.ingest([plain_sky(ra, dec, 2.8, [(ra, dec, 2, -1)])], tmp_path / "hats", workers=0)
+    # On a pole, stars that move together have east and north components only if they stand still.
+    motion = (0, 0) if "pole" in place else (2, -1)
+    sky = plain_sky(ra, dec, 2.8, [(ra, dec, *motion)])
+    gaiaphase.ingest([sky], tmp_path / "hats", workers=0)
     found = search(tmp_path / "hats", ra=ra, dec=dec, radius=0.5, method=method)
     best = found.candidates[0]
     assert holders(found, 0) == {1}
     assert best["n_detections"] > 1
     assert separation(best["ra"], best["dec"], ra, dec) < 0.04
-    assert (best["pmra"], best["pmdec"]) == pytest.approx((2, -1), abs=0.08)
+    assert (best["pmra"], best["pmdec"]) == pytest.approx(motion, abs=0.08)
     near = separation(found.candidates["ra"], found.candidates["dec"], ra, dec) < 0.3
-    assert (near & (np.abs(found.candidates["pmra"] - 2) < 0.5)).sum() == 1
+    assert (near & (np.abs(found.candidates["pmra"] - motion[0]) < 0.5)).sum() == 1
+
+
+@pytest.mark.parametrize("dec", [90, -90])
+def test_a_moving_dwarf_on_a_pole_comes_out_once(dec):
+    rng = np.random.default_rng(0)
+    dwarf = gaiaphase.Dwarf(40, dec, m_v=-6, r_half=100, distance=60, pmra=1, pmdec=-0.5)
+    own = draw_dwarf(dwarf, rng)
+    found = search([draw_field(40, dec, 3000, rng), own], method="likelihood")
+    holding = found.members["candidate_id"][np.isin(found.members["source_id"], own["source_id"])]
+    best = found.candidates[0]
+    assert set(holding) == {1} and separation(best["ra"], best["dec"], 40, dec) < 0.04
+    motion = np.array([best["pmra"], best["pmdec"]]) @ local_axes(best["ra"], best["dec"])[:2]
+    assert motion == pytest.approx([1, -0.5] @ local_axes(40, dec)[:2], abs=0.08)
 
 
 def test_the_run_folder_holds_what_it_promises(run, stars):
@@ -137,9 +155,11 @@ def test_a_position_alone_is_one_field_however_it_is_given(stars):
     centre = SkyCoord(30 * u.deg, -20 * u.deg)
     plain = search(stars, ra=30, dec=-20)
     assert (len(plain.fields), plain.fields["ra"][0], plain.fields["coverage"][0]) == (1, 30, 1)
-    same_results(plain, search(stars, ra=2 * u.hourangle, dec=-20 * u.deg, min_latitude=0 * u.deg))
-    other = search(Table.from_pandas(stars.to_pandas()), target=centre.galactic)
-    assert list(other.members["source_id"]) == list(plain.members["source_id"])
+    same_results(plain, search(stars, ra=30 * u.deg, dec=-20 * u.deg, min_latitude=0 * u.deg))
+    for where in ({"target": centre.galactic}, {"ra": 2 * u.hourangle, "dec": -20}):
+        other = search(Table.from_pandas(stars.to_pandas()), **where)
+        assert other.fields["ra"][0] == pytest.approx(30, abs=1e-12)
+        assert list(other.members["source_id"]) == list(plain.members["source_id"])
 
 
 def test_the_latitude_cut_leaves_out_fields(run, stars):

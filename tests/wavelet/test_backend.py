@@ -11,7 +11,7 @@ from benchmarks.screen import varied_field
 from gaiaphase.detect.search import search_fields
 from gaiaphase.errors import InputError
 from gaiaphase.wavelet.backend import CPU, Backend, get_backend
-from tests.helpers import PAPER
+from tests.helpers import PAPER, field_of, plain_sky
 
 HAS_GPU = get_backend("auto").name == "gpu"
 
@@ -46,7 +46,7 @@ def assert_agrees_with_cpu(backend, fields):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"filter.layout": "authors"}, {"filter.bins": 32, "detection.screen": False}]
+    "changes", [{}, {"filter.layout": "authors"}, {"filter.bins": 32, "filter.smoothing": 1}]
 )
 def test_several_fields_in_a_launch_on_the_second_device_agree_with_the_cpu(changes):
     fields = [varied_field(number, PAPER.updated(changes)) for number in (1, 2, 3, 6)]
@@ -54,7 +54,8 @@ def test_several_fields_in_a_launch_on_the_second_device_agree_with_the_cpu(chan
 
 
 def test_fields_that_share_a_launch_share_its_transfers():
-    fields, transfers = [varied_field(number, PAPER) for number in (2, 3, 6, 8, 12, 20)], Counter()
+    skies = (plain_sky(50, 10, 1.5, [(50.1, 10.1, 1, 1)], seed=seed) for seed in range(8))
+    fields, transfers = [field_of(stars, 50, 10) for stars in skies], Counter()
     backend = strict_backend(transfers)
     search_fields(fields[:1], backend)  # The matrices go up once.
     transfers.clear()
@@ -63,7 +64,7 @@ def test_fields_that_share_a_launch_share_its_transfers():
     apart = transfers.total()
     transfers.clear()
     search_fields(fields, backend)
-    assert transfers.total() < apart / 2
+    assert transfers.total() < apart / 4
 
 
 def test_the_second_device_really_refuses_host_arrays():

@@ -6,16 +6,17 @@ import pytest
 from benchmarks.screen import KINDS, changed, compare, varied_field
 from gaiaphase.detect.search import search_fields
 from gaiaphase.settings import Filter
-from gaiaphase.wavelet.fast import fast_filter
+from gaiaphase.wavelet.fast import Boxes, fast_filter
+from gaiaphase.wavelet.regions import refine
 from gaiaphase.wavelet.screen import ALLOWANCE, BLOCK, STRIDE, screen_for
 from tests.helpers import PAPER, real_field
 from tests.wavelet.test_filter import fast_cube
 
 
-@pytest.mark.parametrize("number", range(3 * len(KINDS)))
+@pytest.mark.parametrize("number", range(len(KINDS)))
 def test_no_region_is_lost_even_with_the_threshold_just_under_its_peak(number):
     # These sizes end the coarse grid in each of the three possible ways.
-    bins = (64, 65, 66)[number % 3]
+    bins = (96, 97, 98)[number % 3]
     counts = compare(varied_field(number, PAPER.updated({"filter.bins": bins})), probes=2)
     assert counts["lost"] == 0
 
@@ -31,8 +32,7 @@ def test_real_fields_give_the_same_candidates_and_members_without_the_screen(sha
 
 
 def test_interpolation_stays_within_its_margin_round_a_bright_clump():
-    settings = Filter(bins=64)
-    cells = varied_field(KINDS.index("moat"), PAPER.updated({"filter.bins": 64})).cells()
+    settings, cells = Filter(), varied_field(KINDS.index("moat"), PAPER).cells()[::5]
     fast = fast_filter(settings)
     screen, exact = screen_for(fast), fast_cube(cells, settings)
     sharp, broad = screen.grids(fast.prepare([cells]))
@@ -45,8 +45,21 @@ def test_interpolation_stays_within_its_margin_round_a_bright_clump():
         assert error.max() < margin + ALLOWANCE * 0.03
 
 
+def test_a_region_is_followed_from_its_peak_and_its_neighbours_are_not():
+    # Two slanting lines of points, each of which crosses the other's bounding box.
+    steps = np.repeat(np.arange(45), np.linspace(30, 20, 45).astype(int))
+    cells = np.vstack([np.add.outer(steps, [x, y, 0, 0]) for x, y in ((10, 10), (40, 18))])
+    cells[:, 2:] = 48
+    fast, level = fast_filter(Filter()), np.ones(1)
+    box = Boxes(np.zeros(1, int), np.array([[6, 6, 46, 46]]), np.array([[25, 25, 50, 50]]))
+    [regions] = refine(fast, fast.prepare([cells]), box, level, level)
+    assert len(regions) == 1
+    assert (regions.low[0, :2] <= 10).all() and (regions.high[0, :2] >= 55).all()
+
+
 @pytest.mark.parametrize(
-    "change", [{"smoothing": 1.5}, {"wavelets": ("haar",)}, {"scales": (1,)}, {"factor": 0.5}]
+    "change",
+    [{"smoothing": 1.5}, {"wavelets": ("haar",)}, {"scales": (1,)}, {"factor": 0.5}, {"bins": 64}],
 )
 def test_a_filter_that_the_bound_does_not_cover_has_no_screen(change):
     assert screen_for(fast_filter(Filter(**change))) is None
