@@ -80,7 +80,10 @@ class HostField:
         )
         drawn = apply_cuts(drawn, site.settings.cuts)[0]
         mock = Field.cut_out(Columns(drawn), site.ra, site.dec, site.settings)
-        kept = np.flatnonzero(self._covered(mock.points[:, :2]))
+        # Many tables were cut at a fixed parallax, which shows as their highest.
+        parallax = self._columns["parallax"][0]
+        listed = mock.column("parallax") <= (parallax.max() if np.ptp(parallax) else np.inf)
+        kept = np.flatnonzero(listed & self._covered(mock.points[:, :2]))
         columns = {}
         for name, (values, stand_in) in self._columns.items():
             if name in mock.columns and np.isfinite(stand_in):

@@ -107,6 +107,14 @@ def test_mocks_in_a_small_cone_stay_inside_it_and_have_only_its_columns():
     assert 0.4 < separation(*centres.T, 150, 20).max() < 0.5
 
 
+def test_mocks_share_an_earlier_cut_in_parallax():
+    stars = plain_sky(150, 20, 0.5)
+    stars = stars.set_column(5, "parallax", [rng().uniform(-0.5, 0.1, len(stars))])
+    host = HostField(sites.site_at(open_input(stars, PAPER), 0, 150, 20, PAPER))
+    parallax = host.with_dwarf(DWARF, rng()).column("parallax")[len(host.field) :]
+    assert len(parallax) > 30 and parallax.max() < 0.1
+
+
 def test_a_hole_is_not_covered_and_a_bright_dwarf_makes_none():
     stars = plain_sky(150, 20, 0.9, density=1500)
     stars = stars.filter(separation(stars["ra"], stars["dec"], 150, 20.4) > 0.25)
