@@ -10,7 +10,6 @@ from gaiaphase.wavelet.fast import Boxes, fast_filter
 from gaiaphase.wavelet.regions import refine
 from gaiaphase.wavelet.screen import ALLOWANCE, BLOCK, STRIDE, screen_for
 from tests.helpers import PAPER, real_field
-from tests.wavelet.test_filter import fast_cube
 
 
 @pytest.mark.parametrize("number", range(len(KINDS)))
@@ -32,14 +31,20 @@ def test_real_fields_give_the_same_candidates_and_members_without_the_screen(sha
 
 
 def test_interpolation_stays_within_its_margin_round_a_bright_clump():
-    settings, cells = Filter(), varied_field(KINDS.index("moat"), PAPER).cells()[::5]
+    settings, cells = Filter(), varied_field(KINDS.index("moat"), PAPER).cells()
     fast = fast_filter(settings)
-    screen, exact = screen_for(fast), fast_cube(cells, settings)
-    sharp, broad = screen.grids(fast.prepare([cells]))
-    blocks = np.random.default_rng(0).integers(1, len(screen.stencils) - 2, (4, 500))
+    screen, fields = screen_for(fast), fast.prepare([cells])
+    sharp, broad = screen.grids(fields)
+    brightest = np.array(np.unravel_index(sharp.argmax(), sharp.shape)[1:]) // BLOCK
+    first = np.clip(brightest - 3, 1, len(screen.stencils) - 9)
+    blocks = first[:, None] + np.indices((7,) * 4).reshape(4, -1)
+    origin = screen.nodes[first * BLOCK] - 1
+    box = Boxes(np.zeros(1, int), origin[None], origin[None] + 7 * BLOCK * STRIDE)
+    tiles = sorted(fast.evaluate(fields, box), key=lambda tile: tile[1].low[0, 2])
+    exact = np.concatenate([values[0] for *_, values in tiles], axis=2)
     values, margins = screen.estimate((sharp + broad)[0], blocks)
     for block, value, margin in zip(blocks.T, values, margins, strict=True):
-        low = screen.nodes[block * BLOCK] - 1
+        low = screen.nodes[block * BLOCK] - 1 - origin
         error = exact[tuple(map(slice, low, low + BLOCK * STRIDE))] - value
         # No threshold is below the peak of one star, 0.03.
         assert error.max() < margin + ALLOWANCE * 0.03
