@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from scipy.ndimage import map_coordinates
 
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.catalog.parsec import read_population
@@ -15,9 +16,11 @@ from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.false_alarms import moved
 from gaiaphase.mocks.library import draw_motion
 from gaiaphase.settings import Cuts
-from gaiaphase.sky.projection import deproject, separation
+from gaiaphase.sky.projection import deproject, project, separation, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.population import Population
+from gaiaphase.stellar.survey import survey
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 HOSTS = (
@@ -68,8 +71,8 @@ def real_case(stars: int, seed: int, *, mock: bool) -> Case:
     number = seed % 2 if stars < len(host(1)) / 2 else 0
     _, ra, dec, ebv = HOSTS[number]
     drawn = host(number).take(rng.choice(len(host(number)), stars, replace=False))
-    place = deproject(*rng.uniform(-HALF_WIDTH, HALF_WIDTH, (2, stars)), ra, dec)
-    columns = moved(as_columns(drawn), *place, ra, dec)
+    x, y = rng.uniform(-HALF_WIDTH, HALF_WIDTH, (2, stars))
+    columns = moved(as_columns(drawn), *deproject(x, y, ra, dec), ra, dec)
     columns = {name: values[_slow(columns)] for name, values in columns.items()}
     if not mock:
         return Case(ra, dec, columns)
@@ -87,7 +90,8 @@ def draw_mock(
     profile, flattened by up to 0.6; and errors lent by the field's stars, and understated.
     """
     stars = population("-1.7" if rng.random() < 0.67 else "-2.2")
-    centre = deproject(*rng.uniform(-0.8, 0.8, 2) * HALF_WIDTH, ra, dec)
+    x, y = rng.uniform(-0.8, 0.8, 2) * HALF_WIDTH
+    centre = deproject(x, y, ra, dec)
     ra, dec, motion = float(centre[0]), float(centre[1]), None
     while motion is None:
         count, distance = np.exp(rng.uniform(*np.log([[7.5, 30], [40.5, 120]]))).tolist()
@@ -113,3 +117,33 @@ def draw_mock(
 def _slow(columns: Columns) -> Bools:
     """Moving a star turns its motion, which can take it past the cut."""
     return np.maximum(np.abs(columns["pmra"]), np.abs(columns["pmdec"])) < Cuts().max_pm
+
+
+def troubled_case(kind: str, seed: int) -> Case:
+    """Auriga's stars with no dwarf, under something that real fields have and even ones lack."""
+    case, rng = real_case(12_000, seed, mock=False), np.random.default_rng(seed)
+    stars, gaia = dict(case.columns), survey("dr3")
+    x, y = np.divide(
+        project(unit_vectors(stars["ra"], stars["dec"]), case.ra, case.dec), HALF_WIDTH
+    )
+    waves = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128)] * 2)) + 1e-9
+    clouds = np.fft.ifft2(np.fft.fft2(rng.normal(size=waves.shape)) * (waves > 1e-6) / waves**1.35)
+    cloud = map_coordinates(clouds.real / clouds.real.std(), [(x + 1) * 63.5, (y + 1) * 63.5])
+    g, chance, worse = stars["phot_g_mean_mag"], rng.random(len(x)), np.ones(len(x))
+    if kind == "dust":
+        dimming, redder = extinction(
+            np.nan_to_num(stars["bp_rp"], nan=1), 0.2 * np.exp(0.4 * cloud)
+        )
+        stars |= {"phot_g_mean_mag": g + dimming, "bp_rp": stars["bp_rp"] + redder}
+        worse = np.maximum(gaia.parallax_error(g + dimming) / gaia.parallax_error(g), 1)
+        kept = chance * gaia.completeness(g) < gaia.completeness(g + dimming)
+    elif kind == "scanning":
+        stripes = np.sin(9 * x + 5 * y + cloud)
+        worse, kept = np.exp(0.3 * (stripes + 1)), g < 20.5 - 0.5 * stripes
+    else:
+        kept = {"ragged": cloud > 0.3, "gradient": chance < np.exp(1.5 * (x - 1))}[kind]
+    for name in ("parallax", "pmra", "pmdec"):
+        stars[name] = rng.normal(stars[name], stars["parallax_error"] * np.sqrt(worse**2 - 1))
+    stars["parallax_error"] = stars["parallax_error"] * worse
+    kept &= _slow(stars) & (stars["parallax"] < 3 * stars["parallax_error"])
+    return Case(case.ra, case.dec, {name: values[kept] for name, values in stars.items()})

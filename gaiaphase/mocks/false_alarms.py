@@ -4,7 +4,9 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import product
+from operator import call
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,11 +28,18 @@ from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.loading import BatchStars, Columns
 from gaiaphase.pipeline.plan import plan_fields
 from gaiaphase.pipeline.position import make_area
+from gaiaphase.pipeline.search import Progress
 from gaiaphase.pipeline.tasks import map_tasks
+from gaiaphase.pipeline.work import cause
 from gaiaphase.settings import Calibration, Cuts, Settings, SettingsLike
 from gaiaphase.sky.projection import angles
 from gaiaphase.stellar.motion import GALACTIC_AXES
 from gaiaphase.wavelet.backend import CPU
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Task = Callable[[], list[Trial]]
 
 DENSITIES = (
     (100, 0.0),
@@ -51,7 +60,7 @@ COLUMN_SETS = tuple(
 
 _PER_TASK = 40
 _WORTH_A_CLUSTER = 400
-_LEAST_COVERAGE = 0.05
+_LEAST_COVERAGE = 0.1
 
 
 def false_alarms(
@@ -64,7 +73,7 @@ def false_alarms(
     settings: SettingsLike = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Calibration:
     """Write a calibration, which a search takes as the setting `likelihood.calibration`.
 
@@ -92,32 +101,30 @@ def false_alarms(
     check_count("seed", seed, MAX_SEED)
     if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
         raise InputError(f"{path}: must be a file in a folder that exists and can be written to")
-    if inputs is None:
-        if rules.cuts != Cuts():
-            raise InputError("cuts: synthetic fields have the default cuts; give a catalogue")
-        source = f"{fields} synthetic fields, seed {seed}"
-        starts = range(0, fields, _PER_TASK)
-        numbers = (range(start, min(start + _PER_TASK, fields)) for start in starts)
-        tasks = [partial(synthetic_trials, each, seed, rules) for each in numbers]
-    else:
-        name, tasks = _scrambling(inputs, fields, seed, min_latitude, rules)
-        source = f"scrambled fields of {name}, seed {seed}"
+    if inputs is None and rules.cuts != Cuts():
+        raise InputError("cuts: synthetic fields have the default cuts; give a catalogue")
+    name, batches = (
+        _plan(inputs, fields, seed, min_latitude, rules) if inputs is not None else ("", [])
+    )
     if workers is None and scheduler is None and fields < _WORTH_A_CLUSTER:
         workers = 0
 
-    results: dict[object, list[Trial]] = {}
     with open_cluster(workers=workers, scheduler=scheduler) as client:
-        for task, trials in map_tasks(client, _call, tasks, name="false_alarms"):
-            if isinstance(trials, GaiaphaseError):
-                raise trials
-            if isinstance(trials, Exception):
-                raise GaiaphaseError(
-                    f"{path}: is not written: a field failed: {trials}"
-                ) from trials
-            results[task] = trials
-            if progress:
-                progress("batches", len(results), len(tasks))
-    calibration = fit_tails([trial for task in tasks for trial in results[task]], source)
+        run = partial(_run, client, progress)
+        if inputs is None:
+            source = f"{fields} synthetic fields, seed {seed}"
+            trials = run(
+                [partial(synthetic_trials, some, seed, rules) for some in _split(0, fields)]
+            )
+        else:
+            source = f"scrambled fields of {name}, seed {seed}"
+            # The first turn shows how many of the fields hold enough stars to be of use.
+            trials = run([partial(_scrambled, batch, range(1), seed, rules) for batch in batches])
+            if not trials:
+                raise InputError(f"{name}: covers too little of any field to calibrate on")
+            again = product(batches, _split(1, -(-fields // len(trials))))
+            trials += run([partial(_scrambled, *each, seed, rules) for each in again])
+    calibration = fit_tails(trials, source)
     with atomic_path(path) as unfinished:
         unfinished.write_text(calibration.model_dump_json(indent=1) + "\n", encoding="utf-8")
     return calibration
@@ -169,20 +176,34 @@ def moved(
     return {**columns, "ra": ra, "dec": dec, "pmra": pmra, "pmdec": pmdec}
 
 
-def _scrambling(
+def _run(client: "Client | None", progress: Progress | None, tasks: list[Task]) -> list[Trial]:
+    results = {}
+    for task, trials in map_tasks(client, call, tasks, name="false_alarms"):
+        if isinstance(trials, GaiaphaseError):
+            raise trials
+        if isinstance(trials, Exception):
+            raise GaiaphaseError(f"a field failed: {cause(trials)}") from trials
+        results[task] = trials
+        if progress:
+            progress(f"{len(tasks):,} batches", len(results), len(tasks))
+    return [trial for task in tasks for trial in results[task]]
+
+
+def _split(start: int, stop: int) -> list[range]:
+    return [range(at, min(at + _PER_TASK, stop)) for at in range(start, stop, _PER_TASK)]
+
+
+def _plan(
     inputs: Inputs, fields: int, seed: int, min_latitude: float, settings: Settings
-) -> tuple[str, list[partial[list[Trial]]]]:
+) -> tuple[str, list[Batch]]:
+    """The input's name, and at most `fields` of its fields, chosen at random."""
     source = open_input(inputs, settings)
     centres = plan_fields(make_area(None, None, None, None, min_latitude, None), source)
     chosen = np.random.default_rng(seed).permutation(len(centres))[:fields]
-    repeats = -(-fields // max(len(chosen), 1))
-    turns = [range(at, min(at + _PER_TASK, repeats)) for at in range(0, repeats, _PER_TASK)]
-    batches = make_batches(centres[np.sort(chosen)], source, settings)
-    tasks = [partial(_scrambled_trials, *each, seed, settings) for each in product(batches, turns)]
-    return Path(source.names[0]).name, tasks
+    return Path(source.names[0]).name, make_batches(centres[np.sort(chosen)], source, settings)
 
 
-def _scrambled_trials(batch: Batch, turns: range, seed: int, settings: Settings) -> list[Trial]:
+def _scrambled(batch: Batch, turns: range, seed: int, settings: Settings) -> list[Trial]:
     stars, trials = BatchStars(batch, settings), []
     if stars.errors:
         raise GaiaphaseError(next(iter(stars.errors.values())))
@@ -194,7 +215,3 @@ def _scrambled_trials(batch: Batch, turns: range, seed: int, settings: Settings)
             rngs = (np.random.default_rng([seed, number, turn]) for turn in turns)
             trials += [run_trial(scrambled(field, rng)) for rng in rngs]
     return trials
-
-
-def _call(task: Callable[[], list[Trial]]) -> list[Trial]:
-    return task()

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.wavelet.backend import Array, Backend
@@ -16,7 +17,7 @@ from gaiaphase.wavelet.backend import Array, Backend
 _AT_ONCE = 256
 """Points to a block. Bounds the temporaries, whatever the size of the field."""
 _ONSET, _ONE = 3.0, 50.0
-"""(L + 3 + |L + 3|)² / 50 is within 0.15 of ln(1 + e^L) for L up to 4, at a tenth of the cost."""
+"""(L + 3 + |L + 3|)² / 50 is within 0.17 of ln(1 + e^L) for L up to 4, at a tenth of the cost."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,12 @@ class Scale:
 
 
 def finest_planes(
-    backend: Backend, x: Floats, y: Floats, features: Floats, weightings: Floats, cells: int
+    backend: Backend,
+    x: Floats,
+    y: Floats,
+    features: NDArray[np.floating],
+    weightings: Floats,
+    cells: int,
 ) -> Array:
     """Sum the points on a grid, with a Gaussian kernel one cell wide that peaks at 1.
 

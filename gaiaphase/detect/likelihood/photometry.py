@@ -74,7 +74,7 @@ class Diagram:
     def prior(self) -> Floats:
         """The chance of each template: by reddening, metals and distance, then the unlike ones."""
         kinds = np.repeat(SHIFT_PRIOR, len(isochrones.METALS)) / len(isochrones.METALS)
-        return np.repeat([*(kinds * (1 - UNLIKE)), UNLIKE], len(MODULI)) / len(MODULI)
+        return np.repeat(np.append(kinds * (1 - UNLIKE), UNLIKE) / len(MODULI), len(MODULI))
 
     @cached_property
     def dwarfs(self) -> Singles:
@@ -86,7 +86,7 @@ class Diagram:
         seen = np.where(np.arange(_ROWS) > counts.argmax(), counts / counts.max(), 1.0)
         moved = np.clip(column[:, None] - self.shifts, 0, _COLUMNS - 2)
         moved[column == _COLUMNS - 1] = _COLUMNS - 1
-        shares = table[row[:, None], moved]
+        shares: Singles = table[row[:, None], moved]
         shares *= (seen[row, None, None] / np.maximum(seen @ table[:, -1], 1e-6)).astype(np.float32)
         return shares.reshape(len(row), -1)
 

@@ -108,7 +108,7 @@ class Populations:
             dwarf = np.exp(own[0] @ sample.features[6:])
             dwarf = (1 - STRAYS) * dwarf + STRAYS * rest.sum(axis=0)
             parts.append(dwarf / (moving * rest).sum(axis=0))
-        return np.concatenate(parts) * self.max_pm**2
+        return np.concatenate(parts, dtype=np.float64) * self.max_pm**2
 
     def memberships(self, stars: Stars, chosen: Ints) -> Floats:
         """(K, chosen): the chance that each of these stars belongs to each population."""
@@ -181,7 +181,7 @@ class Populations:
 
 
 def _densities(coefficients: Singles, features: Singles, at_rest: Singles) -> Singles:
-    density = np.exp(np.maximum(coefficients @ features, -35))
+    density: Singles = np.exp(np.maximum(coefficients @ features, -35))
     density[QUASARS] *= at_rest
     return density
 

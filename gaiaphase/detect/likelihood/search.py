@@ -77,7 +77,8 @@ def _figures(
     """The centre of an object, scaled like the field's points, and its figures."""
     clump, measures, max_pm = found.clump, found.measures, scene.max_pm
     position = clump.position[:, 0]
-    back = -axis_turn(*deproject(*np.radians(position), field.ra, field.dec), field.ra, field.dec)
+    x, y = np.radians(position)
+    back = -axis_turn(*deproject(x, y, field.ra, field.dec), field.ra, field.dec)
     centre = np.array([*position / HALF_WIDTH_DEG, *turned(clump.motion[:, 0], back) / max_pm])
     ra_error, dec_error = np.sqrt(turned_covariance(measures.position_covariance, back)[::2])
     # Where the release is not known, the larger systematic error is the safe one.

@@ -128,4 +128,4 @@ def _matrices() -> tuple[Floats, list[Floats], list[Floats]]:
 
 
 def _centres(cells: int) -> Floats:
-    return ((np.arange(cells) + 0.5) * (2 / cells) - 1) * HALF_WIDTH_DEG
+    return np.asarray(((np.arange(cells) + 0.5) * (2 / cells) - 1) * HALF_WIDTH_DEG)

@@ -83,7 +83,7 @@ class Surface:
             np.minimum(np.maximum((values - corner) / step + 1, 0), GRID + 1).astype(np.intp)
             for values, corner, step in zip((x, y), self.corner, self.step, strict=True)
         )
-        return self._bordered[column, row]
+        return np.asarray(self._bordered[column, row])
 
     def density(self, weights: Floats, detail: float = DETAIL_STARS) -> Floats:
         """Weighted stars per square degree, (GRID, GRID): flat but for significant structure.
@@ -105,7 +105,7 @@ class Surface:
             noise = DETAIL_SIGMA**2 * ((x * x) @ expected @ (y * y))
             kept = np.maximum(1 - noise / (excess**2 + 1e-9), 0)
             level *= np.maximum(1 + kept * excess / np.maximum(smooth, 1), 0.1)
-        return level / cell
+        return np.asarray(level / cell)
 
 
 def _lanes(counts: Floats, window: int) -> Bools:

@@ -1,0 +1,127 @@
+"""The likelihood on real tables as they are, its members against published ones, and n_false.
+
+python -m benchmarks.likelihood_real [tables members errors merging]
+"""
+
+import csv
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from benchmarks.likelihood_fields import SHARED, real_case
+from benchmarks.likelihood_runs import FIRST_SEED
+from gaiaphase import GaiaphaseWarning, search, simulate
+from gaiaphase.catalog.stars import apply_cuts
+from gaiaphase.catalog.tables import read_tables
+from gaiaphase.cli.console import print_table
+from gaiaphase.detect.field import Field
+from gaiaphase.detect.search import search_fields
+from gaiaphase.pipeline.run import Run
+from gaiaphase.settings import Cuts, Settings
+
+TILED = ("patchy_", "wide_")
+SINGLE = ("dwarf_", "field_", "paceli_", "gc_", "fmt_astroquery")
+PUBLISHED = (
+    ("dwarf_draco_dr3.csv", "members_draco1_pace22_edr3.dat", "ascii", "mem_fixed"),
+    ("dwarf_grus2_dr2.vot", "paceli_gru2_dr2.fits", "fits", "model_member"),
+    ("paceli_gru2_dr2.fits", "paceli_gru2_dr2.fits", "fits", "model_member"),
+)
+"""The table that is searched, and the file, format and column of published probabilities."""
+
+
+def index() -> dict[str, dict[str, str]]:
+    lines = (SHARED / "gaia" / "INDEX.csv").read_text(encoding="utf-8").splitlines()
+    return {row["file"]: row for row in csv.DictReader(lines)}
+
+
+def run(name: str) -> Run:
+    """One field on a cone's centre, or the tiling over a wide table."""
+    row = index()[name]
+    ra, dec = (None, None) if name.startswith(TILED) else (float(row["ra"]), float(row["dec"]))
+    settings = {"method": "likelihood", "release": row["release"].lower()}
+    return search(SHARED / "gaia" / name, ra=ra, dec=dec, settings=settings, workers=0)
+
+
+def tables() -> None:
+    rows = []
+    for name in (name for name in index() if name.startswith(SINGLE + TILED)):
+        result = run(name)
+        searched = str((result.fields["status"] == "ok").sum())
+        found = result.arrow("candidates").to_pylist()
+        rows.append([name, searched, str(len(found))] + [""] * 8)
+        for rank, each in enumerate(found):
+            if rank < 2 or each["p_field"] < 0.01:
+                figures = [f"{each['ts']:.0f}", f"{each['p_field']:.1g}"]
+                figures += [f"{each[key]:.3f}" for key in ("ra", "dec")]
+                for key, digits in (("pmra", 2), ("pmdec", 2), ("r_half", 1), ("distance", 0)):
+                    value, error = each[key], each[f"{key}_error"]
+                    figures.append(f"{value:.{digits}f} ± {error:.{digits}f}" if value else "")
+                rows[-1 if not rank else len(rows) :] = [
+                    (["", "", ""] if rank else rows[-1][:3]) + figures
+                ]
+    heads = ["table", "fields", "listed", "ts", "p_field", "ra", "dec", "pmra", "pmdec", "r_half"]
+    print_table([*heads, "distance"], rows, left=("table",))
+
+
+def members() -> None:
+    """Members are stars with a probability above a half, among those that both samples hold."""
+    rows = []
+    for name, source, form, key in PUBLISHED:
+        theirs = Table.read(SHARED / "gaia" / source, format=form)
+        theirs.rename_columns(theirs.colnames, [name.lower() for name in theirs.colnames])
+        held = apply_cuts(read_tables([SHARED / "gaia" / name], columns={}).stars, Cuts())[0]
+        theirs = theirs[np.isin(theirs["source_id"], held["source_id"].to_numpy())]
+        listed = run(name).members
+        ours = listed["source_id"][(listed["candidate_id"] == 1) & (listed["probability"] > 0.5)]
+        found, true = np.isin(theirs["source_id"], ours), np.asarray(theirs[key]) > 0.5
+        both = (found & true).sum()
+        shares = (f"{both} / {total} = {both / total:.0%}" for total in (true.sum(), found.sum()))
+        rows.append([name, str(len(theirs)), *shares])
+    print_table(["searched", "shared stars", "completeness", "purity"], rows, left=("searched",))
+
+
+def errors() -> None:
+    """How often the truth of a mock lies within two quoted errors, and how its stars are judged."""
+    pulls, stars, settings = [], [], Settings(method="likelihood", release="dr3")
+    for seed in range(FIRST_SEED, FIRST_SEED + 200):
+        case = real_case(2500, seed, mock=True)
+        field = Field.cut_out(case.columns, case.ra, case.dec, settings)
+        for best in search_fields([field])[0][:1]:
+            true = field.rows[best.members] >= len(case.columns["ra"]) - case.members
+            if case.dwarf and true.sum() >= 4:
+                round_size = 60 * case.dwarf.angular_size * np.sqrt(1 - case.dwarf.ellipticity)
+                truth, got = vars(case.dwarf) | {"r_half": round_size}, best.figures
+                names = ("dec", "pmra", "pmdec", "r_half", "distance")
+                pulls.append([(got[key] - truth[key]) / got[f"{key}_error"] for key in names])
+                stars.append(np.array([best.probability, true]))
+    within = [f"{share:.0%}" for share in (np.abs(pulls) < 2).mean(axis=0)]
+    print_table(["mocks", *names], [[str(len(pulls)), *within]])
+    probability, true = np.hstack(stars)
+    parts = (np.digitize(probability, [0.2, 0.5, 0.9]) == part for part in (1, 2, 3))
+    rows = [[f"{probability[part].mean():.2f}", f"{true[part].mean():.2f}"] for part in parts]
+    print_table(["mean probability", "true members"], rows)
+
+
+def merging() -> None:
+    """Candidates in an empty synthetic sky, against the n_false that the run gives them."""
+    with tempfile.TemporaryDirectory() as folder:
+        sky = Path(folder, "sky")
+        simulate(sky, ra=190, dec=30, radius=18, max_density=8000, seed=FIRST_SEED, workers=0)
+        result = search(sky, method="likelihood", workers=0)
+    fields, rows = int((result.fields["status"] == "ok").sum()), []
+    for level in (0.1, 0.03, 0.01, 0.001):
+        counts = ((t["p_field"] <= level).sum() for t in (result.detections, result.candidates))
+        rows.append([str(level), f"{-np.log1p(-level) * fields:.1f}", *map(str, counts)])
+    print(f"{fields:,} fields")
+    print_table(["p_field", "-ln(1 - p) × fields", "detections", "candidates"], rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", GaiaphaseWarning)
+    parts = {part.__name__: part for part in (tables, members, errors, merging)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
