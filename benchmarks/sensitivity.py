@@ -4,6 +4,7 @@ python benchmarks/sensitivity.py [FOLDER...] [--draws 100]
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated
 
@@ -20,6 +21,7 @@ from gaiaphase.detect.search import search_fields
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import Ranges
+from gaiaphase.mocks.recovery.calibration import in_fit
 from gaiaphase.mocks.recovery.census import survey_limit
 from gaiaphase.mocks.recovery.injection import HostField, Trial, mock_schema
 from gaiaphase.mocks.recovery.matching import Place, Significance, score_names
@@ -150,8 +152,21 @@ def print_run(folder: Path) -> None:
     print(f"  right for {((mocks['expected'] > 0.5) == mocks['recovered']).mean():.1%} of them")
 
 
+def print_sizes(folder: Path) -> None:
+    """How a calibration's n depends on the size of its mocks."""
+    mocks = Table.read(folder / "mocks.parquet")
+    mocks = mocks[in_fit(mocks) & (mocks["density"] < 5000)]
+    arcmin = 60 * np.degrees(mocks["r_half"].value / mocks["distance"].value / 1000)
+    print(f"\n{folder}: median n in fields of under 5,000 stars, by half-light radius")
+    for low, high in pairwise([0, 1, 3, 6, np.inf]):
+        ratio = (mocks["sigma_w"] / mocks["sigma_p"])[(arcmin >= low) & (arcmin < high)]
+        print(f"  from {low} arcmin: {np.median(ratio.value):.2f} ({len(ratio)} mocks)")
+
+
 def main(
-    folders: Annotated[list[Path] | None, typer.Argument(help="Sensitivity runs.")] = None,
+    folders: Annotated[
+        list[Path] | None, typer.Argument(help="Of sensitivity or calibrate.")
+    ] = None,
     draws: int = 100,
     method: Annotated[list[str] | None, typer.Option(help="For the example; both.")] = None,
     shared: Path = SHARED,
@@ -162,7 +177,7 @@ def main(
         if each == "paper":
             print_real_members(shared)
     for folder in folders or []:
-        print_run(folder)
+        (print_sizes if (folder / "calibration.json").exists() else print_run)(folder)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ Fields = Annotated[int, typer.Option(metavar="N", help="The most host fields to 
 Radius = Annotated[float | None, typer.Option(metavar="DEG", help="Take fields from this cone.")]
 MinLatitude = Annotated[
     float,
-    typer.Option(metavar="DEG", help="Leave out the background's fields with |b| below this."),
+    typer.Option(metavar="DEG", help="Leave out fields with |b| below this."),
 ]
 Release = Annotated[
     Literal["dr2", "edr3", "dr3"] | None,

@@ -93,8 +93,7 @@ class Design:
     def sites(self) -> list[Site]:
         """The host fields. Some may turn out to have too few stars."""
         if self.source is None:
-            key = self.settings.model_dump_json()
-            return synthetic_sites(self.fields, self.settings, self.seed, key)
+            return synthetic_sites(self.fields, self.settings, self.seed, self.area.min_latitude)
         return choose_sites(self.source, self.area, self.fields, self.settings, self.seed)
 
     def options(self) -> dict[str, Any]:

@@ -65,11 +65,12 @@ def typical_density(latitude: ArrayLike) -> Floats:
     return np.asarray(np.exp(logs))
 
 
-def synthetic_sites(count: int, settings: Settings, seed: int, key: str) -> list[Site]:
+def synthetic_sites(count: int, settings: Settings, seed: int, min_latitude: float) -> list[Site]:
     """The paper's 14 lines of sight, over and over, each time with new synthetic stars."""
-    sites = []
+    lines = [(lon, lat) for lon in _LONGITUDES for lat in _LATITUDES if lat >= min_latitude]
+    sites, key = [], settings.model_dump_json()
     for number in range(count):
-        longitude, latitude = _LONGITUDES[number // 7 % 2], _LATITUDES[number % 7]
+        longitude, latitude = lines[number % len(lines)]
         ra, dec = map(float, angles(unit_vectors(longitude, latitude) @ GALACTIC_AXES))
         sites.append(Site(key, number, ra, dec, settings, None, DENSITIES[latitude], seed))
     return sites

@@ -152,8 +152,9 @@ def test_fields_of_a_large_catalogue_are_whole_and_span_its_latitudes(tmp_path, 
 
 
 def test_synthetic_fields_lie_on_the_papers_lines_of_sight():
-    chosen = sites.synthetic_sites(14, PAPER, 0, "")
+    chosen = sites.synthetic_sites(14, PAPER, 0, 10)
     at = SkyCoord([(each.ra, each.dec) for each in chosen], unit="deg").galactic
     assert sorted(at.b.deg.round()) == sorted(2 * [10, 20, 30, 40, 50, 70, 90])
     assert set(at.l.deg[at.b.deg < 89].round()) == {90, 350}
     assert {each.n_stars for each in chosen} >= {1500, 100_000}
+    assert max(each.n_stars for each in sites.synthetic_sites(14, PAPER, 0, 20)) == 20_000
