@@ -35,6 +35,7 @@ def command(tmp_path, monkeypatch, capsys):
 
 def test_from_mocks_to_the_figure_and_the_forecast(command, tmp_path, monkeypatch):
     monkeypatch.setattr("gaiaphase.mocks.recovery.forecast._SATELLITES", 20_000)
+    monkeypatch.setattr("gaiaphase.mocks.recovery.forecast._DRAWS", 50)
     options = ["--fields", 1, "--mocks", 45, "--method", "paper", *RANGES, "n_observed=3:60"]
     code, text = command("sensitivity", "--out", "s", *options)
     measured = gaiaphase.Sensitivity(tmp_path / "s")
@@ -48,8 +49,9 @@ def test_from_mocks_to_the_figure_and_the_forecast(command, tmp_path, monkeypatc
     for line, name in zip(panel.lines, ("des", "ps1"), strict=True):
         assert line.get_ydata() == pytest.approx(survey_limit(name, line.get_xdata(), 45.2))
 
-    code, text = command("forecast", "s")
-    assert code == 0 and "neither" in text and "lies outside what the mocks sampled" in text
+    code, text = command("forecast", "s", "--min-latitude", 70, "--known-m-v", -4)
+    expected = gaiaphase.forecast(measured, min_latitude=70, known_m_v=-4)[-1]
+    assert code == 0 and f"{expected['new_low']:.1f}-{expected['new_high']:.1f}" in text
 
 
 def test_calibrate_writes_settings_that_search_takes(command, tmp_path):

@@ -35,7 +35,7 @@ _SATELLITES, _DRAWS = 400_000, 500
 _DISPERSION = 5.0
 _NEGLIGIBLE = 1e-4
 _COVERED = 0.5  # of a field, for its share of the sky to count as searched
-_MOSTLY_SAMPLED = 0.2
+_UNSAMPLED_WARNING, _UNSAMPLED_LIMIT = 0.2, 0.5
 _ONE_SIGMA = (0.1587, 0.8413)
 
 
@@ -122,7 +122,7 @@ def forecast(
     table["count_low"], table["count_high"] = np.transpose([count_interval(row) for row in means])
     table["new_unsampled"] = regions @ (chance * (hidden > 0) * ~inside) * each
     table.meta = {"method": measured.settings.method, "cut": measured.cut}
-    _warn_if_unsampled(table, measured)
+    _check_sampled(table, measured)
     if folder:
         options = {"min_latitude": min_latitude, "known_m_v": known_m_v, "seed": seed}
         sources = {"sensitivity": str(measured.path), "run": run and os.fspath(run)}
@@ -176,13 +176,18 @@ def _searched(folder: str | os.PathLike[str], sats: Satellites, settings: Settin
     return np.asarray(tiles[nearest])
 
 
-def _warn_if_unsampled(table: Table, measured: Sensitivity) -> None:
-    if table["new_unsampled"][-1] > _MOSTLY_SAMPLED * table["new"][-1]:
-        low, high = measured.selection.ranges["density"]
+def _check_sampled(table: Table, measured: Sensitivity) -> None:
+    share = table["new_unsampled"][-1] / max(table["new"][-1], 1e-300)
+    low, high = measured.selection.ranges["density"]
+    problem = (
+        f"{measured.path}: {share:.0%} of the forecast lies outside what the mocks sampled (their "
+        f"fields stand for {low:,.0f} to {high:,.0f} stars)"
+    )
+    if share > _UNSAMPLED_LIMIT:
+        raise InputError(
+            f"{problem}; widen the fields or the ranges, or narrow the area with --run"
+        )
+    if share > _UNSAMPLED_WARNING:
         warnings.warn(
-            f"{measured.path}: {table['new_unsampled'][-1] / table['new'][-1]:.0%} of the forecast "
-            f"lies outside what the mocks sampled, such as densities of {low:,.0f} to {high:,.0f}, "
-            "and takes the efficiency at the edge of that; widen the fields or the ranges",
-            GaiaphaseWarning,
-            stacklevel=3,
+            f"{problem}, and takes the efficiency at the edge", GaiaphaseWarning, stacklevel=3
         )

@@ -146,6 +146,7 @@ def test_a_count_of_known_mean_has_poissons_interval(mean):
 
 def test_the_forecast_is_the_sum_over_satellites(selection, tmp_path, monkeypatch):
     monkeypatch.setattr(forecast, "_SATELLITES", 60_000)
+    monkeypatch.setattr(forecast, "_DRAWS", 100)
     (tmp_path / "s").mkdir()
     table = gaiaphase.forecast(folder_of(selection, tmp_path / "s"), tmp_path / "f")
     sats = Census().draw(60_000, np.random.default_rng(9))
@@ -165,14 +166,13 @@ def test_the_forecast_is_the_sum_over_satellites(selection, tmp_path, monkeypatc
 
 def test_a_forecast_for_a_run_counts_its_area_and_checks_its_settings(tmp_path, monkeypatch):
     monkeypatch.setattr(forecast, "_DRAWS", 20)
-    narrow = SelectionFunction.fit(library(300, 0, (20_000, 30_000)), RANGES, "dr3")
+    narrow = SelectionFunction.fit(library(300, 0, (200, 600)), RANGES, "dr3")
     (tmp_path / "s").mkdir()
     folder, stars = folder_of(narrow, tmp_path / "s"), plain_sky(180, 30, 3, density=100)
     fields = gaiaphase.search(stars, tmp_path / "run", method="paper", workers=0).fields
     searched = (fields["coverage"] >= 0.5).sum()
     assert searched * 41253 / 33002 == pytest.approx(np.pi * 3**2, rel=0.15)
-    with pytest.warns(GaiaphaseWarning, match="100% of the forecast lies outside"):
-        table = gaiaphase.forecast(folder, run=tmp_path / "run")
+    table = gaiaphase.forecast(folder, run=tmp_path / "run")
     assert table["satellites"][0] == pytest.approx(265 * searched / 33002, rel=0.2)
     assert table["satellites"][1] == 0
     gaiaphase.search(
@@ -180,5 +180,11 @@ def test_a_forecast_for_a_run_counts_its_area_and_checks_its_settings(tmp_path, 
     )
     with pytest.raises(InputError, match=r"cuts\.max_pm"):
         gaiaphase.forecast(folder, run=tmp_path / "other")
+    monkeypatch.setattr(forecast, "_SATELLITES", 5000)
+    with pytest.raises(InputError, match="100% of the forecast lies outside"):
+        gaiaphase.forecast(folder)
+    folder_of(SelectionFunction.fit(library(300, 0, (1500, 4000)), RANGES, "dr3"), folder)
+    with pytest.warns(GaiaphaseWarning, match="efficiency at the edge"):
+        gaiaphase.forecast(folder)
     with pytest.raises(InputError, match="colour: is not one of"):
         gaiaphase.forecast(folder, census={"colour": 1})

@@ -11,7 +11,7 @@ from scipy.stats import binomtest
 
 import gaiaphase
 from gaiaphase import GaiaphaseError, GaiaphaseWarning, InputError, Settings
-from gaiaphase.mocks.recovery import campaign, injection
+from gaiaphase.mocks.recovery import injection, work
 from gaiaphase.mocks.recovery.calibration import fit_correction
 from gaiaphase.mocks.recovery.sensitivity import binned_efficiency
 from tests.helpers import plain_sky
@@ -74,7 +74,7 @@ def test_a_failed_run_resumes_on_a_cluster_with_the_same_rows(finished, tmp_path
 
 def test_only_what_is_missing_is_searched(finished, copy, monkeypatch):
     calls, search = [], injection.search_fields
-    for module in (injection, campaign):
+    for module in (injection, work):
         monkeypatch.setattr(module, "search_fields", lambda *a: calls.append(1) or search(*a))
     measure(copy, 43)
     assert len(calls) == 2 + 3
@@ -130,7 +130,8 @@ def test_other_folders_and_later_formats_are_refused(copy, tmp_path):
         ({"background": None, "settings": {"cuts": {"max_pm": 9}}}, "cuts.max_pm"),
     ],
 )
-def test_bad_input_leaves_a_folder_that_can_be_used(tmp_path, change, message):
+def test_bad_input_leaves_a_folder_that_can_be_used(tmp_path, monkeypatch, change, message):
+    monkeypatch.setattr("gaiaphase.mocks.library._TRIES", 200)
     with pytest.raises(InputError, match=message):
         measure(tmp_path, **{"fields": 1} | change)
     assert not list(tmp_path.glob("[!.]*"))
