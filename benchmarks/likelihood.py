@@ -2,7 +2,7 @@
 
     python -m benchmarks.likelihood [recovery honesty ablation] [--cache DIR] [--picture FILE]
 
-All parts take about 30 CPU minutes. Results are kept in the cache, so a run can be interrupted;
+All parts take about 15 CPU minutes. Results are kept in the cache, so a run can be interrupted;
 empty the cache after a change to the method. It reads real tables from ../shared.
 """
 
@@ -17,16 +17,16 @@ from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
 
 SERIES = (
-    ("everything", 2_500, 3000, 400),
-    (ASTROMETRY, 2_500, 1000, 400),
-    (PAPER, 2_500, 2000, 400),
-    ("everything", 20_000, 300, 200),
-    (PAPER, 20_000, 300, 200),
+    ("everything", 2_500, 2000, 300),
+    (ASTROMETRY, 2_500, 400, 300),
+    (PAPER, 2_500, 1000, 300),
+    ("everything", 20_000, 100, 100),
+    (PAPER, 20_000, 100, 100),
 )
 """The statistic, the stars in a field, and how many empty fields and mocks are searched."""
 LEVELS = (0.1, 0.01, 0.001)
 TROUBLES = ("dust", "scanning", "ragged", "gradient")
-ABLATION = 200
+ABLATION = 100
 LABELS = {"everything": "ts", ASTROMETRY: "ts, astrometry alone", PAPER: "sigma_w"}
 
 
@@ -68,7 +68,7 @@ def recovery(runs: Runs) -> None:
 
 
 def honesty(runs: Runs) -> None:
-    synthetic = runs.synthetic(1000)
+    synthetic = runs.synthetic(200)
     sets = {"synthetic": synthetic}
     for low, high in ((0, 1000), (1000, 10_000), (10_000, 1_000_000)):
         within = (column(synthetic, "stars") >= low) & (column(synthetic, "stars") < high)
@@ -78,8 +78,8 @@ def honesty(runs: Runs) -> None:
             sets[f"DR3, {stars:,} stars: {LABELS[name]}"] = runs.real(
                 name, stars, fields, mock=False
             )
-    sets["DR2 cones"] = runs.cones(600)
-    sets |= {f"DR3, {kind}": runs.troubled("everything", kind, 25) for kind in TROUBLES}
+    sets["DR2 cones"] = runs.cones(400)
+    sets |= {f"DR3, {kind}": runs.troubled("everything", kind, 10) for kind in TROUBLES}
     rows = [
         [
             name,

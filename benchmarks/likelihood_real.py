@@ -87,7 +87,7 @@ def members() -> None:
 def errors() -> None:
     """How often the truth of a mock lies within two quoted errors, and how its stars are judged."""
     pulls, stars, settings = [], [], Settings(method="likelihood", release="dr3")
-    for seed in range(FIRST_SEED, FIRST_SEED + 200):
+    for seed in range(FIRST_SEED, FIRST_SEED + 150):
         case = real_case(2500, seed, mock=True)
         field = Field.cut_out(case.columns, case.ra, case.dec, settings)
         for best in search_fields([field])[0][:1]:

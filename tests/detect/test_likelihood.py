@@ -6,6 +6,8 @@ import pytest
 
 from gaiaphase.catalog.stars import OPTIONAL, floats
 from gaiaphase.detect.likelihood.columns import used_columns
+from gaiaphase.detect.likelihood.model import Scene
+from gaiaphase.detect.likelihood.stars import prepare
 from gaiaphase.detect.search import search_fields
 from gaiaphase.pipeline import schema
 from gaiaphase.sky.projection import separation
@@ -229,3 +231,16 @@ def test_empty_tiny_and_degenerate_fields_are_normal_results(name, errors):
     for each in found:
         assert len(each.members) == each.figures["n_stars"] >= 5
         assert np.isfinite([each.figures[key] for key in ("ra", "pmra", "ts", "p_field")]).all()
+
+
+def test_without_g_a_pattern_in_the_errors_is_not_taken_for_a_change_in_magnitude():
+    stars = background(8000).drop_columns(["phot_g_mean_mag"])
+    worse = np.where(plane(stars)[0] < 0, 1.6, 1) * floats(stars, "parallax_error")
+    field = field_of(with_columns(stars, parallax_error=worse), RA, DEC, LIKELIHOOD)
+
+    def step(own):
+        x = own.position[0]
+        return np.median(own.magnitude[x < -0.3]) - np.median(own.magnitude[x > 0.3])
+
+    assert step(prepare(field)) > 0.4
+    assert abs(step(Scene.of(field).stars)) < 0.15

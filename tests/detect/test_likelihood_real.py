@@ -9,6 +9,7 @@ from tests.detect.likelihood_support import offset, significant
 from tests.helpers import real_field
 
 DEFAULT = Settings(method="likelihood")
+DR2 = Settings(method="likelihood", release="dr2")
 
 # Position and half-light radius (arcmin) from Pace 2025; the motion in DR2 and its statistical
 # error from Fritz et al. 2018, and for Grus II from Simon et al. 2020.
@@ -54,4 +55,5 @@ def test_fields_with_nothing_known_give_nothing(shared):
     names = [path.name for path in sorted(shared.glob("gaia/field_*"))] + ["wide_auriga_dr3.fits"]
     assert len(names) == 8
     for name in names:
-        assert not significant(search_fields([real_field(shared, name, DEFAULT)])[0]), name
+        settings = DR2 if "dr2" in name else DEFAULT
+        assert not significant(search_fields([real_field(shared, name, settings)])[0]), name

@@ -14,7 +14,7 @@ PATCH_STARS = 300
 BLUE_QUARTILE = 0.73
 """The lower quartile of BP-RP among the brighter stars of a field without dust."""
 
-_CLIP = 0.25  # mag: a star's pull on the average is limited to this
+_CLIP, _MAGNITUDE_CLIP = 0.25, 1.0  # mag: a star's pull on an average is limited to this
 _MOST_SIGMA = 2.5
 
 
@@ -29,8 +29,13 @@ class Dust:
 
 def evened(stars: Stars, surface: Surface, density: Floats) -> tuple[Stars, Dust]:
     """The stars with the changes of reddening across the field taken out, and what remains."""
-    known = _ordinary(stars, surface, density)
-    shifts, spread = _colour_shifts(stars, surface, known)
+    ordinary = _ordinary(stars, surface, density)
+    if not stars.has_g:
+        # A G that was guessed from errors shows the pattern in which Gaia scanned the field.
+        pattern = _shifts(stars.magnitude, _MAGNITUDE_CLIP, surface, ordinary)[0]
+        stars = replace(stars, magnitude=stars.magnitude - pattern)
+    known = ordinary[~np.isnan(stars.colour[ordinary])]
+    shifts, spread = _shifts(stars.colour, _CLIP, surface, known)
     stars = replace(stars, colour=stars.colour - shifts)
     if stars.reddening is not None:
         return stars, Dust(0.0, max(0.25 * float(np.median(stars.reddening)), 2 * spread))
@@ -42,8 +47,8 @@ def evened(stars: Stars, surface: Surface, density: Floats) -> tuple[Stars, Dust
 
 
 def _ordinary(stars: Stars, surface: Surface, density: Floats) -> Ints:
-    """The stars with colours, less any that move with a crowd, which may be a bright dwarf."""
-    known, local = ~np.isnan(stars.colour), density.ravel()[surface.cells]
+    """The stars, less any that move with a crowd, which may be a bright dwarf."""
+    known, local = np.ones(len(stars), dtype=bool), density.ravel()[surface.cells]
     usual = np.median(density[surface.covered > 0])
     if local.max() > 1.7 * usual:
         crowd = np.median(stars.motion[:, local > (local.max() + usual) / 2], axis=1, keepdims=True)
@@ -51,17 +56,17 @@ def _ordinary(stars: Stars, surface: Surface, density: Floats) -> Ints:
     return np.flatnonzero(known)
 
 
-def _colour_shifts(stars: Stars, surface: Surface, known: Ints) -> tuple[Floats, float]:
-    """How much redder than usual the stars are round each star, and the spread of that.
+def _shifts(values: Floats, clip: float, surface: Surface, known: Ints) -> tuple[Floats, float]:
+    """How much higher than usual the values are round each star, and the spread of that.
 
     The spread is a robust one, less what chance gives. It is zero in a field of even dust, also if
     a dwarf changes the colours in one part, and then nothing is shifted.
     """
     if len(known) < 3 * PATCH_STARS:
-        return np.zeros(len(stars)), 0.0
-    residual = stars.colour[known] - np.median(stars.colour[known])
-    response = max(float(np.mean(np.abs(residual) < _CLIP)), 0.2)
-    residual = np.clip(residual, -_CLIP, _CLIP) / response
+        return np.zeros(len(values)), 0.0
+    residual = values[known] - np.median(values[known])
+    response = max(float(np.mean(np.abs(residual) < clip)), 0.2)
+    residual = np.clip(residual, -clip, clip) / response
     residual -= residual.mean()
     counts, sums = (
         np.bincount(surface.cells[known], weights, GRID**2).reshape(GRID, GRID)
@@ -76,7 +81,7 @@ def _colour_shifts(stars: Stars, surface: Surface, known: Ints) -> tuple[Floats,
     mean -= np.median(mean[covered])
     variance = (1.48 * np.median(np.abs(mean[covered]))) ** 2 - 2 * np.median(noise[covered])
     if variance <= 0:
-        return np.zeros(len(stars)), 0.0
+        return np.zeros(len(values)), 0.0
     spread = float(np.sqrt(variance))
     shifts = np.clip(mean * variance / (variance + noise), -_MOST_SIGMA * spread, None)
     return shifts.ravel()[surface.cells], spread

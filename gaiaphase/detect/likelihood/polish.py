@@ -22,8 +22,8 @@ motion has come to rest."""
 DOMINANT = 5.0
 """The contrast of the map at which one object may hold most of the field's stars."""
 WIDE = 0.25
-"""Degrees. A larger clump counts only if its centre lies on searched and covered sky, and it
-stands out by a tenth of a unit of ts for each of its stars."""
+"""Degrees. A larger clump must have a tenth of a unit of ts for each of its stars, and one of half
+this size must have its centre on searched and covered sky."""
 SEGREGATION = 4.0
 """The significance with which a rich clump must be purer in its middle than in its outskirts,
 unless it has more than one unit of ts for each member."""
@@ -125,7 +125,7 @@ def _is_diffuse(model: Model, clump: Clumps, probability: Floats) -> bool:
     inside = offset < scene.searched and scene.surface.covers(*clump.position)[0]
     if offset >= HALF_WIDTH_DEG:
         return True
-    if clump.size[0] > WIDE and not inside:
+    if clump.size[0] > WIDE / 2 and not inside:
         return True
     if probability.sum() < max(RICH, clump.ts[0]):
         return False

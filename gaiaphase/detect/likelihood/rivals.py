@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.likelihood.clumps import Clumps, motion_density
+from gaiaphase.detect.likelihood.clumps import Clumps, inside_cut, motion_density
 from gaiaphase.detect.likelihood.fit import amplitudes
 from gaiaphase.detect.likelihood.model import Model
 from gaiaphase.detect.likelihood.pairs import Pairs, in_disc
 from gaiaphase.detect.likelihood.populations import QUASARS
+from gaiaphase.stellar.survey import survey
 
 HANDICAP = 10.0
 """The log likelihood that a rival must gain before it counts, since most places have none."""
@@ -28,6 +29,8 @@ WARM = (0.6, 1.3)
 """Dispersions, in mas/yr, of stars that share a clump's colours and mean motion but are unbound."""
 BLUE_EDGE = 0.05
 """A change of colour, in magnitudes, that can multiply the stars of a dwarf's colours by e."""
+POOR_SCAN = 2.5
+"""The significance from which the stars round a clump count as worse measured than the field's."""
 
 _SAMPLE, _CHUNK, _AT_ONCE = 4000, 50_000, 500_000
 
@@ -89,6 +92,8 @@ def _best_rival(
     square = xx * x * x + 2 * xy * x * y + yy * y * y
     # A window can bring out only so many stars, and the fewer the less dust there is to be thin.
     contrast = np.exp(min(model.scene.dust.patchiness / BLUE_EDGE, 4)) - 0.7
+    if _poorly_scanned(model, near, (1 - members) / (1 + square / 4) ** 2, sample):
+        contrast = np.inf
     likeness = np.exp(np.log(odds[len(means) :] * density + 1e-3) @ members / members.sum())
 
     best = _Rival(0.0, square, 1.0, 0.0)
@@ -110,6 +115,23 @@ def _best_rival(
     return best
 
 
+def _poorly_scanned(model: Model, near: Ints, weights: Floats, sample: Ints) -> bool:
+    """Whether the field's stars round a clump have larger errors than they have elsewhere.
+
+    Such stars scatter to motions that are rare in the field.
+    """
+    stars = model.scene.stars
+
+    def excess(chosen: Ints) -> Floats:
+        usual = survey("dr3").parallax_error(stars.magnitude[chosen]) if stars.has_g else 1.0
+        return np.asarray(np.log(stars.covariance[::2, chosen].sum(axis=0) / usual**2))
+
+    mean = np.average(excess(sample), weights=model.weights[sample] + 1e-9)
+    spread = np.average((excess(sample) - mean) ** 2, weights=model.weights[sample] + 1e-9)
+    weights = weights * model.free[near]
+    return bool(weights @ (excess(near) - mean) > POOR_SCAN * np.sqrt(spread * weights @ weights))
+
+
 def _kinds(model: Model, chosen: Ints) -> Floats:
     """How far each star is of each kind: the field's populations, any, faint, and flagged."""
     stars = model.scene.stars
@@ -125,7 +147,9 @@ def _windows(model: Model, clump: Clumps, chosen: Ints, density: Floats) -> Floa
     for dispersion in WARM:
         xx, xy, yy = stars.covariance[:, chosen] + dispersion**2 * np.array([[1], [0], [1]])
         determinant = xx * yy - xy * xy
-        peak = model.odds[chosen] / (2 * np.pi * np.sqrt(determinant))
+        motion = np.broadcast_to(clump.motion, offset.shape)
+        share = inside_cut(motion, np.sqrt([xx, yy]), model.scene.max_pm)[0]
+        peak = model.odds[chosen] / (2 * np.pi * np.sqrt(determinant) * share)
         rows.append(motion_density(offset, np.array([yy, -xy, xx]) / determinant, peak)[0])
     return np.asarray(rows * templates.table[templates.cells[chosen], clump.template[0]])
 
