@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Background = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[BACKGROUND]...",
+        metavar="BACKGROUND",
         help="Table files, or a HATS folder or URL. With none, the fields are synthetic.",
     ),
 ]
