@@ -68,7 +68,7 @@ def plot_candidate(
     figure = draw_candidate(lists, int(candidate_id), members, field)
     known = f" ({row['known_object']})" if row["known_object"] else ""
     figure.suptitle(
-        f"{row['name']}{known}", y=0.995, parse_math=False, usetex=False, color=style.INK
+        f"{row['name']}{known}", y=0.985, parse_math=False, usetex=False, color=style.INK
     )
     return figure
 

@@ -64,6 +64,8 @@ def draw_profile(
         )
         levels = np.concatenate([levels, density[seen]])
     low, high = (levels.min(), levels.max()) if len(levels) else (0.01, 1.0)
-    axes.set(xlim=shown[[0, -1]], ylim=(max(low / 3, high / 3000), high * 3), xscale="log", yscale="log")
+    axes.set(
+        xlim=shown[[0, -1]], ylim=(max(low / 3, high / 3000), high * 3), xscale="log", yscale="log"
+    )
     axes.set(xlabel="radius (arcmin)", ylabel="stars / arcmin²")
     style.plain_log_ticks(axes.xaxis, axes.yaxis)

@@ -108,7 +108,7 @@ def _objects(axes: Axes, lists: Lists, known: pa.Table, place: _Place, scale: fl
     layers = [
         (removed, "removed", ".", scale * (5 if len(removed) > 1000 else 30), "#9aa4b0"),
         (tables["clean"], "clean", "o", few, style.BLUE),
-        (tables.get("gold"), "gold", "o", 1.5 * few, style.GOLD),
+        (tables.get("gold"), "gold", "o", 2 * few + 8, style.GOLD),
         (tables.get("gold_rr_lyrae"), "gold with RR Lyrae", "*", 120 * scale, style.RED),
     ]
     for rows, label, marker, area, colour in layers:

@@ -17,7 +17,10 @@ from gaiaphase.selection.matching import Points, best, nearest, pairs, take
 from gaiaphase.selection.rules import KNOWN, Cut, Rules
 
 CORE = 1.0
-"""Degrees. Further out than this, a candidate must also move with the object."""
+"""Degrees. Further out than this, a candidate must also move with the object.
+
+Open clusters have no such core: they are wide and sparse, and dwarfs show through them.
+"""
 MAX_PM = 1.5
 MAX_RESOLVED = 1000.0
 """Kiloparsecs. Gaia sees few stars of a dwarf or cluster beyond this, so it gets the least radius.
@@ -78,7 +81,8 @@ def identify(points: Points, known: pa.Table) -> tuple[dict[Cut, Bools], dict[st
     cuts = known["cut"].to_numpy()
     own, other = pairs(points, objects, radius)
     apart = points[own].separation(objects[other])
-    same = (apart <= CORE) | ~(points[own].motion_difference(objects[other]) > MAX_PM)
+    central = (apart <= CORE) & (cuts[other] != "open_cluster")
+    same = central | ~(points[own].motion_difference(objects[other]) > MAX_PM)
     own, other, apart = own[same], other[same], apart[same]
     flags = {cut: np.isin(np.arange(len(points)), own[cuts[other] == cut]) for cut in KNOWN}
     # OpenNGC repeats objects of the other catalogues, whose names for them are the better known.

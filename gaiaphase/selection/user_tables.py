@@ -23,6 +23,8 @@ UserTable: TypeAlias = str | os.PathLike[str] | Table
 
 def origin_of(source: UserTable) -> str:
     """What to call a table in messages."""
+    if not isinstance(source, str | os.PathLike | Table):
+        raise InputError(f"expected a path or an Astropy table, not {type(source).__name__}")
     return "the table in memory" if isinstance(source, Table) else os.fspath(source)
 
 
@@ -70,4 +72,7 @@ def _read(path: Path) -> Table | pa.Table:
             return Table.read(lines, format=f"ascii.{'ecsv' if kind == 'text' else kind}")
         rows = [line for line in lines if line.strip() and not line.startswith("#")]
         delimiter = next((mark for mark in ",;\t|" if mark in rows[0]), " ")
+        # VizieR's lines of units and of dashes.
+        if len(rows) > 2 and set(rows[2].strip()) - {delimiter} == {"-"}:
+            del rows[1:3]
         return Table.read(rows, format="ascii.csv", delimiter=delimiter, guess=False)

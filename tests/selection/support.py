@@ -72,7 +72,7 @@ def reference_folder(path, *dwarfs):
     files = {"lvdb_dwarf_all.csv": lvdb(("Far", 20, 70, "", "", ""), *dwarfs)}
     for name in ("harris", "mw_new", "ambiguous", "dwarf_hosted", "other"):
         files[f"lvdb_gc_{name}.csv"] = lvdb(("Ball", 20, 80, 3, 1, -1))
-    files["ucc_CANTAT2020.csv"] = "Cluster,RA_ICRS,DE_ICRS,r50,pmRA*,pmDE\nOpen_1,20,82,0.1,1,1\n"
+    files["ucc_CANTAT2020.csv"] = "Cluster,RA_ICRS,DE_ICRS,r50,pmRA*,pmDE\nOpen_1,20,82,0.1,-1,-2\n"
     files["openngc_NGC.csv"] = (
         "Name;Type;RA;Dec;MajAx;M\nNGC0001;G;01:20:00;+84:00:00;30;\nNGC0002;GCl;01:20:00;+80:00:01;60;"
         "\nIC0003;G;12:00:00;-00:30:00;3;\nIC0004;G;12:00:00;+10:00:00;1;\nIC0005;NonEx;;;;\n"

@@ -12,6 +12,7 @@ from gaiaphase import GaiaphaseWarning, InputError, make_lists
 from gaiaphase.catalog import footprints
 from gaiaphase.selection.matching import Points, match
 from gaiaphase.selection.rules import CUTS
+from gaiaphase.selection.sagittarius import read_members
 from tests.selection.support import fake_run, reference_folder
 
 ONE_EACH = {
@@ -100,6 +101,12 @@ def test_the_radius_grows_with_the_object_and_far_out_the_motion_must_agree(tmp_
     assert list(found["known_object"].filled("")) == [""] * 4 + ["Tiny", "Tiny", "Wrap"]
 
 
+def test_a_dwarf_shows_through_an_open_cluster(tmp_path, reference):
+    run = fake_run(tmp_path / "run", 20, [82, 82], pmra=[-1, 1], pmdec=-2)
+    found = make_lists(run, reference=reference).annotated
+    assert found["known_object"].tolist() == ["Open 1", None]
+
+
 @pytest.mark.parametrize(("release", "passed"), [("dr2", [1, 2]), ("edr3", [1]), ("dr3", [1])])
 def test_the_papers_thresholds(tmp_path, reference, release, passed):
     figures = {"sigma_w": [10.1, 10, 9, 20], "sigma_p": [8.1, 9, 9, np.nan]}
@@ -143,6 +150,15 @@ def test_sagittarius_by_members_against_another_healpix(tmp_path, reference):
     run = fake_run(tmp_path / "run", ra, dec, pmra=motion[0], pmdec=motion[1])
     lists = make_lists(run, reference=reference, sagittarius=tmp_path / "stream.fits")
     assert list(lists.annotated["cut_sagittarius"]) == expected and 30 < sum(expected) < 300
+
+
+def test_members_as_vizier_exports_them(tmp_path):
+    header = "#VizieR\n\nRA_ICRS;DE_ICRS;pmRA;pmDE\ndeg;deg;mas/yr;mas/yr\n--;--;--;--\n"
+    (tmp_path / "asu.tsv").write_text(header + "1;-2;3;4\n5;6;;\n")
+    stars = read_members(tmp_path / "asu.tsv")
+    assert np.array(list(vars(stars).values())).tolist() == [[1], [-2], [3], [4]]
+    with pytest.raises(InputError, match="not list"):
+        read_members([1, 2])
 
 
 def test_matches_against_astropy():
