@@ -17,8 +17,8 @@ from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
 
 SERIES = (
-    ("everything", 2_500, 2000, 300),
-    (ASTROMETRY, 2_500, 400, 300),
+    ("everything", 2_500, 3000, 300),
+    (ASTROMETRY, 2_500, 1000, 300),
     (PAPER, 2_500, 1000, 300),
     ("everything", 20_000, 100, 100),
     (PAPER, 20_000, 100, 100),

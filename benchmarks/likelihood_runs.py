@@ -145,6 +145,6 @@ def _cone(name: str) -> dict[str, Floats]:
 def _cone_case(seed: int) -> Case:
     """The stars of a real DR2 cone of 0.5°, at new positions in it."""
     name, (ra, dec) = list(CONES.items())[seed % len(CONES)]
-    rng, count = np.random.default_rng(seed), len(_cone(name)["ra"])
+    rng, count = np.random.default_rng([seed, 1]), len(_cone(name)["ra"])
     offset = np.radians(0.5) * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
     return Case(ra, dec, moved(_cone(name), *deproject(offset.real, offset.imag, ra, dec), ra, dec))

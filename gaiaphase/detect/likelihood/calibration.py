@@ -13,6 +13,8 @@ from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 
 LEAST_SHARE = 0.05
 """However small a cone, chance has the tries that it would in this share of a field."""
+SHARE_POWER = 0.65
+"""False alarms fall more slowly than the area, as measured on scrambled cones of 0.5°."""
 
 
 @dataclass(frozen=True)
@@ -23,14 +25,14 @@ class Conditions:
     stars: float
     """In a whole field of the same density."""
     share: float
-    """Of the searched area that is covered."""
+    """Of a whole field's false alarms, for the part of the searched area that is covered."""
 
     @classmethod
     def of(cls, scene: Scene) -> Self:
         surface = scene.surface
         stars = len(scene.stars) * (2 * HALF_WIDTH_DEG) ** 2 / surface.area()
         share = surface.area(scene.searched) / (2 * scene.searched) ** 2
-        return cls(scene.stars.columns, stars, max(share, LEAST_SHARE))
+        return cls(scene.stars.columns, stars, max(share, LEAST_SHARE) ** SHARE_POWER)
 
 
 @cache
