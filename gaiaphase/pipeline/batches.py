@@ -20,10 +20,10 @@ _ORDER = 10
 
 _STARS = (0, 300, 3_000, 30_000, 300_000, 3_000_000, 30_000_000)
 _SECONDS = {
-    "paper": (0, 0.03, 0.04, 0.2, 0.6, 3.0, 30.0),
-    "likelihood": (0, 0.05, 0.1, 0.5, 2.0, 10.0, 100.0),
+    "paper": (0, 0.045, 0.055, 0.2, 0.6, 10.0, 100.0),
+    "likelihood": (0, 0.06, 0.12, 0.36, 5.4, 400.0, 4000.0),
 }
-"""CPU seconds for a field of so many stars, from `benchmarks/field.py`."""
+"""CPU seconds for a field of so many stars, from `benchmarks/field.py` and `crowded.py`."""
 _SECONDS_PER_ROW = 2.5e-7
 """CPU seconds to read, cut and index a row, from `benchmarks/full_sky.py`."""
 

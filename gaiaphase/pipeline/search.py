@@ -139,11 +139,12 @@ class Job:
         share = Shard.parse(shard)
         settings = settings.updated({"method": method}) if method else settings
         source = open_input(inputs, settings)
+        settings = settings.updated({"release": source.release or settings.release})
         fields = plan_fields(area, source)
         described = InputRecord(
             names=source.names,
             fingerprint=source.fingerprint,
-            release=source.release or settings.release,
+            release=settings.release,
             columns=list(source.columns),
             counts=dict(source.counts),
         )

@@ -98,8 +98,7 @@ def prepare(field: Field) -> Stars:
     points = field.points[order].T
     angle = axis_turn(column("ra"), column("dec"), field.ra, field.dec)
     parallax = column("parallax")
-    # Many tables were cut at a fixed parallax, which shows as their highest value.
-    limit = np.minimum(field.settings.cuts.parallax_sigma * error, parallax.max())
+    limit = np.minimum(field.settings.cuts.parallax_sigma * error, _earlier_cut(parallax))
 
     colour, has_colour = np.clip(column("bp_rp"), -5, 10), _mostly(column("bp_rp"))
     blended = _blended(column("phot_bp_rp_excess_factor"), colour, magnitude)
@@ -142,6 +141,12 @@ def turned_covariance(covariance: Floats, angle: Floats) -> Floats:
     xx, xy, yy = covariance
     stretch, shear = turned(np.array([(xx - yy) / 2, xy]), 2 * angle)
     return np.array([(xx + yy) / 2 + stretch, shear, (xx + yy) / 2 - stretch])
+
+
+def _earlier_cut(parallax: Floats) -> float:
+    """Many tables were cut at a fixed parallax, which leaves their upper tail the shorter one."""
+    low, middle, high = np.quantile(parallax, [0, 0.5, 1])
+    return float(high) if high - middle < 0.75 * (middle - low) else np.inf
 
 
 def _flags(column: Column, error: Floats, blended: Bools) -> Bools:

@@ -32,9 +32,7 @@ def reference(tmp_path):
 @pytest.mark.parametrize("method", ["paper", "likelihood"])
 def test_each_covered_satellite_gets_a_status_and_residuals(reference, tmp_path, method):
     stars = plain_sky(150, 20, 1.4, CLUMPS)
-    # The cut is that of `select` for a run of a few fields.
-    options = {"method": method, "max_p_field": 0.01, "reference": reference}
-    table = gaiaphase.validate(stars, tmp_path / "out", **options)
+    table = gaiaphase.validate(stars, tmp_path / "out", method=method, reference=reference)
     assert list(table["name"]) == ["Found", "Wrong motion", "No motion", "Absent"]
     assert list(table["status"]) == ["high", "missed", "high", "missed"]
     residuals = [
