@@ -18,12 +18,12 @@ MAX_STARS = 2_000_000
 MIN_BATCHES = 8
 _ORDER = 10
 
-_STARS = (0, 300, 3_000, 30_000, 300_000, 3_000_000, 30_000_000)
+_STARS = (0, 300, 3_000, 8_000, 30_000, 300_000, 3_000_000, 30_000_000)
 _SECONDS = {
-    "paper": (0, 0.045, 0.055, 0.2, 0.6, 10.0, 100.0),
-    "likelihood": (0, 0.06, 0.12, 0.36, 5.4, 400.0, 4000.0),
+    "paper": (0, 0.045, 0.06, 0.2, 0.3, 0.6, 10.0, 100.0),
+    "likelihood": (0, 0.06, 0.12, 0.2, 0.36, 5.4, 400.0, 4000.0),
 }
-"""CPU seconds for a field of so many stars, from `benchmarks/field.py` and `crowded.py`."""
+"""CPU seconds for a field of so many stars, from the benchmarks; rounded up for the plane."""
 _SECONDS_PER_ROW = 2.5e-7
 """CPU seconds to read, cut and index a row, from `benchmarks/full_sky.py`."""
 
