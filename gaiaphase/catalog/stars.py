@@ -48,7 +48,7 @@ def floats(stars: pa.Table, name: str) -> Floats:
 
 
 def apply_cuts(stars: pa.Table, cuts: Cuts) -> tuple[pa.Table, Counter[str]]:
-    """The stars that pass, and how many rows were `incomplete` or failed on `motion`, `parallax`."""
+    """The stars that pass, and the rows dropped as `incomplete`, for `motion` or `parallax`."""
     values = {name: floats(stars, name) for name in REQUIRED}
     complete = np.ones(len(stars), dtype=bool)
     for column in values.values():

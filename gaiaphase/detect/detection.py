@@ -26,7 +26,7 @@ class Detection:
 
 
 def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict[str, float]:
-    """The figures that every detection has. `centre` and `radii` are (4,), scaled like the points."""
+    """The figures of every detection. `centre` and `radii` are (4,), scaled like the points."""
     ra, dec = deproject(centre[0] * HALF_WIDTH, centre[1] * HALF_WIDTH, field.ra, field.dec)
     max_pm = field.settings.cuts.max_pm
     magnitudes = field.column("phot_g_mean_mag", members)
