@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.field import alone
 from gaiaphase import ingest, search
 from gaiaphase.cli.console import print_table
-from gaiaphase.mocks.background import draw_field
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 
 RA, DEC = 282.0, 0.0

@@ -22,16 +22,16 @@ import numpy as np
 import pyarrow as pa
 from scipy.ndimage import gaussian_filter
 
-from gaiaphase.catalog.stars import apply_cuts, floats
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.search import search_fields
-from gaiaphase.mocks.background import draw_field
+from gaiaphase.detect.methods import search_fields
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts, floats
 from gaiaphase.wavelet.direct import direct_filter
 
 AUTHORS_IN_Y = 12.5

@@ -13,9 +13,9 @@ from numpy.polynomial.polynomial import polyfit
 from scipy.optimize import least_squares
 
 from gaiaphase.arrays import Floats
-from gaiaphase.catalog.parsec import read_branches
 from gaiaphase.cli.app import run
 from gaiaphase.stellar.population import Branch, fitted_branch
+from gaiaphase.tables.parsec import read_branches
 
 DEGREE = 4
 POINTS = 41

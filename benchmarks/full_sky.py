@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 from gaiaphase.cli.console import print_table
-from gaiaphase.mocks.sky import TRUTH, read_truth, simulate
+from gaiaphase.mocks.simulation import TRUTH, read_truth, simulate
 from gaiaphase.pipeline.run import Run
 
 JOB = Path(__file__).resolve().parents[1] / "jobs" / "full_sky.py"

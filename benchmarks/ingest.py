@@ -25,7 +25,7 @@ import pyarrow.parquet as pq
 import typer
 from pyarrow import csv
 
-from gaiaphase.catalog.stars import SCHEMA
+from gaiaphase.tables.stars import SCHEMA
 
 CHUNK = 100_000
 COLUMNS = pa.schema(list(SCHEMA)[:15])
@@ -80,7 +80,7 @@ def just_read(folder: Path) -> None:
 
 
 def run_ingest(source: Path, workers: int) -> None:
-    from gaiaphase.pipeline.ingest import ingest
+    from gaiaphase.ingestion.ingest import ingest
 
     ingest(source, source.with_name("catalogue"), workers=workers)
     shutil.rmtree(source.with_name("catalogue"))

@@ -8,12 +8,9 @@ import numpy as np
 import pyarrow as pa
 from scipy.ndimage import map_coordinates
 
+from gaiaphase.analysis.false_alarms import moved
 from gaiaphase.arrays import Bools, Floats
-from gaiaphase.catalog.parsec import read_population
-from gaiaphase.catalog.stars import apply_cuts, floats
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
-from gaiaphase.mocks.false_alarms import moved
 from gaiaphase.mocks.library import draw_motion
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import deproject, project, separation, unit_vectors
@@ -21,6 +18,9 @@ from gaiaphase.sky.tiling import HALF_WIDTH
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.population import Population
 from gaiaphase.stellar.survey import survey
+from gaiaphase.tables.parsec import read_population
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts, floats
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 HOSTS = (

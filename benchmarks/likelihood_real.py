@@ -15,13 +15,13 @@ from astropy.table import Table
 from benchmarks.likelihood_fields import SHARED, real_case
 from benchmarks.likelihood_runs import FIRST_SEED
 from gaiaphase import GaiaphaseWarning, search, simulate
-from gaiaphase.catalog.stars import apply_cuts
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.pipeline.run import Run
 from gaiaphase.settings import Cuts, Settings
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts
 
 TILED = ("patchy_", "wide_")
 SINGLE = ("dwarf_", "field_", "paceli_", "gc_", "fmt_astroquery")

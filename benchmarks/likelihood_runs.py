@@ -11,9 +11,8 @@ import numpy as np
 
 from benchmarks.likelihood_fields import SHARED, Case, as_columns, real_case, troubled_case
 from benchmarks.likelihood_variants import variant
+from gaiaphase.analysis.false_alarms import moved, run_trial, synthetic_field
 from gaiaphase.arrays import Floats
-from gaiaphase.catalog.stars import apply_cuts
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.calibration import Conditions, p_field
 from gaiaphase.detect.likelihood.clumps import Clumps
@@ -22,11 +21,12 @@ from gaiaphase.detect.likelihood.model import Model, Scene
 from gaiaphase.detect.likelihood.objects import find_objects
 from gaiaphase.detect.likelihood.polish import polish
 from gaiaphase.detect.likelihood.stars import axis_turn, turned
-from gaiaphase.detect.search import one_thread, search_fields
-from gaiaphase.mocks.false_alarms import moved, run_trial, synthetic_field
+from gaiaphase.detect.methods import one_thread, search_fields
 from gaiaphase.settings import Cuts, Settings
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts
 from gaiaphase.wavelet.backend import CPU
 
 FIRST_SEED = 1_000_000

@@ -16,16 +16,16 @@ import pyarrow as pa
 import typer
 
 from gaiaphase.arrays import Floats
-from gaiaphase.catalog.stars import apply_cuts, floats
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.cli.app import run
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.background import FIELD_AREA, draw_field
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
-from gaiaphase.mocks.sky import simulate
+from gaiaphase.mocks.field_stars import FIELD_AREA, draw_field
+from gaiaphase.mocks.simulation import simulate
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import project, unit_vectors
 from gaiaphase.stellar.survey import Release
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts, floats
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 DWARFS: tuple[tuple[str, str, Release], ...] = (

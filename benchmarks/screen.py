@@ -18,13 +18,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gaiaphase.catalog.stars import apply_cuts
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.paper import find_regions
+from gaiaphase.detect.paper.search import find_regions
 from gaiaphase.errors import GaiaphaseWarning, InputError
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts
 from gaiaphase.wavelet.fast import fast_filter
 from gaiaphase.wavelet.labelling import Regions
 from gaiaphase.wavelet.memory import reuse_freed_memory

@@ -11,16 +11,16 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from gaiaphase.catalog.reference import References
-from gaiaphase.catalog.stars import floats
 from gaiaphase.cli.console import print_table
+from gaiaphase.lists import published
+from gaiaphase.lists.confirm import shifted_points
+from gaiaphase.lists.cuts import judge
+from gaiaphase.lists.rules import KNOWN, Rules
 from gaiaphase.pipeline.plan import galactic
-from gaiaphase.selection import published
-from gaiaphase.selection.confirm import shifted_points
-from gaiaphase.selection.cuts import judge
-from gaiaphase.selection.matching import Points, match
-from gaiaphase.selection.rules import KNOWN, Rules
+from gaiaphase.references.downloads import References
+from gaiaphase.sky.crossmatch import Points, match
 from gaiaphase.sky.tiling import field_centres
+from gaiaphase.tables.stars import floats
 
 SURVEYS = ("in_des", "in_ps1", "in_delve", "in_decals")
 

@@ -13,23 +13,23 @@ import pyarrow as pa
 import typer
 from astropy.table import Table
 
-from gaiaphase.catalog.stars import apply_cuts
-from gaiaphase.catalog.tables import read_tables
+from gaiaphase.analysis.calibration import in_fit
+from gaiaphase.analysis.census import survey_limit
+from gaiaphase.analysis.injection import HostField, Trial, mock_schema
+from gaiaphase.analysis.matching import Place, Significance, score_names
+from gaiaphase.analysis.selection_function import SelectionFunction
+from gaiaphase.analysis.sensitivity import Sensitivity
+from gaiaphase.analysis.sites import DENSITIES, Site
 from gaiaphase.cli.app import run_alone
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import Ranges
-from gaiaphase.mocks.recovery.calibration import in_fit
-from gaiaphase.mocks.recovery.census import survey_limit
-from gaiaphase.mocks.recovery.injection import HostField, Trial, mock_schema
-from gaiaphase.mocks.recovery.matching import Place, Significance, score_names
-from gaiaphase.mocks.recovery.selection_function import SelectionFunction
-from gaiaphase.mocks.recovery.sensitivity import Sensitivity
-from gaiaphase.mocks.recovery.sites import DENSITIES, Site
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts
 
 TUCANA_II = {"ra": 343.0, "dec": -58.6, "dispersion": 8.6, "pmra": 0.9, "pmdec": -1.2}
 """The paper's example imitates this dwarf, and it gives no other field or motion for it."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from gaiaphase import InputError, Run, search, simulate
 from gaiaphase.cli.console import print_table
-from gaiaphase.pipeline.cluster import default_workers, gpu_count
+from gaiaphase.compute.cluster import default_workers, gpu_count
 from gaiaphase.wavelet.backend import BackendName
 
 

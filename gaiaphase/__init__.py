@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 
 if TYPE_CHECKING:
+    from gaiaphase.analysis.calibration import calibrate
+    from gaiaphase.analysis.forecast import forecast
+    from gaiaphase.analysis.sensitivity import Sensitivity, sensitivity
+    from gaiaphase.analysis.validation import validate
     from gaiaphase.catalog.archive import fetch
+    from gaiaphase.ingestion.ingest import ingest
+    from gaiaphase.lists.make import make_lists
+    from gaiaphase.lists.result import Lists
     from gaiaphase.mocks.dwarf import Dwarf
-    from gaiaphase.mocks.recovery.calibration import calibrate
-    from gaiaphase.mocks.recovery.forecast import forecast
-    from gaiaphase.mocks.recovery.sensitivity import Sensitivity, sensitivity
-    from gaiaphase.mocks.recovery.validation import validate
-    from gaiaphase.mocks.sky import simulate
-    from gaiaphase.pipeline.ingest import ingest
+    from gaiaphase.mocks.simulation import simulate
+    from gaiaphase.pipeline.job import search
     from gaiaphase.pipeline.run import Run, open_run, reduce
-    from gaiaphase.pipeline.search import search
     from gaiaphase.report.candidate import plot_candidate
     from gaiaphase.report.histogram import plot_significance
     from gaiaphase.report.page import write_report
     from gaiaphase.report.sky_map import plot_sky
     from gaiaphase.report.stages import plot_scales, plot_stages
-    from gaiaphase.selection.lists import Lists
-    from gaiaphase.selection.make import make_lists
     from gaiaphase.settings import Settings
 
 __version__ = "0.1.0"
@@ -61,15 +61,15 @@ __all__ = [
 
 _MODULES = {
     "Dwarf": "mocks.dwarf",
-    "Lists": "selection.lists",
+    "Lists": "lists.result",
     "Run": "pipeline.run",
-    "Sensitivity": "mocks.recovery.sensitivity",
+    "Sensitivity": "analysis.sensitivity",
     "Settings": "settings",
-    "calibrate": "mocks.recovery.calibration",
+    "calibrate": "analysis.calibration",
     "fetch": "catalog.archive",
-    "forecast": "mocks.recovery.forecast",
-    "ingest": "pipeline.ingest",
-    "make_lists": "selection.make",
+    "forecast": "analysis.forecast",
+    "ingest": "ingestion.ingest",
+    "make_lists": "lists.make",
     "open_run": "pipeline.run",
     "plot_candidate": "report.candidate",
     "plot_scales": "report.stages",
@@ -77,10 +77,10 @@ _MODULES = {
     "plot_sky": "report.sky_map",
     "plot_stages": "report.stages",
     "reduce": "pipeline.run",
-    "search": "pipeline.search",
-    "sensitivity": "mocks.recovery.sensitivity",
-    "simulate": "mocks.sky",
-    "validate": "mocks.recovery.validation",
+    "search": "pipeline.job",
+    "sensitivity": "analysis.sensitivity",
+    "simulate": "mocks.simulation",
+    "validate": "analysis.validation",
     "write_report": "report.page",
 }
 

@@ -5,12 +5,12 @@ import csv
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.catalog.stars import apply_cuts
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.detect.field import Field
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
 from gaiaphase.sky.projection import deproject
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import apply_cuts
 
 PAPER = Settings(method="paper")
 

@@ -1,1 +1,1 @@
-"""Reading and writing stars: tables, HATS catalogues and the Gaia archive."""
+"""HATS catalogues, remote storage and the Gaia archive."""

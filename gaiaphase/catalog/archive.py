@@ -13,16 +13,16 @@ import pyarrow as pa
 from astropy import units
 from astropy.table import Table
 
-from gaiaphase.catalog.export import check_output, star_table, write_table
-from gaiaphase.catalog.record import RELEASES, Cone, Release, record_entries
-from gaiaphase.catalog.repeats import drop_repeats
-from gaiaphase.catalog.stars import SCHEMA
-from gaiaphase.catalog.tables import iter_table
 from gaiaphase.catalog.tap import run_query
-from gaiaphase.catalog.targets import resolve_target
-from gaiaphase.catalog.whole_files import parse_votable
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.references.names import resolve_target
 from gaiaphase.settings import Cuts, Settings, SettingsLike
+from gaiaphase.tables.reading import iter_table
+from gaiaphase.tables.record import RELEASES, Cone, Release, record_entries
+from gaiaphase.tables.repeats import drop_repeats
+from gaiaphase.tables.stars import SCHEMA
+from gaiaphase.tables.whole_files import parse_votable
+from gaiaphase.tables.writing import check_output, star_table, write_table
 
 ARCHIVE_URL = "https://gea.esac.esa.int/tap-server/tap"
 FIELD_RADIUS = 1.42

@@ -4,9 +4,9 @@ import json
 
 from pydantic import BaseModel, ConfigDict
 
-from gaiaphase.catalog.record import Cone, Release
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Cuts
+from gaiaphase.tables.record import Cone, Release
 
 FORMAT_VERSION = 1
 BUILDER = "gaiaphase"

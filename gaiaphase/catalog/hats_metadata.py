@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.catalog.hats_format import COLLECTION, INGEST_MARKER, PROPERTIES
-from gaiaphase.catalog.healpix import MAX_ORDER, pixel_count, span
 from gaiaphase.catalog.storage import absolute, is_url, open_file
 from gaiaphase.errors import InputError
+from gaiaphase.sky.healpix import MAX_ORDER, pixel_count, span
 
 if TYPE_CHECKING:
     from hats.catalog import TableProperties

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gaiaphase.catalog.columns import standardise
 from gaiaphase.catalog.hats_format import SLICE_ROWS
-from gaiaphase.catalog.healpix import pixel_centres, pixel_radius
-from gaiaphase.catalog.stars import floats
 from gaiaphase.catalog.storage import open_file
 from gaiaphase.errors import InputError
+from gaiaphase.sky.healpix import pixel_centres, pixel_radius
 from gaiaphase.sky.projection import separation
+from gaiaphase.tables.columns import standardise
+from gaiaphase.tables.stars import floats
 
 _BUFFER_BYTES = 1 << 22
 _EPOCH_SLACK = 0.1

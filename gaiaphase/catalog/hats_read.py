@@ -14,7 +14,6 @@ import pyarrow.parquet as pq
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.catalog import hats_format as layout
-from gaiaphase.catalog.columns import match_columns
 from gaiaphase.catalog.hats_metadata import MetadataReader
 from gaiaphase.catalog.hats_partition import (
     Leaf,
@@ -23,12 +22,13 @@ from gaiaphase.catalog.hats_partition import (
     iter_partition,
     stored_bytes,
 )
-from gaiaphase.catalog.healpix import overlaps
-from gaiaphase.catalog.record import Cone, Release
-from gaiaphase.catalog.stars import SCHEMA
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Cuts
+from gaiaphase.sky.healpix import overlaps
+from gaiaphase.tables.columns import match_columns
+from gaiaphase.tables.record import Cone, Release
+from gaiaphase.tables.stars import SCHEMA
 
 if TYPE_CHECKING:
     from hats.catalog import TableProperties

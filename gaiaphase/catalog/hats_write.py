@@ -23,10 +23,10 @@ from gaiaphase.catalog.hats_format import (
     CatalogRecord,
     leaf_path,
 )
-from gaiaphase.catalog.healpix import MAX_ORDER, pixel_count, pixel_of, span
-from gaiaphase.catalog.stars import SCHEMA, floats
 from gaiaphase.errors import GaiaphaseError, InputError
-from gaiaphase.files import PARTIAL_SUFFIX, atomic_path
+from gaiaphase.folders import PARTIAL_SUFFIX, atomic_path
+from gaiaphase.sky.healpix import MAX_ORDER, pixel_count, pixel_of, span
+from gaiaphase.tables.stars import SCHEMA, floats
 
 __all__ = ["CatalogRecord", "finish_catalog", "write_partition"]
 

@@ -12,8 +12,8 @@ import urllib3
 from pyvo.dal import AsyncTAPJob, DALAccessError, DALQueryError
 
 from gaiaphase import __version__
-from gaiaphase.catalog.network import is_refusal, network_cause
 from gaiaphase.errors import GaiaphaseError
+from gaiaphase.network import is_refusal, network_cause
 
 ATTEMPTS = 4
 FIRST_PAUSE = 0.5

@@ -29,7 +29,7 @@ def calibrate(
 
     import numpy as np
 
-    from gaiaphase.mocks.recovery import calibration
+    from gaiaphase.analysis import calibration
 
     out = out.expanduser()
     with console.progress_bar() as progress:
@@ -53,7 +53,7 @@ def calibrate(
             progress=progress,
         )
 
-    from gaiaphase.report.sensitivity import plot_calibration, save
+    from gaiaphase.report.recovery import plot_calibration, save
 
     save(plot_calibration(table), out / "calibration.png")
     formats = {"density": ",.0f", "n_mocks": ",d"} | dict.fromkeys(table.colnames[2:], ".2f")

@@ -17,12 +17,12 @@ def demo(
     workers: options.Workers = 2,
 ) -> None:
     """Plant dwarfs in a synthetic sky, search it, print found beside planted, and report."""
+    from gaiaphase.analysis.demo import run_demo
     from gaiaphase.cli.results import print_run
     from gaiaphase.cli.select import print_lists
-    from gaiaphase.mocks.demo import run_demo
+    from gaiaphase.lists.make import make_lists
+    from gaiaphase.lists.rules import KNOWN
     from gaiaphase.report.page import write_report
-    from gaiaphase.selection.make import make_lists
-    from gaiaphase.selection.rules import KNOWN
 
     with console.progress_bar() as progress:
         run, pairs = run_demo(out, method=method, workers=workers, progress=progress)

@@ -29,7 +29,7 @@ def false_alarms(
 
     The fields are those of INPUT, scrambled, or synthetic ones if there is no INPUT.
     """
-    from gaiaphase.mocks import false_alarms as rebuild
+    from gaiaphase.analysis import false_alarms as rebuild
 
     settings = options.load_settings(config, changes, columns)
     with console.progress_bar() as progress:

@@ -41,8 +41,8 @@ def forecast(
         except ValueError:
             raise InputError(f"--census {item}: expected NAME=NUMBER") from None
 
-    from gaiaphase.mocks.recovery.forecast import TABLE
-    from gaiaphase.mocks.recovery.forecast import forecast as expect
+    from gaiaphase.analysis.forecast import TABLE
+    from gaiaphase.analysis.forecast import forecast as expect
 
     table = expect(
         sensitivity,

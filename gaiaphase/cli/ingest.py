@@ -23,7 +23,7 @@ def ingest(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Make a slim HATS catalogue of the stars that pass the cuts. The same command resumes."""
-    from gaiaphase.pipeline.ingest import ingest as run
+    from gaiaphase.ingestion.ingest import ingest as run
 
     settings = options.load_settings(config, changes, columns)
     with console.progress_bar() as progress:

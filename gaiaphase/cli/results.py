@@ -6,10 +6,10 @@ from pathlib import Path
 import pyarrow as pa
 
 from gaiaphase.cli.console import err, out, print_table
+from gaiaphase.compute.cluster import default_workers
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.cluster import default_workers
+from gaiaphase.pipeline.job import Job
 from gaiaphase.pipeline.run import Run
-from gaiaphase.pipeline.search import Job
 
 SHOWN = 15
 

@@ -51,9 +51,9 @@ def search(
     covers is searched.
     """
     from gaiaphase.cli import results
+    from gaiaphase.pipeline.job import Job
     from gaiaphase.pipeline.position import make_area
     from gaiaphase.pipeline.run import Run
-    from gaiaphase.pipeline.search import Job
 
     settings = options.load_settings(config, changes, columns)
     area = make_area(ra, dec, target, radius, min_latitude, reference)

@@ -8,7 +8,7 @@ import typer
 from gaiaphase.cli import console, options
 
 if TYPE_CHECKING:
-    from gaiaphase.selection.lists import Lists
+    from gaiaphase.lists.result import Lists
 
 SHOWN = 10
 
@@ -68,7 +68,7 @@ def select(
     ] = None,
 ) -> None:
     """Turn a run's candidates into target lists, in RUN/lists."""
-    from gaiaphase.selection.make import make_lists
+    from gaiaphase.lists.make import make_lists
 
     rules = {
         "skip": skip,

@@ -9,7 +9,7 @@ from gaiaphase.cli import console, options
 from gaiaphase.errors import InputError
 
 if TYPE_CHECKING:
-    from gaiaphase.mocks.recovery.sensitivity import Sensitivity
+    from gaiaphase.analysis.sensitivity import Sensitivity
 
 Background = Annotated[
     list[str] | None,
@@ -75,7 +75,7 @@ def sensitivity(
     """Inject mock dwarfs and fit the search's selection function. The same command resumes."""
     settings, limits = options.load_settings(config, changes, columns), parse_ranges(ranges)
 
-    from gaiaphase.mocks.recovery.sensitivity import sensitivity as measure
+    from gaiaphase.analysis.sensitivity import sensitivity as measure
 
     with console.progress_bar() as progress:
         result = measure(
@@ -104,7 +104,7 @@ def sensitivity(
     _print(result)
     written = "mocks.parquet and efficiency.ecsv"
     if result.has_selection:
-        from gaiaphase.report.sensitivity import plot_sensitivity, save
+        from gaiaphase.report.recovery import plot_sensitivity, save
 
         save(plot_sensitivity(result), result.path / "sensitivity.png")
         written = "mocks.parquet, efficiency.ecsv, selection.json and sensitivity.png"

@@ -44,11 +44,11 @@ def simulate(
     if dwarfs is not None and plant is not None:
         raise InputError("--dwarfs and --plant: give one or the other")
 
-    from gaiaphase.mocks import sky
+    from gaiaphase.mocks import simulation
     from gaiaphase.mocks.dwarf_tables import read_dwarfs
 
     with console.progress_bar() as progress:
-        truth = sky.simulate(
+        truth = simulation.simulate(
             out,
             ra=ra,
             dec=dec,
@@ -65,5 +65,5 @@ def simulate(
     console.out.print(f"Wrote {truth.meta['n_stars']:,} stars to {out}")
     console.out.print(
         f"Planted dwarfs: {len(truth):,}, with {truth['n_observed'].sum():,} stars; "
-        f"see {out / sky.TRUTH}"
+        f"see {out / simulation.TRUTH}"
     )

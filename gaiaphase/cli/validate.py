@@ -47,7 +47,7 @@ def validate(
     """Search for the known satellites that the input covers, and compare their motions."""
     settings = options.load_settings(config, changes, columns)
 
-    from gaiaphase.mocks.recovery import validation
+    from gaiaphase.analysis import validation
 
     with console.progress_bar() as progress:
         table = validation.validate(

@@ -1,1 +1,1 @@
-"""Mock dwarf galaxies and synthetic skies."""
+"""Generators of mock dwarf galaxies and synthetic skies."""

@@ -7,7 +7,6 @@ import pyarrow as pa
 from scipy.special import ndtr
 
 from gaiaphase.arrays import Floats
-from gaiaphase.catalog.stars import apply_cuts
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.checks import check_count, check_position, check_range
 from gaiaphase.mocks.host import Host
@@ -18,6 +17,7 @@ from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S, sky_axes
 from gaiaphase.stellar.population import Population, distance_modulus, luminosity, old_population
 from gaiaphase.stellar.survey import G_LIMIT, Release, survey
+from gaiaphase.tables.stars import apply_cuts
 
 MAX_STARS = 5_000_000
 
@@ -132,7 +132,7 @@ def draw_dwarf(
     ebv
         The reddening E(B-V) in front of the dwarf.
     population
-        In place of the built-in one; see `gaiaphase.catalog.parsec.read_population`.
+        In place of the built-in one; see `gaiaphase.tables.parsec.read_population`.
     cuts
         For `n_observed` alone; by default those of a search.
 

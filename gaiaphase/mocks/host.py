@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.catalog.stars import REQUIRED, apply_cuts, floats
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.background import draw_field
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.mocks.observe import ERRORS, as_stored
 from gaiaphase.settings import Cuts
 from gaiaphase.stellar.survey import G_LIMIT, Release, survey
+from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats
 
 MIN_STARS = 30
 _NEIGHBOURS = 20

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Ints
-from gaiaphase.catalog.stars import SCHEMA
 from gaiaphase.settings import Cuts
 from gaiaphase.stellar.survey import Survey, colour_error
+from gaiaphase.tables.stars import SCHEMA
 
 ERRORS = ("parallax_error", "pmra_error", "pmdec_error", "pmra_pmdec_corr")
 """The rows of an array of errors, which has shape (4, stars)."""

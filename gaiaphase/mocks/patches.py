@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.catalog import healpix
 from gaiaphase.catalog.hats_write import write_partition
-from gaiaphase.catalog.stars import floats
-from gaiaphase.mocks.background import FIELD_AREA, draw_background
 from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
+from gaiaphase.mocks.field_stars import FIELD_AREA, draw_background
 from gaiaphase.mocks.region import Region
+from gaiaphase.sky import healpix
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.motion import GALACTIC_AXES
 from gaiaphase.stellar.survey import Release, survey
+from gaiaphase.tables.stars import floats
 
 MAX_DENSITY = 1_000_000
 _DENSITY_SHAPE = 1.4

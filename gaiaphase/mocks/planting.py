@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.catalog.stars import apply_cuts, floats
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import MAX_STARS, Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.galaxy import reddening
@@ -16,6 +15,7 @@ from gaiaphase.mocks.region import Region
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.motion import GALACTIC_AXES
+from gaiaphase.tables.stars import apply_cuts, floats
 
 SPACING = 1.0
 """The least distance between chosen dwarfs, in degrees. They stay half of it from the edge."""

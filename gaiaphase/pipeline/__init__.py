@@ -1,1 +1,1 @@
-"""Work over many fields: planning, Dask, the run folder and the merge."""
+"""A search of many fields: the plan, the batch task, the run folder and the merge."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.catalog.healpix import pixel_area, pixel_of
 from gaiaphase.pipeline.inputs import Input, Piece
 from gaiaphase.pipeline.plan import Centres, Shard
 from gaiaphase.settings import Settings
+from gaiaphase.sky.healpix import pixel_area, pixel_of
 from gaiaphase.sky.tiling import CORNER_RADIUS, HALF_WIDTH_DEG
 
 MAX_FIELDS = 200

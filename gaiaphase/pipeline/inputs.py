@@ -13,15 +13,15 @@ import pyarrow as pa
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_format import refuse_looser
 from gaiaphase.catalog.hats_read import Partition, is_hats, open_catalog
-from gaiaphase.catalog.healpix import overlaps, pixel_of
-from gaiaphase.catalog.record import Cone, Release
-from gaiaphase.catalog.stars import apply_cuts, floats
 from gaiaphase.catalog.storage import is_url
-from gaiaphase.catalog.tables import TableSource, read_tables
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Settings
+from gaiaphase.sky.healpix import overlaps, pixel_of
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
+from gaiaphase.tables.reading import TableSource, read_tables
+from gaiaphase.tables.record import Cone, Release
+from gaiaphase.tables.stars import apply_cuts, floats
 
 Inputs: TypeAlias = "TableSource | Sequence[TableSource]"
 

@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Floats
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
-from gaiaphase.catalog.repeats import drop_repeats
-from gaiaphase.catalog.stars import REQUIRED, SCHEMA, apply_cuts, floats
 from gaiaphase.detect.field import Field
 from gaiaphase.errors import GaiaphaseError
 from gaiaphase.pipeline.batches import Batch
 from gaiaphase.settings import Settings
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.sky.tiling import CORNER_RADIUS
+from gaiaphase.tables.repeats import drop_repeats
+from gaiaphase.tables.stars import REQUIRED, SCHEMA, apply_cuts, floats
 
 MAX_STARS = 30_000_000
 """The most stars that a batch may hold. Gaia's densest fields have about a fifth of this."""

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.catalog.stars import floats
 from gaiaphase.detect.members import components
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS
+from gaiaphase.tables.stars import floats
 
 
 def linked_detections(parts: Sequence[SavedPart], method: str) -> pa.Table:

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from astropy.table import Column, MaskedColumn, Table
 from astropy.table.meta import get_yaml_from_table
 
-from gaiaphase.files import atomic_path
+from gaiaphase.folders import atomic_path
 from gaiaphase.pipeline.schema import UNITS
 
 _ECSV_ROWS = 5_000

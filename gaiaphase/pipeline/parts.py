@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning
-from gaiaphase.files import atomic_path
+from gaiaphase.folders import atomic_path
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.work import Part
 

@@ -27,7 +27,7 @@ def make_area(
     if target is not None and (ra is not None or dec is not None):
         raise InputError("target: give either a target or ra and dec, not both")
     if isinstance(target, str):
-        from gaiaphase.catalog.targets import resolve_target
+        from gaiaphase.references.names import resolve_target
 
         ra, dec = resolve_target(target, reference=None if reference is None else Path(reference))
     elif target is not None:

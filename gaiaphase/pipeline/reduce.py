@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 import pyarrow.feather as feather
 
 from gaiaphase.arrays import Ints
-from gaiaphase.catalog.stars import floats
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.merge import best_placed, linked_detections
 from gaiaphase.pipeline.outputs import write_ecsv, write_parquet
 from gaiaphase.pipeline.parts import SavedPart, list_parts
 from gaiaphase.pipeline.plan import galactic
 from gaiaphase.pipeline.store import RunStore, field_table, unfinished
+from gaiaphase.tables.stars import floats
 
 MEMBERS_AT_ONCE = 250_000
 

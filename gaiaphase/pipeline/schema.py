@@ -2,8 +2,8 @@
 
 import pyarrow as pa
 
-from gaiaphase.catalog.stars import SCHEMA as STAR_SCHEMA
-from gaiaphase.catalog.stars import UNITS as STAR_UNITS
+from gaiaphase.tables.stars import SCHEMA as STAR_SCHEMA
+from gaiaphase.tables.stars import UNITS as STAR_UNITS
 
 _FLOAT, _INT = pa.float64(), pa.int64()
 

@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from gaiaphase import __version__
 from gaiaphase.detect.likelihood.columns import used_columns
 from gaiaphase.errors import InputError
-from gaiaphase.files import PARTIAL_SUFFIX, atomic_path, check_folder, claim_folder
+from gaiaphase.folders import PARTIAL_SUFFIX, atomic_path, check_folder, claim_folder
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard

@@ -11,7 +11,7 @@ import pyarrow as pa
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import components, link_groups
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch

@@ -10,18 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from gaiaphase.arrays import Bools, Floats, Ints
-from gaiaphase.catalog.stars import floats
 from gaiaphase.detect.field import Field
 from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline.inputs import Inputs
 from gaiaphase.report import style
 from gaiaphase.report.profile import draw_profile
-from gaiaphase.report.sources import ListsLike, as_lists, field_at, searched_input
-from gaiaphase.selection.lists import Lists
+from gaiaphase.report.run_data import ListsLike, as_lists, field_at, searched_input
 from gaiaphase.sky.projection import project, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.population import distance_modulus, old_population
+from gaiaphase.tables.stars import floats
 
 GUIDES = ((25, ":"), (50, "--"), (100, "-"))
 """Distances in kpc, and line styles, of the isochrones for a candidate with no fitted distance."""

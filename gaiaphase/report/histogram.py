@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gaiaphase.catalog.stars import floats
+from gaiaphase.lists.cuts import release_of
+from gaiaphase.lists.rules import KNOWN, Rules
 from gaiaphase.pipeline import schema
 from gaiaphase.report import style
-from gaiaphase.report.sources import ListsLike, as_lists
-from gaiaphase.selection.cuts import release_of
-from gaiaphase.selection.rules import KNOWN, Rules
+from gaiaphase.report.run_data import ListsLike, as_lists
+from gaiaphase.tables.stars import floats
 
 _STAGES = (
     ("after known objects", KNOWN, "#c3cdd9"),

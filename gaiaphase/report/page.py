@@ -13,17 +13,17 @@ import pyarrow.compute as pc
 from gaiaphase import __version__
 from gaiaphase.arrays import Ints
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
-from gaiaphase.files import atomic_path
+from gaiaphase.folders import atomic_path
+from gaiaphase.lists.cuts import release_of
+from gaiaphase.lists.make import RunLike, held
+from gaiaphase.lists.result import Lists
+from gaiaphase.lists.rules import KNOWN
 from gaiaphase.pipeline.inputs import Input, Inputs
-from gaiaphase.report import tables
+from gaiaphase.report import cards
 from gaiaphase.report.candidate import draw_candidate, members_of
 from gaiaphase.report.histogram import plot_significance
+from gaiaphase.report.run_data import current_lists, field_at, searched_input
 from gaiaphase.report.sky_map import plot_sky
-from gaiaphase.report.sources import current_lists, field_at, searched_input
-from gaiaphase.selection.cuts import release_of
-from gaiaphase.selection.lists import Lists
-from gaiaphase.selection.make import RunLike, held
-from gaiaphase.selection.rules import KNOWN
 
 MAX_TOP = 300
 """The most candidates with a figure, each of which adds about 0.2 MB to the page."""
@@ -100,9 +100,9 @@ def write_report(
         problems=problems,
         counts={name: len(rows) for name, rows in lists.arrow().items()},
         known=_known_count(lists),
-        sky=tables.data_url("image/png", sky.png(130)),
-        histogram=tables.data_url("image/png", histogram.png(130)),
-        table=tables.candidate_table(lists),
+        sky=cards.data_url("image/png", sky.png(130)),
+        histogram=cards.data_url("image/png", histogram.png(130)),
+        table=cards.candidate_table(lists),
         cards=cards,
     )
     with atomic_path(path) as partial:
@@ -138,4 +138,4 @@ def _card(
     except GaiaphaseError as error:
         problems.append(f"Only the members of candidate {candidate_id} are drawn. {error}")
     figure = draw_candidate(lists, candidate_id, own, field).png(130)
-    return tables.card(row, own) | {"figure": tables.data_url("image/png", figure)}
+    return cards.card(row, own) | {"figure": cards.data_url("image/png", figure)}

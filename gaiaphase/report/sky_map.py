@@ -10,16 +10,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gaiaphase.arrays import Floats
-from gaiaphase.catalog.footprints import footprints
-from gaiaphase.catalog.stars import floats
+from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.plan import Centres, galactic
+from gaiaphase.references.footprints import footprints
 from gaiaphase.report import style
-from gaiaphase.report.sources import ListsLike, as_lists
-from gaiaphase.selection.lists import Lists
-from gaiaphase.selection.matching import Points, nearest
+from gaiaphase.report.run_data import ListsLike, as_lists
+from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import CORNER_RADIUS, HALF_WIDTH
+from gaiaphase.tables.stars import floats
 
 MIDDLE = 110
 """The RA at the middle of the map, whose edge then cuts neither Galactic cap."""

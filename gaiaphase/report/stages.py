@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.background import fit_background
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
+from gaiaphase.detect.paper.background import fit_background
 from gaiaphase.errors import InputError
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.position import Degrees, Target, make_area
 from gaiaphase.report import style
-from gaiaphase.report.sources import field_at
+from gaiaphase.report.run_data import field_at
 from gaiaphase.settings import Filter, Settings, SettingsLike
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.fast import fast_filter

@@ -1,1 +1,1 @@
-"""Geometry on the sphere: projection, tiling and coverage."""
+"""Geometry on the sphere: projection, frames, tiling, HEALPix, coverage and cross-matching."""

@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 
 from gaiaphase.catalog.hats_read import iter_partition, open_catalog
 from gaiaphase.catalog.hats_write import CatalogRecord, finish_catalog, write_partition
-from gaiaphase.catalog.healpix import pixel_of
-from gaiaphase.catalog.stars import floats
+from gaiaphase.sky.healpix import pixel_of
+from gaiaphase.tables.stars import floats
 
 
 def random_stars(count, seed=0, ra=(0, 360), dec=(-90, 90)):

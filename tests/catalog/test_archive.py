@@ -8,11 +8,11 @@ import pytest
 from astropy.coordinates import SkyCoord
 
 from gaiaphase.catalog import archive, tap
-from gaiaphase.catalog.tables import read_tables, table_record
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 from gaiaphase.settings import Cuts
-from tests.catalog.samples import assert_same, sample
+from gaiaphase.tables.reading import read_tables, table_record
 from tests.catalog.tap_server import FLAGS, TapServer
+from tests.tables.samples import assert_same, sample
 
 SKY = sample(400, ra=0.0, dec=-30.0, spread=2.0)
 CENTRE = {"ra": 359.9, "dec": -30.0}

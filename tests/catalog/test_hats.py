@@ -14,10 +14,10 @@ import pytest
 from gaiaphase.catalog import hats_metadata
 from gaiaphase.catalog.hats_read import is_hats, iter_partition, open_catalog
 from gaiaphase.catalog.hats_write import CatalogRecord, finish_catalog, write_partition
-from gaiaphase.catalog.stars import floats
 from gaiaphase.errors import GaiaphaseError, InputError
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import separation
+from gaiaphase.tables.stars import floats
 from tests.catalog.hats_support import (
     random_stars,
     read_all,

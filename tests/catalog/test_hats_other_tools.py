@@ -7,10 +7,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from gaiaphase.catalog.hats_read import open_catalog
-from gaiaphase.catalog.stars import floats
-from gaiaphase.pipeline.ingest import ingest
+from gaiaphase.ingestion.ingest import ingest
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import separation
+from gaiaphase.tables.stars import floats
 from tests.catalog.hats_support import random_stars, read_all
 
 # Deprecated features of pandas that lsdb uses.

@@ -8,9 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import gaiaphase
+from gaiaphase.analysis.census import survey_limit
 from gaiaphase.cli import app
-from gaiaphase.mocks.recovery.census import survey_limit
-from gaiaphase.report.sensitivity import plot_sensitivity
+from gaiaphase.report.recovery import plot_sensitivity
 from tests.helpers import plain_sky
 
 RANGES = ["--range", "r_half=10:200", "--range", "dispersion=2:10", "--range"]
@@ -34,8 +34,8 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def test_from_mocks_to_the_figure_and_the_forecast(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("gaiaphase.mocks.recovery.forecast._SATELLITES", 20_000)
-    monkeypatch.setattr("gaiaphase.mocks.recovery.forecast._DRAWS", 50)
+    monkeypatch.setattr("gaiaphase.analysis.forecast._SATELLITES", 20_000)
+    monkeypatch.setattr("gaiaphase.analysis.forecast._DRAWS", 50)
     options = ["--fields", 1, "--mocks", 45, "--method", "paper", *RANGES, "n_observed=3:60"]
     code, text = command("sensitivity", "--out", "s", *options)
     measured = gaiaphase.Sensitivity(tmp_path / "s")

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.catalog.stars import SCHEMA, floats
-from gaiaphase.detect.search import search_fields
-from gaiaphase.mocks.background import draw_field
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.settings import Settings
 from gaiaphase.sky.projection import deproject, project, separation, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.tables.stars import SCHEMA, floats
 from tests.helpers import field_of
 
 LIKELIHOOD = Settings(method="likelihood", release="dr3")

@@ -4,15 +4,15 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from gaiaphase.catalog.stars import OPTIONAL, floats
 from gaiaphase.detect.likelihood.columns import used_columns
 from gaiaphase.detect.likelihood.model import Scene
 from gaiaphase.detect.likelihood.stars import prepare
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.pipeline import schema
 from gaiaphase.sky.projection import separation
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import sky_axes
+from gaiaphase.tables.stars import OPTIONAL, floats
 from tests.detect.likelihood_support import (
     DEC,
     DWARF,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.settings import Settings
 from tests.detect.likelihood_support import offset, significant
 from tests.helpers import real_field

@@ -5,11 +5,11 @@ import pytest
 from scipy import ndimage
 from sklearn.mixture import GaussianMixture
 
-from gaiaphase.detect.background import fit_background
 from gaiaphase.detect.members import inside_ellipses, join_groups, poisson_significance
-from gaiaphase.detect.mixture import fit_mixture
-from gaiaphase.detect.paper import find_regions
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
+from gaiaphase.detect.paper.background import fit_background
+from gaiaphase.detect.paper.mixture import fit_mixture
+from gaiaphase.detect.paper.search import find_regions
 from gaiaphase.sky.projection import deproject, separation
 from gaiaphase.wavelet.direct import direct_filter
 from tests.helpers import PAPER, field_of, plain_sky, real_field, star_table

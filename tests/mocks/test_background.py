@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.mocks import compare_fields
-from gaiaphase.catalog.stars import apply_cuts, floats
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.background import draw_field
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import project, unit_vectors
+from gaiaphase.tables.stars import apply_cuts, floats
 
 
 @given(st.floats(0, 360), st.floats(-90, 90), st.integers(0, 300), st.sampled_from(["dr2", "dr3"]))

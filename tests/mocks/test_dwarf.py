@@ -8,13 +8,13 @@ from astropy.coordinates import SkyCoord
 from scipy import stats
 
 from benchmarks.mocks import DWARFS, EBV, compare_dwarf, excess, known_dwarf
-from gaiaphase.catalog.parsec import read_population
-from gaiaphase.catalog.stars import SCHEMA, apply_cuts, floats
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.background import draw_field
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.settings import Cuts
+from gaiaphase.tables.parsec import read_population
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import SCHEMA, apply_cuts, floats
 
 DWARF = Dwarf(ra=40, dec=-20, m_v=-9, r_half=200, distance=40, pmra=1, pmdec=-2)
 ERRORS = ["parallax_error", "pmra_error", "pmdec_error"]

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from astropy.coordinates import Galactocentric, SkyCoord
 
-from gaiaphase.catalog.stars import apply_cuts
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
 from gaiaphase.mocks.dwarf_tables import dwarf_table, read_dwarfs
 from gaiaphase.mocks.library import Ranges, draw_library
 from gaiaphase.settings import Cuts
+from gaiaphase.tables.stars import apply_cuts
 
 
 @pytest.fixture(scope="module")

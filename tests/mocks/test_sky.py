@@ -9,12 +9,12 @@ from hats.io.validation import is_valid_catalog
 from scipy import stats
 
 from gaiaphase.catalog.hats_read import open_catalog
-from gaiaphase.catalog.stars import apply_cuts, floats
 from gaiaphase.errors import GaiaphaseError, InputError
 from gaiaphase.mocks import patches
 from gaiaphase.mocks.dwarf import Dwarf
-from gaiaphase.mocks.sky import read_truth, simulate
+from gaiaphase.mocks.simulation import read_truth, simulate
 from gaiaphase.settings import Cuts
+from gaiaphase.tables.stars import apply_cuts, floats
 
 PATCH = {"ra": 0, "dec": 42, "radius": 3, "dwarfs": 6, "partition_stars": 20_000, "seed": 4}
 SMALL = {"ra": 190, "dec": 27, "radius": 1}

@@ -12,15 +12,15 @@ from scipy.integrate import quad
 from scipy.spatial import KDTree
 
 from benchmarks.fit_population import fit_table
-from gaiaphase.catalog.parsec import read_population
-from gaiaphase.catalog.stars import floats
-from gaiaphase.catalog.tables import read_tables
 from gaiaphase.errors import InputError
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import GALACTIC_AXES, solar_reflex
 from gaiaphase.stellar.population import chabrier, fitted_branch, old_population
 from gaiaphase.stellar.survey import survey
+from gaiaphase.tables.parsec import read_population
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import floats
 
 TABLE = "reference/parsec_gaiaedr3_12gyr_mh-2.2.txt"
 HEADER = "# Zini logAge Mini label Gmag G_BPmag G_RPmag\n"

@@ -12,11 +12,11 @@ from astropy.table import Table
 
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
-from gaiaphase.catalog.healpix import pixel_points
-from gaiaphase.mocks.background import draw_field
 from gaiaphase.mocks.dwarf import draw_dwarf
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline import batches, loading, outputs, reduce, work
 from gaiaphase.pipeline.reduce import designation
+from gaiaphase.sky.healpix import pixel_points
 from gaiaphase.sky.projection import deproject, local_axes, separation
 from gaiaphase.sky.tiling import field_centres
 from tests.helpers import plain_sky, same_results, star_table
@@ -274,8 +274,8 @@ def test_the_reduce_can_be_repeated_and_a_damaged_part_is_searched_again(tmp_pat
 
 
 def test_long_batches_come_first_and_crowded_ones_are_small(monkeypatch):
+    from gaiaphase.pipeline.job import Job
     from gaiaphase.pipeline.plan import Area
-    from gaiaphase.pipeline.search import Job
 
     monkeypatch.setattr(batches, "MAX_STARS", 100_000)
     crowded = plain_sky(200, 40, 2, density=10_000)

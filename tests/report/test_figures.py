@@ -10,8 +10,8 @@ from gaiaphase.report.stages import peaks
 from gaiaphase.stellar.population import old_population
 from gaiaphase.wavelet.direct import direct_filter
 from tests.helpers import field_of, plain_sky
-from tests.selection.conftest import own_cache, reference  # noqa: F401
-from tests.selection.support import HTML, fake_run, reference_folder
+from tests.lists.conftest import own_cache, reference  # noqa: F401
+from tests.lists.support import HTML, fake_run, reference_folder
 
 CLUMP = (180.5, 39.7, 2.0, -3.0)
 SMALL = {"filter": {"bins": 32, "levels": 3, "scales": [1, 2], "smoothing": 1.0}}

@@ -7,10 +7,10 @@ import pytest
 from astropy.table import Table
 
 from gaiaphase import GaiaphaseWarning, InputError, make_lists, search, write_report
-from gaiaphase.report import tables
+from gaiaphase.report import cards
 from tests.helpers import plain_sky
-from tests.selection.conftest import own_cache, reference  # noqa: F401
-from tests.selection.support import BIG_ID, HTML, fake_run, reference_folder
+from tests.lists.conftest import own_cache, reference  # noqa: F401
+from tests.lists.support import BIG_ID, HTML, fake_run, reference_folder
 
 
 def visit(page, path):
@@ -89,7 +89,7 @@ def test_lists_of_earlier_results_are_not_shown(tmp_path, reference, monkeypatch
     run = fake_run(tmp_path / "run", 180, [20, 25])
     make_lists(run, reference=reference, rules={"sigma_w": 50})
     fake_run(run, 180, [10, 15, 30], sigma_w=[5, 20, 20])
-    monkeypatch.setattr(tables, "MAX_ROWS", 2)
+    monkeypatch.setattr(cards, "MAX_ROWS", 2)
     with pytest.warns(GaiaphaseWarning, match="OUT OF DATE"):
         path = write_report(run, top=0, reference=reference)
     assert [(row[0], row[-1]) for row in rows(path)] == [("2", "clean"), ("3", "clean")]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks.screen import varied_field
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import InputError
 from gaiaphase.wavelet.backend import CPU, Backend, get_backend
 from tests.helpers import PAPER, field_of, plain_sky

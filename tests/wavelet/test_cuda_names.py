@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from gaiaphase import wavelet
-from gaiaphase.pipeline import cluster
+from gaiaphase.compute import cluster
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gaiaphase.detect.background import drawn_moments
+from gaiaphase.detect.paper.background import drawn_moments
 from gaiaphase.settings import Filter, Settings
 from gaiaphase.wavelet.direct import direct_filter
 from gaiaphase.wavelet.fast import Boxes, fast_filter

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.screen import KINDS, changed, compare, varied_field
-from gaiaphase.detect.search import search_fields
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.settings import Filter
 from gaiaphase.wavelet.fast import Boxes, fast_filter
 from gaiaphase.wavelet.regions import refine

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.background import fit_background
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import inside_ellipses, poisson_significance
+from gaiaphase.detect.paper.background import fit_background
 from gaiaphase.wavelet.backend import Backend
 from gaiaphase.wavelet.fast import Boxes, fast_filter
 

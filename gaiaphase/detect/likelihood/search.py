@@ -12,7 +12,7 @@ from gaiaphase.detect.likelihood.model import Scene
 from gaiaphase.detect.likelihood.objects import Found, find_objects
 from gaiaphase.detect.likelihood.paper_score import paper_scores, paper_significance
 from gaiaphase.detect.likelihood.stars import axis_turn, turned, turned_covariance
-from gaiaphase.detect.paper import Lap
+from gaiaphase.detect.paper.search import Lap
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.survey import survey

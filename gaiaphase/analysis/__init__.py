@@ -1,0 +1,1 @@
+"""What a search recovers of mock and known dwarfs, what chance gives, and what follows."""

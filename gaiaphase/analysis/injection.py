@@ -1,0 +1,182 @@
+"""Putting one mock dwarf into one field, searching it, and judging what comes back."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from gaiaphase.analysis.covered import Covered
+from gaiaphase.analysis.matching import Place, Significance, best, score_names
+from gaiaphase.analysis.sites import Site
+from gaiaphase.arrays import Floats
+from gaiaphase.detect.detection import Detection
+from gaiaphase.detect.field import Field
+from gaiaphase.detect.methods import search_fields
+from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
+from gaiaphase.mocks.galaxy import reddening
+from gaiaphase.mocks.host import MIN_STARS, Host
+from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.loading import Columns
+from gaiaphase.sky.projection import deproject, unit_vectors
+from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH
+from gaiaphase.stellar.motion import GALACTIC_AXES
+from gaiaphase.stellar.population import Population
+from gaiaphase.stellar.survey import Release
+from gaiaphase.tables.stars import apply_cuts
+from gaiaphase.wavelet.backend import CPU, Backend
+
+OWN_RADIUS = 2 / np.sqrt(FIELDS) / HALF_WIDTH
+"""Of a disc as large as a field's share of the sky (0.63°), in the units of the field's points."""
+MIN_OWN_STARS = 3
+"""A detection is not the mock unless it holds this many of its stars."""
+
+Row = dict[str, float | int | bool]
+
+
+class HostField:
+    """A field's own stars, prepared to take one mock after another."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self._stars = site, site.stars()
+        self.field = Field.cut_out(Columns(self._stars), site.ra, site.dec, site.settings)
+        self.release: Release = site.settings.release or "dr3"
+        self._covered = Covered(self.field)
+
+    @property
+    def usable(self) -> bool:
+        """Whether it has stars enough to lend errors, and room for mocks near its middle."""
+        return len(self.field) >= MIN_STARS and len(self._places(np.random.default_rng(0))) > 10
+
+    @property
+    def density(self) -> float:
+        """The stars that a whole field like this one would hold."""
+        return len(self.field) / self.field.coverage
+
+    @cached_property
+    def ebv(self) -> float:
+        """The median reddening of the stars, or else that of a flat layer of dust."""
+        values = self.field.column("ebv")
+        if np.isfinite(values).any():
+            return float(np.clip(np.nanmedian(values), 0, 3))
+        return float(reddening(unit_vectors(self.site.ra, self.site.dec) @ GALACTIC_AXES[2]))
+
+    def draw_centre(self, rng: np.random.Generator) -> tuple[float, float]:
+        """RA and Dec of a covered point for which this field would be the nearest of a tiling."""
+        while not len(places := self._places(rng)):
+            pass
+        x, y = places[0] * HALF_WIDTH
+        ra, dec = deproject(x, y, self.site.ra, self.site.dec)
+        return float(ra), float(dec)
+
+    def with_dwarf(
+        self, dwarf: Dwarf, rng: np.random.Generator, population: Population | None = None
+    ) -> Field:
+        """The field with the dwarf's stars after its own. They have only the host's columns."""
+        own, site = self.field, self.site
+        drawn = draw_dwarf(
+            dwarf, rng, release=self.release, host=self._lender, ebv=self.ebv, population=population
+        )
+        drawn = apply_cuts(drawn, site.settings.cuts)[0]
+        mock = Field.cut_out(Columns(drawn), site.ra, site.dec, site.settings)
+        # Many tables were cut at a fixed parallax, which shows as their highest.
+        parallax = self._columns["parallax"][0]
+        listed = mock.column("parallax") <= (parallax.max() if np.ptp(parallax) else np.inf)
+        kept = np.flatnonzero(listed & self._covered(mock.points[:, :2]))
+        columns = {}
+        for name, (values, stand_in) in self._columns.items():
+            if name in mock.columns and np.isfinite(stand_in):
+                columns[name] = np.concatenate([values, mock.column(name, kept)])
+            else:
+                columns[name] = np.concatenate([values, np.full(len(kept), stand_in)])
+        points = np.concatenate([own.points.T, mock.points[kept].T], axis=1).T
+        return Field(site.ra, site.dec, site.settings, np.arange(len(points)), points, columns)
+
+    @cached_property
+    def _lender(self) -> Host | None:
+        if self.site.batch is None:
+            return None
+        return Host.from_stars(self._stars, self.site.ra, self.site.dec, self.release)
+
+    @cached_property
+    def _columns(self) -> dict[str, tuple[Floats, float]]:
+        """Each column, and its usual value: NaN if most of the stars lack it."""
+        columns = {}
+        for name in self.field.columns:
+            values = self.field.column(name)
+            known = values[np.isfinite(values)]
+            usual = float(np.median(known)) if 2 * len(known) >= len(values) else np.nan
+            columns[name] = values, usual
+        return columns
+
+    def _places(self, rng: np.random.Generator) -> Floats:
+        turn = np.exp(2j * np.pi * rng.random(2000)) * OWN_RADIUS * np.sqrt(rng.random(2000))
+        points = np.column_stack([turn.real, turn.imag])
+        return points[self._covered(points)]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A host field, and what a search finds in it without any mock."""
+
+    host: HostField
+    before: Sequence[Detection]
+    cut: Significance
+    backend: Backend = CPU
+    population: Population | None = None
+
+    def run(self, dwarf: Dwarf, rng: np.random.Generator) -> Row:
+        """Inject and search; return the mock's row, without its id."""
+        field = self.host.with_dwarf(dwarf, rng, self.population)
+        after = search_fields([field], self.backend)[0]
+        about = {"field_id": self.host.site.number, "density": self.host.density}
+        return {**about, "ebv": self.host.ebv, **asdict(dwarf), **self.judge(dwarf, field, after)}
+
+    def judge(self, dwarf: Dwarf, field: Field, after: Sequence[Detection]) -> Row:
+        """What became of a dwarf, given the detections of the field that holds it."""
+        method, first = field.settings.method, len(self.host.field)
+        score, n_observed = schema.SCORE[method], len(field) - first
+        place = Place(dwarf.ra, dwarf.dec, dwarf.pmra, dwarf.pmdec, dwarf.angular_size)
+        earlier = place.matches(self.before)
+        chance = any(self.cut.passes(each.figures) for each in earlier)
+        before = max((each.figures[score] for each in earlier), default=np.nan)
+        row: Row = {"n_observed": n_observed, "chance": chance, "score_before": before}
+
+        matches = [d for d in place.matches(after) if (d.members >= first).sum() >= MIN_OWN_STARS]
+        found = best(matches, self.cut, method)
+        # A mock that adds less than was there has only lifted noise over a threshold.
+        if found is None or before >= found.figures[score] / 2:
+            return row | {"detected": False, "recovered": False, "n_stars": 0}
+        members = found.members
+        if found.probability is not None:
+            members = members[found.probability >= 0.5]
+        own = int((members >= first).sum())
+        offset, motion_offset = place.offsets([found])
+        return row | {
+            "detected": True,
+            "recovered": self.cut.passes(found.figures) and not chance,
+            **{name: found.figures[name] for name in score_names(method)},
+            "n_stars": len(members),
+            "completeness": own / n_observed,
+            "purity": own / len(members) if len(members) else np.nan,
+            "offset": offset[0],
+            "motion_offset": motion_offset[0],
+        }
+
+
+def mock_schema(method: str) -> pa.Schema:
+    """The columns of `mocks.parquet`."""
+    real, whole, flag = pa.float64(), pa.int64(), pa.bool_()
+    measured = ("score_before", "completeness", "purity", "offset", "motion_offset")
+    return pa.schema(
+        [
+            *((name, whole) for name in ("mock_id", "field_id")),
+            *((name, real) for name in ("density", "ebv", *Dwarf.__dataclass_fields__)),
+            ("n_observed", whole),
+            *((name, flag) for name in ("recovered", "detected", "chance")),
+            *((name, real) for name in score_names(method)),
+            ("n_stars", whole),
+            *((name, real) for name in measured),
+        ]
+    )

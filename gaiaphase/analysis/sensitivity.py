@@ -1,0 +1,189 @@
+"""A search's sensitivity: mock dwarfs injected into fields, and the share that comes back."""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from astropy.stats import binom_conf_interval
+from astropy.table import Column, Table
+
+from gaiaphase.analysis.campaign import UNITS, Compute, run_mocks
+from gaiaphase.analysis.design import FIELDS, MIN_LATITUDE, Design, RangesLike
+from gaiaphase.analysis.folder import Folder
+from gaiaphase.analysis.matching import MAX_P_FIELD, MIN_SIGMA_P, Significance
+from gaiaphase.analysis.selection_function import SelectionFunction
+from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.pipeline.inputs import Inputs
+from gaiaphase.pipeline.position import Degrees, make_area
+from gaiaphase.settings import Settings, SettingsLike
+from gaiaphase.wavelet.backend import BackendName
+
+SELECTION = "selection.json"
+FEWEST = 10
+"""A selection function needs this many recovered mocks, and as many missed."""
+BINS = {
+    "m_v": np.arange(-20.0, 7, 2),
+    "r_half": 10 ** np.arange(-1, 4.6, 0.5),
+    "distance": 2.0 ** np.arange(12),
+    "density": 10 ** np.arange(0.25, 12, 0.5),
+}
+
+
+class Sensitivity:
+    """The folder of a finished sensitivity run. Each table is read when first used.
+
+    Attributes
+    ----------
+    path, record, settings
+        The folder, the content of `sensitivity.json`, and the settings of the search.
+    cut
+        What a recovered mock has passed, as text.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._folder = Folder(path, "sensitivity")
+        self.path = self._folder.path
+        self.record = self._folder.read_record("complete", "settings", "options")
+        if not self.record["complete"]:
+            raise InputError(f"{self.path}: is unfinished; repeat gaiaphase sensitivity to go on")
+        self.settings, options = Settings.load(self.record["settings"]), self.record["options"]
+        cut = Significance(*(options[name] for name in Significance.__dataclass_fields__))
+        self.cut = cut.describe(self.settings.method)
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity: {self.record['mocks']} mocks, {self.cut}>"
+
+    @cached_property
+    def mocks(self) -> Table:
+        """A row per mock."""
+        return self._folder.read_table("mocks.parquet")
+
+    @cached_property
+    def fields(self) -> Table:
+        """A row per host field."""
+        return self._folder.read_table("fields.ecsv")
+
+    @cached_property
+    def efficiency(self) -> Table:
+        """The share recovered in each bin of `m_v`, `r_half`, `distance` and `density`."""
+        return self._folder.read_table("efficiency.ecsv")
+
+    @property
+    def has_selection(self) -> bool:
+        """Whether there were mocks enough for `selection`."""
+        return (self.path / SELECTION).is_file()
+
+    @cached_property
+    def selection(self) -> SelectionFunction:
+        """The smooth function that gives any dwarf's chance of recovery."""
+        if not self.has_selection:
+            raise InputError(
+                f"{self.path}: has no {SELECTION}, which needs {FEWEST} recovered mocks and "
+                f"{FEWEST} missed; repeat gaiaphase sensitivity with more --mocks"
+            )
+        return SelectionFunction.load(self.path / SELECTION)
+
+
+def sensitivity(
+    background: "Inputs | None",
+    out: str | os.PathLike[str],
+    *,
+    mocks: int = 6000,
+    fields: int = FIELDS,
+    ra: "Degrees | None" = None,
+    dec: "Degrees | None" = None,
+    radius: "Degrees | None" = None,
+    min_latitude: Degrees = MIN_LATITUDE,
+    method: str | None = None,
+    settings: SettingsLike = None,
+    release: str | None = None,
+    ranges: RangesLike = None,
+    isochrone: str | os.PathLike[str] | None = None,
+    min_sigma_w: float | None = None,
+    min_sigma_p: float = MIN_SIGMA_P,
+    max_p_field: float = MAX_P_FIELD,
+    seed: int = 0,
+    backend: BackendName = "auto",
+    workers: int | None = None,
+    scheduler: str | os.PathLike[str] | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Sensitivity:
+    """Inject mock dwarfs one at a time, search for each, and fit a selection function.
+
+    Parameters
+    ----------
+    background
+        What `search` takes; or None for synthetic fields along the paper's lines of sight.
+    out
+        The folder. If it holds the same run, that is resumed, or extended to more `mocks`.
+    mocks, fields
+        How many mocks, and the most host fields among which they are dealt.
+    ra, dec, radius, min_latitude
+        Where in the background the fields may lie. A position alone gives one field there.
+    method, settings
+        Of the search whose sensitivity is wanted.
+    release
+        The Gaia release, which sets the mocks' depth; needed if the background does not say.
+    ranges
+        Lowest and highest `luminosity`, `r_half`, `distance`, `dispersion`, `ellipticity` or
+        `n_observed` of the mocks, in place of the defaults.
+    isochrone
+        A PARSEC file, in place of the built-in population.
+    min_sigma_w, min_sigma_p
+        What a recovered mock must exceed with the paper's method. The first is by default 9, or
+        10 for EDR3 and DR3.
+    max_p_field
+        What it must stay below with the likelihood.
+    seed
+        The same arguments give the same rows, whatever the workers and the interruptions.
+    backend, workers, scheduler, progress
+        As in `search`.
+    """
+    settings = Settings.load(settings)
+    design = Design.from_options(
+        background,
+        make_area(ra, dec, None, radius, min_latitude),
+        fields,
+        settings.updated({"method": method}) if method else settings,
+        Significance(min_sigma_w, min_sigma_p, max_p_field),
+        release=release,
+        ranges=ranges,
+        isochrone=isochrone,
+        seed=seed,
+    )
+    folder = Folder(out, "sensitivity")
+
+    def finish(table: Table) -> None:
+        folder.write_table("efficiency.ecsv", binned_efficiency(table))
+        recovered = int(table["recovered"].sum())
+        if min(recovered, len(table) - recovered) < FEWEST:
+            warnings.warn(
+                f"{folder.path}: {recovered} of {len(table)} mocks were recovered, and a "
+                f"selection function needs {FEWEST} recovered and {FEWEST} missed",
+                GaiaphaseWarning,
+                stacklevel=4,
+            )
+            return
+        depth = design.settings.release or "dr3"
+        fitted = SelectionFunction.fit(table, design.ranges, depth, design.population)
+        fitted.save(folder.path / SELECTION)
+
+    run_mocks(design, mocks, folder, Compute(backend, workers, scheduler, progress), finish)
+    return Sensitivity(out)
+
+
+def binned_efficiency(mocks: Table) -> Table:
+    """A row per bin that holds a mock, with Wilson's 68% interval of the share recovered."""
+    places = [np.digitize(mocks[name], edges) - 1 for name, edges in BINS.items()]
+    cells, cell_of, counts = np.unique(places, axis=1, return_inverse=True, return_counts=True)
+    table = Table()
+    for (name, edges), cell in zip(BINS.items(), cells, strict=True):
+        table[f"{name}_min"] = Column(edges[cell], unit=UNITS.get(name))
+        table[f"{name}_max"] = Column(edges[cell + 1], unit=UNITS.get(name))
+    recovered = np.bincount(cell_of, np.asarray(mocks["recovered"])).astype(np.int64)
+    table["n_mocks"], table["n_recovered"] = counts, recovered
+    table["efficiency"] = recovered / counts
+    table["efficiency_low"], table["efficiency_high"] = binom_conf_interval(recovered, counts)
+    return table

@@ -1,0 +1,150 @@
+"""Choosing the fields into which mocks are put, and getting their stars."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.catalog.hats_partition import Partition, iter_partition
+from gaiaphase.errors import GaiaphaseError
+from gaiaphase.mocks.field_stars import draw_field
+from gaiaphase.pipeline.batches import Batch, make_batches
+from gaiaphase.pipeline.inputs import Input
+from gaiaphase.pipeline.loading import BatchStars
+from gaiaphase.pipeline.plan import SINGLE_FIELD, Area, Centres, galactic, plan_fields
+from gaiaphase.settings import Settings
+from gaiaphase.sky.healpix import pixel_of
+from gaiaphase.sky.projection import angles, deproject, separation, unit_vectors
+from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.stellar.motion import GALACTIC_AXES
+from gaiaphase.tables.stars import apply_cuts, floats
+
+DENSITIES = {10: 100_000, 20: 20_000, 30: 8_000, 40: 3_800, 50: 2_500, 70: 1_700, 90: 1_500}
+"""Stars per field at the paper's latitudes. The ends are its own; the rest follow real cones."""
+
+_LATITUDES = (90, 10, 30, 50, 20, 70, 40)  # in an order of which any beginning is well spread
+_LONGITUDES = (90, 350)
+_ORDER = 9  # of the pixels in `Input.footprint`
+_WORTH_READING = 3_000_000  # rows of a catalogue
+_SPACING = 0.9  # degrees between chosen fields
+_PROBES = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 25) * HALF_WIDTH] * 2), (2, -1))
+
+
+@dataclass(frozen=True)
+class Site:
+    """A field, and how a worker gets its stars. Two with one `key` hold the same stars."""
+
+    key: str
+    number: int
+    ra: float
+    dec: float
+    settings: Settings = field(compare=False)
+    batch: Batch | None = field(default=None, compare=False)
+    """None for a synthetic field."""
+    n_stars: int = 0
+    seed: int = 0
+
+    def stars(self) -> pa.Table:
+        """The field's stars that pass the cuts."""
+        if self.batch is None:
+            rng = np.random.default_rng([self.seed, 0, self.number])
+            release = self.settings.release or "dr3"
+            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=release)
+            return apply_cuts(drawn, self.settings.cuts)[0]
+        loaded = BatchStars(self.batch, self.settings)
+        for cause in loaded.errors.values():
+            raise GaiaphaseError(cause)
+        return loaded.table.take(loaded.field(self.ra, self.dec).rows)
+
+
+def typical_density(latitude: ArrayLike) -> Floats:
+    """Stars per field at a Galactic latitude, away from the bulge and the Clouds."""
+    logs = np.interp(np.abs(latitude), list(DENSITIES), np.log(list(DENSITIES.values())))
+    return np.asarray(np.exp(logs))
+
+
+def synthetic_sites(count: int, settings: Settings, seed: int, min_latitude: float) -> list[Site]:
+    """The paper's 14 lines of sight, over and over, each time with new synthetic stars."""
+    lines = [(lon, lat) for lon in _LONGITUDES for lat in _LATITUDES if lat >= min_latitude]
+    sites, key = [], settings.model_dump_json()
+    for number in range(count):
+        longitude, latitude = lines[number % len(lines)]
+        ra, dec = map(float, angles(unit_vectors(longitude, latitude) @ GALACTIC_AXES))
+        sites.append(Site(key, number, ra, dec, settings, None, DENSITIES[latitude], seed))
+    return sites
+
+
+def site_at(source: Input, number: int, ra: float, dec: float, settings: Settings) -> Site:
+    """The field of an input that is centred on a position."""
+    centre = Centres(np.array([SINGLE_FIELD]), np.array([ra]), np.array([dec]))
+    key = source.fingerprint + settings.model_dump_json()
+    return Site(key, number, ra, dec, settings, make_batches(centre, source, settings)[0])
+
+
+def choose_sites(
+    source: Input, area: Area, count: int, settings: Settings, seed: int
+) -> list[Site]:
+    """Up to `count` fields, spread evenly over the logarithm of the density that is typical there.
+
+    A field at the edge of the input is moved inwards, and so comes to rest centred on a small cone.
+    """
+    if area.ra is not None and area.dec is not None and area.radius is None:
+        return [site_at(source, 0, area.ra % 360, area.dec, settings)]
+    source = _with_footprint(source)
+    tiles = plan_fields(area, source)
+    tiles = tiles[source.covers(tiles.ra, tiles.dec)]
+    if not len(tiles):
+        return []
+    level = np.log10(typical_density(galactic(tiles.ra, tiles.dec)[1]))
+    targets = np.linspace(level.min(), level.max(), count)
+    level += np.random.default_rng([seed, 1]).uniform(-0.01, 0.01, len(level))
+    tried = np.zeros(len(tiles), dtype=bool)
+    chosen = np.zeros((0, 2))
+    for target in targets:
+        order = np.argsort(np.abs(level - target), kind="stable")
+        for tile in order[~tried[order]]:
+            tried[tile] = True
+            centre = _settle(source, float(tiles.ra[tile]), float(tiles.dec[tile]))
+            if centre and (separation(chosen[:, 0], chosen[:, 1], *centre) > _SPACING).all():
+                chosen = np.vstack([chosen, centre])
+                break
+    return [site_at(source, n, ra, dec, settings) for n, (ra, dec) in enumerate(chosen.tolist())]
+
+
+def _with_footprint(source: Input) -> Input:
+    """A small catalogue's partitions can be nearly empty, so look where its stars are."""
+    if source.footprint is not None or source.rows.sum() > _WORTH_READING:
+        return source
+    pixels: list[Ints] = [np.zeros(0, dtype=np.int64)]
+    for piece in source.pieces:
+        for stars in iter_partition(piece) if isinstance(piece, Partition) else [piece]:
+            ra, dec = floats(stars, "ra"), floats(stars, "dec")
+            known = np.isfinite(ra + dec)
+            pixels.append(np.unique(pixel_of(ra[known], dec[known], _ORDER)))
+    return replace(source, footprint=np.unique(np.concatenate(pixels)))
+
+
+def _settle(source: Input, ra: float, dec: float) -> tuple[float, float] | None:
+    """Move a field to the middle of what the input covers of it, until it rests."""
+    for _ in range(10):
+        covered = _holds(source, *deproject(_PROBES[0], _PROBES[1], ra, dec))
+        if not covered.any():
+            return None
+        x, y = _PROBES[:, covered].mean(axis=1)
+        if np.hypot(x, y) < 0.02 * HALF_WIDTH:
+            break
+        ra, dec = map(float, deproject(x, y, ra, dec))
+    return round(ra, 4), round(dec, 4)
+
+
+def _holds(source: Input, ra: Floats, dec: Floats) -> Bools:
+    if source.footprint is not None:
+        return np.isin(pixel_of(ra, dec, _ORDER), source.footprint)
+    held = np.zeros(len(ra), dtype=bool)
+    for order in np.unique(source.orders).tolist():
+        held |= np.isin(pixel_of(ra, dec, order), source.pixels[source.orders == order])
+    if source.cones:
+        held &= np.any([separation(ra, dec, c.ra, c.dec) < c.radius for c in source.cones], axis=0)
+    return held

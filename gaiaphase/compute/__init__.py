@@ -1,0 +1,1 @@
+"""Where tasks run: the cluster, and the one driver. The only place that imports Dask."""

@@ -1,0 +1,41 @@
+"""Searching fields with the method that their settings name."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+from gaiaphase.detect.detection import Detection
+from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.search import search_likelihood
+from gaiaphase.detect.paper.search import Lap, search_paper
+from gaiaphase.wavelet.backend import CPU, Backend
+from gaiaphase.wavelet.memory import reuse_freed_memory
+
+
+def search_fields(
+    fields: Sequence[Field], backend: Backend = CPU, lap: Lap = str
+) -> list[list[Detection]]:
+    """The detections of each field, best first. The fields share their settings and one launch."""
+    filled = [number for number, field in enumerate(fields) if not field.is_empty]
+    found: dict[int, list[Detection]] = {}
+    if filled:
+        search = search_paper if fields[0].settings.method == "paper" else search_likelihood
+        with one_thread():
+            results = search([fields[number] for number in filled], backend, lap)
+        found = dict(zip(filled, results, strict=True))
+    return [found.get(number, []) for number in range(len(fields))]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The products are too small to gain from threads, and one thread gives one order of sums."""
+    reuse_freed_memory()
+    with _thread_pools().limit(limits=1):
+        yield
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,129 @@
+"""What an ingest reads: files, folders of files, catalogues and tables, as a list of sources."""
+
+import hashlib
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from stat import S_ISREG
+
+import pyarrow as pa
+
+from gaiaphase.catalog.hats_read import Partition, is_hats, iter_partition, open_catalog
+from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.settings import Settings
+from gaiaphase.tables.reading import TableSource, iter_table, table_record
+from gaiaphase.tables.record import TableRecord
+
+MAX_SOURCES = 500_000
+TASK_BYTES = 256 << 20
+TASK_SOURCES = 200
+
+_TABLE = re.compile(
+    r"(?i).*\.(e?csv|tsv|tab|tbl|txt|dat|vot|votable|xml|fits?|parquet|parq|pq)"
+    r"(\.(gz|bz2|xz|zst|zip))?"
+)
+_COMPANION = re.compile(r"(?i)[._].*|md5sum.*|readme.*|index\.html.*|robots\.txt")
+
+
+@dataclass(frozen=True)
+class Source:
+    """The unit of reading: a table file, a partition of a catalogue, or a table in memory."""
+
+    name: str
+    stamp: str
+    """Changes when the content does."""
+    size: int
+    content: Path | Partition | pa.Table
+    known: TableRecord = field(default_factory=TableRecord)
+
+    def record(self) -> TableRecord:
+        """The cuts, release and area that the source records."""
+        return table_record(self.content) if isinstance(self.content, Path) else self.known
+
+    def read(self, settings: Settings) -> Iterable[pa.Table]:
+        """Its uncut stars, in parts."""
+        if isinstance(self.content, Path):
+            return iter_table(self.content, columns=settings.columns)
+        if isinstance(self.content, Partition):
+            return iter_partition(self.content)
+        return [self.content]
+
+
+def list_sources(inputs: Sequence[TableSource], out: Path, settings: Settings) -> list[Source]:
+    """The sources of `inputs`, each once and sorted by name. No file of stars is opened."""
+    found: dict[str, Source] = {}
+    for item in inputs:
+        for source in _expand(item, out, settings):
+            found[source.name] = source
+            if len(found) > MAX_SOURCES:
+                raise InputError(f"{source.name}: is over the limit of {MAX_SOURCES:,} files")
+    if not found:
+        raise InputError("there is nothing to ingest: no table or partition was given")
+    return [found[name] for name in sorted(found)]
+
+
+def group_sources(sources: Sequence[Source]) -> list[tuple[Source, ...]]:
+    """Join small sources into tasks, leaving enough tasks to share out. The largest come first."""
+    target = min(TASK_BYTES, max(sum(source.size for source in sources) // 32, 1 << 20))
+    groups: list[list[Source]] = []
+    size = 0
+    for source in sources:
+        size += source.size
+        if not groups or size > target or len(groups[-1]) == TASK_SOURCES:
+            groups.append([])
+            size = source.size
+        groups[-1].append(source)
+    return sorted(map(tuple, groups), key=lambda group: -sum(source.size for source in group))
+
+
+def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source]:
+    if not isinstance(item, str | os.PathLike):
+        stars = pa.concat_tables(iter_table(item, columns=settings.columns))
+        digest = hashlib.sha256()
+        for batch in stars.to_batches():
+            digest.update(batch.serialize())
+        name = f"the table in memory with checksum {digest.hexdigest()[:16]}"
+        yield Source(name, "", stars.nbytes, stars, table_record(item))
+    elif is_hats(item):
+        catalog = open_catalog(item, columns=settings.columns)
+        catalog.check_cuts(settings.cuts)
+        record = TableRecord(catalog.cones, catalog.cuts, catalog.release)
+        for part in catalog.partitions:
+            size = TASK_BYTES if part.size is None else part.size
+            yield Source(part.location, catalog.fingerprint, size, part, record)
+    else:
+        path = Path(item).expanduser().resolve()
+        try:
+            for file in _folder_tables(path, out) if path.is_dir() else [path]:
+                status = file.stat()
+                if not S_ISREG(status.st_mode):
+                    raise InputError(f"{file}: is not a regular file; save the table first")
+                stamp = f"{status.st_size} bytes at {status.st_mtime_ns}"
+                yield Source(str(file), stamp, status.st_size, file)
+        except OSError as error:
+            raise InputError(f"{error.filename}: cannot be read: {error.strerror}") from error
+
+
+def _folder_tables(folder: Path, out: Path) -> list[Path]:
+    """The table files directly in a folder, with a warning of what is left out or missing."""
+    names = {path.name for path in folder.iterdir() if path != out}
+    wanted = {name for name in names if not _COMPANION.fullmatch(name)}
+    tables = {name for name in wanted if _TABLE.fullmatch(name) and not (folder / name).is_dir()}
+    if not tables:
+        raise InputError(f"{folder}: is no HATS catalogue and has no table files directly in it")
+    listed = {
+        name
+        for checksums in names & {"MD5SUM.txt", "_MD5SUM.txt"}
+        for name in re.findall(r"[\w-]+\.csv\.gz", (folder / checksums).read_text("latin-1"))
+    }
+    for odd, problem in (
+        (wanted - tables, "entries are not named as table files and are left out"),
+        (listed - tables, "files of its checksum list are absent, so the sky has holes"),
+    ):
+        if odd:
+            message = f"{folder}: {len(odd):,} {problem}, such as {min(odd)}"
+            warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+    return [folder / name for name in tables]

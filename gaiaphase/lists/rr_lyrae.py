@@ -1,0 +1,89 @@
+"""Which candidates have an RR Lyrae star among their members."""
+
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from gaiaphase.arrays import Ints
+from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.lists.cuts import release_of
+from gaiaphase.lists.user_tables import UserTable, origin_of, read_columns
+from gaiaphase.pipeline.run import Run
+from gaiaphase.sky.projection import separation
+from gaiaphase.tables.ids import read_ids
+from gaiaphase.tables.reading import table_record
+from gaiaphase.tables.record import Cone
+from gaiaphase.tables.stars import floats
+
+COLUMNS = pa.schema([("rr_lyrae", pa.bool_()), ("n_rr_lyrae", pa.int64())])
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The ids of a table of RR Lyrae."""
+
+    ids: Ints
+    cones: tuple[Cone, ...]
+    """The area that the table covers, if it records one."""
+    notes: list[str]
+
+
+def read_variables(source: UserTable, run: Run) -> Variables:
+    """Read a table of RR Lyrae, and refuse it unless its ids can be joined to the run's."""
+    origin, table = origin_of(source), read_columns(source, ["source_id"])
+    column, record = table.column(0).drop_null(), table_record(source)
+    if not len(column):
+        raise InputError(f"{origin}: its column {table.column_names[0]!r} is empty")
+    try:
+        with warnings.catch_warnings(action="error", category=GaiaphaseWarning):
+            ids = read_ids(column, {"ra": np.zeros(len(column))}, origin)
+    except GaiaphaseWarning as warning:
+        problem = str(warning).rpartition("; negative ids")[0]
+        raise InputError(f"{problem}; save them again as 64-bit integers") from None
+    named = re.search(r"e?dr[23]", f"{table.column_names[0]} {column[0]}".lower())
+    theirs, ours = record.release or (named and named[0]), release_of(run)
+    notes = []
+    if not theirs or not ours:
+        notes.append(
+            f"The Gaia release of {'the run' if theirs else origin} is not recorded. Ids differ "
+            "between DR2 and DR3: make sure that the run and the RR Lyrae are from the same one."
+        )
+    elif (theirs == "dr2") != (ours == "dr2"):
+        raise InputError(
+            f"{origin}: has the ids of {theirs.upper()}, but the run has those of {ours.upper()}; "
+            f"get the right table with gaiaphase fetch --rr-lyrae --release {ours}"
+        )
+    cuts = run.settings.cuts
+    if record.cuts and (
+        record.cuts.max_pm < cuts.max_pm or record.cuts.parallax_sigma < cuts.parallax_sigma
+    ):
+        raise InputError(f"{origin}: has tighter cuts than the run; fetch it with the run's cuts")
+    return Variables(ids, record.cones, notes)
+
+
+def mark(run: Run, count: int, variables: Variables) -> tuple[dict[str, pa.Array], Ints, list[str]]:
+    """The columns for a run's `count` candidates, the ids of the members that matched, and notes.
+
+    The columns are null for a candidate with no match and a member that could not have matched:
+    one without a Gaia id, or outside the table's cone.
+    """
+    members = run.arrow("members")
+    ids, holder = members["source_id"].to_numpy(), members["candidate_id"].to_numpy() - 1
+    variable = np.isin(ids, variables.ids) & (ids >= 0)
+    inside = np.full(len(ids), not variables.cones or variables.cones[0].radius == 180)
+    for cone in variables.cones if not inside.all() else ():
+        apart = separation(floats(members, "ra"), floats(members, "dec"), cone.ra, cone.dec)
+        inside |= apart <= cone.radius
+    found = np.bincount(holder[variable], minlength=count)
+    unknown = (found == 0) & (np.bincount(holder[(ids < 0) | ~inside], minlength=count) > 0)
+    notes = list(variables.notes)
+    if unknown.any():
+        notes.append(
+            f"RR Lyrae are left blank for {unknown.sum():,} of the candidates, whose members lack "
+            "Gaia ids or lie outside the table's cone."
+        )
+    columns = [pa.array(found > 0, mask=unknown), pa.array(found, mask=unknown)]
+    return dict(zip(COLUMNS.names, columns, strict=True)), np.unique(ids[variable]), notes

@@ -1,0 +1,48 @@
+"""Which candidates move with the Sagittarius stream."""
+
+import numpy as np
+
+from gaiaphase.arrays import Bools
+from gaiaphase.errors import InputError
+from gaiaphase.lists.rules import Rules
+from gaiaphase.lists.user_tables import UserTable, origin_of, read_columns
+from gaiaphase.references.downloads import References
+from gaiaphase.sky.crossmatch import Points, nearest
+from gaiaphase.sky.healpix import pixel_count, pixel_of
+from gaiaphase.tables.values import read_quantity
+
+TRACK = "track.st.Sagittarius.antoja2020.ecsv"
+ORDER = 3
+"""NSIDE 8."""
+
+
+def read_members(source: UserTable) -> Points:
+    """The stream's member stars that have a position and a motion."""
+    names, origin = ("ra", "dec", "pmra", "pmdec"), origin_of(source)
+    table = read_columns(source, names)
+    columns = []
+    for name, field, column in zip(names, table.schema, table.columns, strict=True):
+        unit = (field.metadata or {}).get(b"unit", b"").decode(errors="replace")
+        columns.append(read_quantity(column, name, unit, f"{origin}: column {field.name!r}"))
+    stars = Points(*columns)[np.isfinite(np.sum(columns, axis=0))]
+    if not len(stars):
+        raise InputError(f"{origin}: has no star with both a position and a proper motion")
+    return stars
+
+
+def near_members(points: Points, members: Points, rules: Rules) -> Bools:
+    """The paper's rule: a total motion like the mean of the members in the same pixel."""
+    pixels, size = pixel_of(members.ra, members.dec, ORDER), pixel_count(ORDER)
+    count = np.bincount(pixels, minlength=size)
+    total = np.bincount(pixels, np.hypot(members.pmra, members.pmdec), size)
+    own = pixel_of(points.ra, points.dec, ORDER)
+    difference = np.hypot(points.pmra, points.pmdec) - total[own] / np.maximum(count[own], 1)
+    return np.asarray((count[own] > 0) & (np.abs(difference) < rules.stream_pm))
+
+
+def near_track(points: Points, references: References, rules: Rules) -> Bools:
+    """Close to the stream's track, with a motion like that of its nearest point."""
+    names = ("ra", "dec", "pm_ra_cosdec", "pm_dec")
+    track = Points.read(references.path(TRACK), names, "a track of galstreams")
+    index = nearest(points, track, rules.stream_width)[0]
+    return (index >= 0) & (points.motion_difference(track[index]) < rules.stream_pm)

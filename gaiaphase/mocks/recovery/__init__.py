@@ -1,1 +1,0 @@
-"""What a search recovers of mock and known dwarfs, and what follows from that."""

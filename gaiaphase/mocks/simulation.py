@@ -1,0 +1,179 @@
+"""A synthetic sky with planted dwarfs, written as a HATS catalogue."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, astuple
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from astropy.table import Column, Table
+
+from gaiaphase import __version__
+from gaiaphase.catalog.hats_format import PROPERTIES
+from gaiaphase.catalog.hats_write import CatalogRecord, finish_catalog
+from gaiaphase.compute.cluster import open_cluster
+from gaiaphase.compute.driver import map_tasks
+from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase.folders import atomic_path, claim_folder
+from gaiaphase.mocks.checks import check_count, check_range
+from gaiaphase.mocks.dwarf import Dwarf
+from gaiaphase.mocks.dwarf_tables import dwarf_table
+from gaiaphase.mocks.patches import SkyModel, number_planted, plan_patches, write_patch
+from gaiaphase.mocks.planting import MAX_DWARFS, choose_dwarfs, draw_planted, dust
+from gaiaphase.mocks.region import Region
+from gaiaphase.settings import Cuts
+from gaiaphase.sky.projection import unit_vectors
+from gaiaphase.stellar.survey import Release
+from gaiaphase.tables.record import Cone
+
+MARKER = "gaiaphase_simulation.json"
+TRUTH = "truth.ecsv"
+TRUTH_MEMBERS = "truth_members.parquet"
+
+_BYTES_PER_STAR = 64
+_FEWEST_STARS = 30
+_WORTH_A_CLUSTER = 5_000_000
+
+
+def simulate(
+    out: str | os.PathLike[str],
+    *,
+    ra: float | None = None,
+    dec: float | None = None,
+    radius: float | None = None,
+    dwarfs: int | Sequence[Dwarf] = 0,
+    min_density: float = 1500,
+    max_density: float = 100_000,
+    release: Release = "dr3",
+    seed: int = 0,
+    partition_stars: int = 250_000,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Table:
+    """Write a synthetic sky whose stars all pass the default cuts.
+
+    Parameters
+    ----------
+    out
+        A new or empty folder, or an earlier synthetic sky, which is replaced.
+    ra, dec, radius
+        The cone to fill, in degrees; by default the whole sphere.
+    dwarfs
+        The dwarfs to plant, or how many to choose at random.
+    min_density, max_density
+        Stars per field of 4.02 square degrees at the Galactic poles and in the plane.
+    release
+        The Gaia release whose errors and depth the stars get.
+    seed
+        The same arguments give the same catalogue, whatever the workers.
+    partition_stars
+        The size at which a partition is split. A worker's memory grows with it.
+    workers, scheduler
+        The number of local Dask workers, or a running cluster whose workers can write to `out`.
+        With 0 workers, and by default for a small sky, the work is done in this process.
+    progress
+        Called with what is counted, how many are done and how many there are.
+
+    Returns
+    -------
+    The truth table: a row per dwarf with its parameters, `ebv`, the `density` around it and
+    `n_observed`, its stars in the catalogue. ``meta["n_stars"]`` is the size of the catalogue.
+    """
+    root = Path(out).expanduser().absolute()
+    sky = SkyModel(Region.from_options(ra, dec, radius), min_density, max_density, release, seed)
+    check_range("partition_stars", partition_stars, 1000, 5_000_000)
+    if not isinstance(dwarfs, Sequence):
+        check_count("dwarfs", dwarfs, MAX_DWARFS)
+        dwarfs = choose_dwarfs(dwarfs, sky, sky.rng("dwarfs"))
+    tables = draw_planted(dwarfs, sky)
+    planted = number_planted(pa.concat_tables(tables).combine_chunks(), sky) if tables else None
+    patches = plan_patches(root, sky, planted, partition_stars)
+    expected = sum(patch.expected for patch in patches)
+    if expected < _FEWEST_STARS:
+        raise InputError(
+            f"radius: the patch holds about {expected:.0f} stars; widen it or raise the density"
+        )
+    if workers is None and scheduler is None and expected < _WORTH_A_CLUSTER:
+        workers = 0
+    truth = _truth(dwarfs, [len(table) for table in tables], sky)
+    cones = () if sky.region.whole else (Cone(*astuple(sky.region)),)
+
+    with claim_folder(root, marker=MARKER, kind="a synthetic sky"):
+        _check_space(root, expected)
+        # Nothing is removed until the cluster is known to answer.
+        with open_cluster(workers=workers, scheduler=scheduler) as client:
+            _start(root, sky)
+            sizes: dict[tuple[int, int], int] = {}
+            for patch, size in map_tasks(client, write_patch, patches, name="simulate"):
+                if isinstance(size, Exception):
+                    where = f"order {patch.order}, pixel {patch.pixel}"
+                    raise GaiaphaseError(f"{root}: is unfinished: {where}: {size}") from size
+                sizes[patch.order, patch.pixel] = size
+                if progress:
+                    progress("partitions", len(sizes), len(patches))
+        truth.meta["n_stars"] = sum(sizes.values())
+        _write_truth(root, truth, planted)
+        finish_catalog(
+            root,
+            name="synthetic_sky",
+            partitions=sorted(pixel for pixel, size in sizes.items() if size),
+            record=CatalogRecord(cuts=Cuts(), release=release, cones=cones),
+        )
+    return truth
+
+
+def read_truth(catalog: str | os.PathLike[str]) -> tuple[Table, pa.Table]:
+    """The truth table of a synthetic sky, and `dwarf_id` and `source_id` of its planted stars."""
+    root = Path(catalog).expanduser()
+    try:
+        return Table.read(root / TRUTH, format="ascii.ecsv"), pq.read_table(root / TRUTH_MEMBERS)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{root}: has no readable truth table: {error}") from error
+
+
+def _truth(dwarfs: Sequence[Dwarf], counts: list[int], sky: SkyModel) -> Table:
+    truth = dwarf_table(dwarfs)
+    truth["ebv"] = Column([dust(dwarf) for dwarf in dwarfs], dtype=float, unit="mag")
+    truth["density"] = sky.density(unit_vectors(truth["ra"].value, truth["dec"].value))
+    truth["n_observed"] = np.array(counts, dtype=np.int64)
+    return truth
+
+
+def _check_space(root: Path, stars: float) -> None:
+    reused = sum(path.stat().st_size for path in root.glob("dataset/*/*/*.parquet"))
+    needed, free = stars * _BYTES_PER_STAR, shutil.disk_usage(root).free + reused
+    if needed > free:
+        raise InputError(
+            f"{root}: {stars:,.0f} stars need about {needed / 1e9:.1f} GB, and "
+            f"{free / 1e9:.1f} GB are free; lower the density or choose a patch"
+        )
+
+
+def _start(root: Path, sky: SkyModel) -> None:
+    """Mark the folder as ours and remove an earlier sky, beginning with what makes it openable."""
+    try:
+        for name in (*PROPERTIES, "partition_info.csv", TRUTH, TRUTH_MEMBERS):
+            (root / name).unlink(missing_ok=True)
+        if (root / "dataset").exists():
+            shutil.rmtree(root / "dataset")
+    except OSError as error:
+        raise GaiaphaseError(f"{root}: the earlier sky cannot be removed: {error}") from error
+    settings = {"gaiaphase": __version__, **asdict(sky)}
+    with atomic_path(root / MARKER) as partial:
+        partial.write_text(json.dumps(settings, indent=2, default=np.generic.item) + "\n")
+
+
+def _write_truth(root: Path, truth: Table, planted: pa.Table | None) -> None:
+    members = {
+        "dwarf_id": np.repeat(truth["dwarf_id"].value, truth["n_observed"].value),
+        "source_id": np.empty(0, np.int64) if planted is None else planted["source_id"],
+    }
+    with atomic_path(root / TRUTH_MEMBERS) as partial:
+        pq.write_table(pa.table(members), partial)
+    with atomic_path(root / TRUTH) as partial:
+        truth.write(partial, format="ascii.ecsv")

@@ -1,0 +1,1 @@
+"""Other people's catalogues: their downloads, footprints, and objects' names."""

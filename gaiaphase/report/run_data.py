@@ -1,0 +1,85 @@
+"""What the figures are drawn from: a run's current lists, and the stars round a position."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from gaiaphase.catalog.storage import is_url
+from gaiaphase.detect.field import Field
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.lists.make import RunLike, build_lists, reopen
+from gaiaphase.lists.result import Lists, run_state
+from gaiaphase.lists.rules import Rules
+from gaiaphase.lists.saving import FOLDER, saved_lists
+from gaiaphase.pipeline.batches import make_batches
+from gaiaphase.pipeline.inputs import Input, Inputs, open_input
+from gaiaphase.pipeline.loading import BatchStars
+from gaiaphase.pipeline.plan import SINGLE_FIELD, Centres
+from gaiaphase.pipeline.run import Run
+from gaiaphase.references.downloads import References
+from gaiaphase.settings import Settings
+
+ListsLike = Lists | RunLike
+
+
+def current_lists(run: Run, reference: str | os.PathLike[str] | None = None) -> Lists:
+    """The lists that `select` made of these results, or else ones made now without downloads."""
+    references = References(None if reference is None else Path(reference), download=False)
+    if (lists := saved_lists(run)) is not None:
+        return lists
+    lists = build_lists(run, Rules(), references)
+    if (run.path / FOLDER).exists():
+        lists.record["warnings"].append(
+            f"The files in {FOLDER}/ are OUT OF DATE or damaged, and are not shown: the default "
+            "cuts were applied instead. Run gaiaphase select again."
+        )
+    else:
+        lists.record["notes"].append("gaiaphase select was not run: these are the default cuts.")
+    return lists
+
+
+def as_lists(source: ListsLike) -> Lists:
+    """The current lists of a run, or the given ones if they are still of its results."""
+    if not isinstance(source, Lists):
+        lists = current_lists(reopen(source))
+        for text in lists.record["warnings"]:
+            warnings.warn(text, GaiaphaseWarning, stacklevel=3)
+        return lists
+    if run_state(reopen(source.run)) != source.record["run_state"]:
+        raise InputError(f"{source.run.path}: has changed since these lists; make them again")
+    return source
+
+
+def searched_input(run: Run, inputs: "Inputs | None") -> Input:
+    """The input that a run searched: `inputs`, or else the local files that it recorded.
+
+    Raises `InputError` unless they hold the very stars that were searched.
+    """
+    record = run.record["input"]
+    if inputs is None:
+        names = record["names"]
+        if any(map(is_url, names)):
+            raise InputError(f"{names[0]}: is remote, and is read only if given again")
+        # A relative name is relative to where the search ran, which is often above the run.
+        for base in (Path(), *run.path.absolute().parents):
+            paths = [base / os.path.expanduser(name) for name in names]  # noqa: PTH111
+            if all(map(os.path.exists, paths)):
+                inputs = paths
+                break
+        else:
+            raise InputError(f"{', '.join(names[:3])}: cannot be found")
+    opened = open_input(inputs, run.settings)
+    if opened.fingerprint != record["fingerprint"]:
+        raise InputError(f"{', '.join(opened.names[:3])}: does not hold the stars of {run.path}")
+    return opened
+
+
+def field_at(source: Input, ra: float, dec: float, settings: Settings) -> Field:
+    """The stars that pass the cuts in the field centred on a position."""
+    centre = Centres(np.array([SINGLE_FIELD]), np.array([ra]), np.array([dec]))
+    stars = BatchStars(make_batches(centre, source, settings)[0], settings)
+    for cause in stars.errors.values():
+        raise GaiaphaseError(cause)
+    return stars.field(ra, dec)

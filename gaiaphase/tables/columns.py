@@ -1,0 +1,209 @@
+"""From the columns of any table to a star table.
+
+Dask workers call this for every partition, so it imports neither Astropy nor pandas.
+"""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+import pyarrow as pa
+
+from gaiaphase.errors import InputError
+from gaiaphase.tables.ids import read_ids
+from gaiaphase.tables.stars import REQUIRED, SCHEMA
+from gaiaphase.tables.values import read_flags, read_quantity, to_arrow
+
+_BANDS = ("phot_bp_mean_mag", "phot_rp_mean_mag")
+
+
+def _errors(*stems: str) -> str:
+    forms = ("{}_error", "e_{}", "{}_err", "{}_e", "err_{}", "{}_unc", "sigma_{}")
+    return " ".join(form.format(stem) for stem in stems for form in forms)
+
+
+# Best first: a VizieR table has positions at Gaia's epoch and at J2000.
+ALIASES = {
+    "source_id": "source gaia_id gaia_dr3 gaia_edr3 gaia_dr2 designation dr3_name edr3_name "
+    "dr2_name",
+    "ra": "ra_icrs right_ascension ra_j2000 ra_2000",
+    "dec": "de_icrs dec_icrs de decl declination de_j2000 dec_j2000 dec_2000",
+    "pmra": "pmra_cosdec pmra_cosde mu_ra mu_alpha_star mu_alpha_cosdec",
+    "pmdec": "pmde mu_dec mu_delta",
+    "parallax": "plx varpi",
+    "parallax_error": _errors("parallax", "plx", "varpi"),
+    "pmra_error": _errors("pmra", "pmra_cosdec"),
+    "pmdec_error": _errors("pmdec", "pmde"),
+    "pmra_pmdec_corr": "pmra_pmde_cor pm_corr",
+    "phot_g_mean_mag": "gmag",
+    "bp_rp": "",
+    "phot_bp_mean_mag": "bpmag bp",
+    "phot_rp_mean_mag": "rpmag rp",
+    "phot_bp_rp_excess_factor": "E(BP/RP) E(BR/RP)",
+    "ruwe": "",
+    "astrometric_excess_noise": "epsi",
+    "ebv": "ebv_sfd ebv_sfd98",
+    "in_qso_candidates": "qso",
+    "in_galaxy_candidates": "gal",
+}
+
+_PREFIX = re.compile(r"^(?:[\w.]+\.|gaia_?(?:e?dr\d)?_|e?dr\d_)", re.IGNORECASE)
+_BRACKETS = re.compile(r"(.+?)[\s_]*[\[(]([^\[\]()]*)[\])]")
+_SUFFIX = re.compile(
+    r"(.+?)[\s_/]*(deg(?:rees?)?|rad|(?:[mu]as|arcsec)(?:[_/]?(?:per_)?yr)?)", re.IGNORECASE
+)
+
+
+def _key(name: str) -> str:
+    # The slash stays: E(BP/RP) is the excess factor and E(BP-RP) is a reddening.
+    return re.sub(r"[^\w/]|_", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+# Reversed, so that the best rank of a spelling is the one that stays.
+_KNOWN = {
+    _key(alias): (standard, rank)
+    for standard, aliases in ALIASES.items()
+    for rank, alias in reversed(list(enumerate([standard, *aliases.split()])))
+}
+
+
+def _split_unit(name: str) -> tuple[str, str]:
+    """``pmra [mas/yr]`` and ``RA_deg`` as a name and a unit, which may be empty."""
+    name = name.strip()
+    parts = None if _key(name) in _KNOWN else _BRACKETS.fullmatch(name) or _SUFFIX.fullmatch(name)
+    return (parts[1], parts[2]) if parts else (name, "")
+
+
+def recognise(name: str) -> tuple[str, tuple[int, ...]] | None:
+    """The standard name that `name` stands for, and a rank that is lower for a surer match."""
+    stem, unit = _split_unit(name[:200])
+    for prefixed, spelling in enumerate((stem, _PREFIX.sub("", stem))):
+        if found := _KNOWN.get(_key(spelling)):
+            # VizieR starts the columns that it computes with an underscore.
+            # Beside Gaia's Gmag, gmag is another survey's g band.
+            return found[0], (prefixed, found[1], bool(unit), name[0] == "_", spelling != "Gmag")
+    return None
+
+
+def match_columns(names: Sequence[str], mapping: Mapping[str, str], origin: str) -> dict[str, str]:
+    """Find the columns of a star table among those of an input.
+
+    Parameters
+    ----------
+    names : sequence of str
+        The input's column names. Case, spaces and punctuation do not matter.
+    mapping : mapping
+        Standard name to the input's name. It wins over `ALIASES`.
+    origin : str
+        What to call the input in messages.
+
+    Returns
+    -------
+    dict
+        Standard name to the input's name. BP and RP magnitudes stand in for an absent `bp_rp`.
+
+    Raises
+    ------
+    InputError
+        If a required or mapped column is missing, or two columns fit equally well.
+    """
+    choices = {
+        standard.casefold(): _mapped(names, standard, name, origin)
+        for standard, name in mapping.items()
+    }
+    taken = {name for chosen in choices.values() for name in chosen}
+    ranked: dict[str, dict[tuple[int, ...], list[str]]] = {}
+    for name in names:
+        if name not in taken and (found := recognise(name)):
+            ranked.setdefault(found[0], {}).setdefault(found[1], []).append(name)
+    choices = {standard: ranks[min(ranks)] for standard, ranks in ranked.items()} | choices
+    if "bp_rp" in choices or not all(band in choices for band in _BANDS):
+        choices = {standard: choices[standard] for standard in choices if standard not in _BANDS}
+
+    if missing := [standard for standard in REQUIRED if standard not in choices]:
+        raise InputError(
+            f"{origin}: lacks the required column{'s' * (len(missing) > 1)} {', '.join(missing)}. "
+            f"If the table has another name for it, add --column {missing[0]}=NAME. "
+            f"Its columns are: {_listed(names)}"
+        )
+    for standard, chosen in choices.items():
+        if len(chosen) > 1:
+            distinct = len(set(chosen)) > 1
+            fix = f"choose with --column {standard}=NAME" if distinct else "rename or remove one"
+            raise InputError(f"{origin}: {standard} is ambiguous: {_listed(chosen)}; {fix}")
+    matched = {standard: choices[standard][0] for standard in ALIASES if standard in choices}
+    if len(set(matched.values())) < len(matched):
+        raise InputError(f"{origin}: the column mapping gives one column two meanings")
+    return matched
+
+
+def _mapped(names: Sequence[str], standard: str, wanted: str, origin: str) -> list[str]:
+    if standard.casefold() not in ALIASES:
+        raise InputError(
+            f"{origin}: cannot map {standard!r}; the standard names are {', '.join(ALIASES)}"
+        )
+    found = [name for name in names if name == wanted] or [
+        name for name in names if name.strip().casefold() == wanted.strip().casefold()
+    ]
+    if not found:
+        raise InputError(
+            f"{origin}: has no column {wanted!r} to use as {standard}. "
+            f"Its columns are: {_listed(names)}"
+        )
+    return found
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
+    return ", ".join(repr(name[:40]) for name in names[:30]) + more
+
+
+def standardise(
+    table: pa.Table,
+    matched: Mapping[str, str],
+    origin: str,
+    *,
+    units: Mapping[str, str] | None = None,
+) -> pa.Table:
+    """Turn the matched columns of `table` into a star table with the same rows.
+
+    Parameters
+    ----------
+    table : pyarrow.Table
+        Numbers or their text. Null, NaN and empty text mean missing.
+    matched : mapping
+        The result of `match_columns`.
+    origin : str
+        What to call the input in messages.
+    units : mapping, optional
+        The input's column name to its unit. Otherwise the unit comes from the field's metadata
+        or the column's name, or is taken to be Gaia's.
+
+    Returns
+    -------
+    pyarrow.Table
+        A star table, as `gaiaphase.tables.stars` defines it.
+
+    Raises
+    ------
+    InputError
+        If a value is no number or is impossible, or a unit is of the wrong kind.
+    """
+    values, arrays = {}, {}
+    for standard, name in matched.items():
+        where = f"{origin}: column {name!r}"
+        if standard.startswith("in_"):
+            arrays[standard] = read_flags(table[name], where)
+        elif standard != "source_id":
+            stated = (table.field(name).metadata or {}).get(b"unit", b"").decode(errors="replace")
+            unit = (units or {}).get(name) or stated or _split_unit(name)[1]
+            values[standard] = read_quantity(table[name], standard, unit, where)
+    if _BANDS[0] in values:
+        values["bp_rp"] = values.pop(_BANDS[0]) - values.pop(_BANDS[1])
+    given = table[matched["source_id"]] if "source_id" in matched else None
+    arrays["source_id"] = to_arrow(read_ids(given, values, origin), pa.int64())
+    arrays |= {name: to_arrow(column, SCHEMA.field(name).type) for name, column in values.items()}
+    return pa.Table.from_arrays(
+        [arrays[name] for name in SCHEMA.names if name in arrays],
+        schema=pa.schema([field for field in SCHEMA if field.name in arrays]),
+    )

@@ -1,0 +1,92 @@
+"""What the readers of all formats hand on, and the steps that they share."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.tables.columns import match_columns
+from gaiaphase.tables.unpacking import decode
+
+PIECE_ROWS = 2**17
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some rows of an input, under its own column names and in its own units."""
+
+    table: pa.Table
+    matched: Mapping[str, str]
+    units: Mapping[str, str]
+
+
+def warn_of_other_tables(path: Path) -> None:
+    """Say that only part of a file is read."""
+    message = f"{path}: holds several different star tables, and only the first is read"
+    warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+
+
+def warn_of_row_limit(path: Path) -> None:
+    """Say that the server marked its answer as incomplete."""
+    message = f"{path}: the query stopped at its limit of rows, so stars are missing"
+    warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+
+
+def choose_tables(
+    tables: Sequence[Sequence[str]], mapping: Mapping[str, str], path: Path
+) -> tuple[list[int], dict[str, str]]:
+    """Given each table's column names: the first star table and those like it, and the match."""
+    matches, errors = {}, []
+    for number, names in enumerate(tables):
+        try:
+            matches[number] = match_columns(names, mapping, str(path))
+        except InputError as error:
+            errors.append(error)
+    if not matches:
+        raise errors[0] if errors else InputError(f"{path}: holds no table")
+    first = min(matches)
+    alike = [number for number in matches if tables[number] == tables[first]]
+    if len(alike) < len(matches):
+        warn_of_other_tables(path)
+    return alike, matches[first]
+
+
+@contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Turn a library's failure into one message, and hide Astropy's remarks on style."""
+    try:
+        with nullcontext() if kind == "Parquet" else warnings.catch_warnings(action="ignore"):
+            yield
+    except (GaiaphaseError, MemoryError):
+        raise
+    except Exception as error:  # Parsers raise nearly any type of error on damaged input.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{path}: is a truncated or corrupt {kind} file ({cause}); download or save it again"
+        ) from error
+
+
+def unit_text(unit: object) -> str:
+    """A column's unit as text, which is empty if it has none."""
+    return "" if unit is None else str(unit)
+
+
+def to_array(column: ArrayLike, where: str) -> pa.Array:
+    """A NumPy column, masked or not and of any byte order, as an Arrow array."""
+    masked: np.ma.MaskedArray[tuple[int, ...], np.dtype[np.generic]] = np.ma.asarray(column)
+    values, mask = np.asarray(masked.data), np.ma.getmaskarray(masked)
+    if values.shape[1:] == (1,):
+        values, mask = values[:, 0], mask[:, 0]
+    if values.ndim != 1 or values.dtype.kind not in "biufSUO":
+        raise InputError(f"{where}: does not hold one number a row")
+    if values.dtype.kind in "SO":
+        # Through text, since a mix of integers and floats would otherwise become all floats.
+        text = [decode(value) if isinstance(value, bytes) else str(value) for value in values]
+        return pa.array(text, pa.string(), mask=mask)
+    return pa.array(values.astype(values.dtype.newbyteorder("="), copy=False), mask=mask)

@@ -1,0 +1,164 @@
+"""The values of one column: numbers however they are spelled, units, and possible ranges."""
+
+import re
+import unicodedata
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.tables.stars import REQUIRED, UNITS
+
+MISSING = r"(?i)^(|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|\?)$"
+
+# Wide enough for every Gaia release: DR2 has parallaxes of ±1,850 mas.
+RANGES = {
+    "ra": (-180, 360),
+    "dec": (-90, 90),
+    **dict.fromkeys(("pmra", "pmdec"), (-20_000, 20_000)),
+    "parallax": (-2_000, 2_000),
+    **dict.fromkeys(("parallax_error", "pmra_error", "pmdec_error"), (0, 900)),
+    "pmra_pmdec_corr": (-1, 1),
+    **dict.fromkeys(("phot_g_mean_mag", "phot_bp_mean_mag", "phot_rp_mean_mag"), (-5, 40)),
+    "bp_rp": (-20, 20),
+    **dict.fromkeys(("phot_bp_rp_excess_factor", "ruwe", "astrometric_excess_noise"), (0, 1e9)),
+    "ebv": (-1, 500),
+}
+
+_ANGLES = {  # in mas
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), 3.6e6),
+    **dict.fromkeys(("rad", "radian", "radians"), 3.6e6 * 180 / np.pi),
+    **dict.fromkeys(("h", "hour", "hours", "hourangle"), 15 * 3.6e6),
+    **dict.fromkeys(("arcsec", "arcsecond", "arcseconds"), 1e3),
+    **dict.fromkeys(("mas", "marcsec", "milliarcsec", "milliarcsecond"), 1.0),
+    **dict.fromkeys(("uas", "μas", "uarcsec", "microarcsec", "microarcsecond"), 1e-3),
+    "arcmin": 6e4,
+}
+_PER_YEAR = re.compile(r"(.+?)[\s._*/]*(?:per[\s_]*)?(?:yr|year|(?<=[\s./])[ay])(?:[*^(]*-1\)?)?")
+# The DR2 archive wrote "Angle[deg]" and "Angular Velocity[mas/year]".
+_DESCRIBED = re.compile(r"[a-z ]*\[(.*)\]")
+
+
+def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Trimmed text, null where it spells a missing value."""
+    text = pc.utf8_trim(column.cast(pa.string()), " \t\r\n\0\xa0\u202f\u200b\ufeff'")
+    return pc.if_else(pc.match_substring_regex(text, MISSING), None, text)
+
+
+def to_arrow(values: Floats | Ints, kind: pa.DataType) -> pa.Array:
+    """An Arrow array with null for NaN. `pyarrow.array` would import pandas to do this."""
+    data = np.ascontiguousarray(
+        values, dtype=np.int64 if kind == pa.int64() else f"f{kind.byte_width}"
+    )
+    present = data == data
+    valid = None if present.all() else pa.py_buffer(np.packbits(present, bitorder="little"))
+    return pa.Array.from_buffers(kind, len(data), [valid, pa.py_buffer(data)])
+
+
+def read_flags(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
+    """True and false from booleans, 1 and 0, or words."""
+    if column.type in (pa.bool_(), pa.string()):
+        with suppress(pa.ArrowInvalid):
+            return column.cast(pa.bool_())
+    try:
+        text = as_text(column)
+        for words, digit in (
+            ("t|y|yes|wahr|vrai|1[.,]0+", "1"),
+            ("f|n|no|falsch|faux|0[.,]0+", "0"),
+        ):
+            text = pc.replace_substring_regex(text, f"(?i)^({words})$", digit)
+        return text.cast(pa.bool_())
+    except pa.ArrowException:
+        message = f"{where}: is ignored, as it holds more than true and false"
+        warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+        return pa.chunked_array([pa.nulls(len(column), pa.bool_())])
+
+
+def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
+    """The column in the unit of the star table, checked for range, with NaN for missing values."""
+    values = np.asarray(_numbers(column, where).to_numpy(), dtype=np.float64)
+    raw = values
+    if (scale := _scale(unit, UNITS.get(standard, "mag"), where)) != 1:
+        values = values * scale
+    low, high = RANGES[standard]
+    if (outside := (values < low) | (values > high)).any():
+        odd = raw[outside]
+        wrong = odd[~_is_placeholder(odd)]
+        if standard in REQUIRED and len(wrong):
+            raise InputError(
+                f"{where}: {wrong[0]:.10g} is impossible: {standard} lies between {low} and "
+                f"{high} {UNITS[standard]}. Check the column, its unit and the decimal mark"
+            )
+        warnings.warn(
+            f"{where}: impossible values such as {odd.min():g} are taken as missing",
+            GaiaphaseWarning,
+            stacklevel=2,
+        )
+        values = np.where(outside, np.nan, values)
+    if standard == "ra" and ((values < 0) | (values == 360)).any():
+        # The second modulo catches tiny negative angles, which the first rounds up to 360.
+        values = values % 360 % 360
+    return values
+
+
+def _is_placeholder(values: Floats) -> Bools:
+    """Which values are a program's way to write "missing": -999, 9999.9, NumPy's 1e20."""
+    nines = [-99, *(sign * (10**digits - 1) for digits in range(3, 10) for sign in (-1, 1))]
+    return np.isin(np.trunc(values), nines) | (np.abs(values) > 9e19)
+
+
+def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
+    if pa.types.is_boolean(column.type) or pa.types.is_nested(column.type):
+        raise InputError(f"{where}: holds {column.type}, not one number a row")
+    with suppress(pa.ArrowException):
+        return column.cast(pa.float64(), safe=False)
+    try:
+        text = pc.replace_substring_regex(as_text(column), "[−–]", "-")
+    except pa.ArrowException:
+        raise InputError(f"{where}: holds {column.type}, not numbers") from None
+    number = r"(?i)^[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|inf(inity)?)$"
+    if len(bad := text.filter(pc.invert(pc.match_substring_regex(text, number)))):
+        value = bad[0].as_py()[:40]
+        hint = ""
+        if re.match(r"[-+]?\d+[:hd° ]\s*\d+[:m'′ ]", value):
+            hint = "; give decimal degrees, not sexagesimal angles"
+        elif len(re.findall("[.,]", value)) > 1:
+            hint = "; a spreadsheet may have taken the decimal mark for a thousands separator"
+        raise InputError(f"{where}: {value!r} is not a number{hint}")
+    commas, points = (text.filter(pc.match_substring(text, mark)) for mark in ",.")
+    if len(commas) and len(points):
+        raise InputError(
+            f"{where}: the decimal mark is ambiguous: it holds both {commas[0].as_py()!r} and "
+            f"{points[0].as_py()!r}; save it with one decimal mark and no thousands separator"
+        )
+    text = pc.replace_substring(pc.utf8_lower(text), ",", ".")
+    return pc.replace_substring(text, "d", "e").cast(pa.float64())
+
+
+def _scale(unit: str, target: str, where: str) -> float:
+    """The factor from `unit` to `target`. Pure numbers go the way of magnitudes."""
+    text = unicodedata.normalize("NFKC", unit).casefold().replace("−", "-").strip(" '\"()")
+    if described := _DESCRIBED.fullmatch(text):
+        text = described[1]
+    if target == "mag":
+        return 1e-3 if text == "mmag" else 1.0
+    if re.match(MISSING, text):
+        return 1.0
+    rate = _PER_YEAR.fullmatch(text)
+    angle = rate[1] if rate else text
+    if angle in _ANGLES and bool(rate) == target.endswith("yr"):
+        return _ANGLES[angle] / _ANGLES[target[:3]]
+
+    from astropy import units
+
+    for syntax in ("generic", "cds"):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return float(units.Unit(unit, format=syntax).to(target))
+        except (ValueError, TypeError):
+            continue
+    raise InputError(f"{where}: its unit {unit!r} cannot be converted to {target}")
