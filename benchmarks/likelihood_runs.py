@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -14,15 +14,15 @@ from benchmarks.likelihood_variants import variant
 from gaiaphase.analysis.false_alarms import moved, run_trial, synthetic_field
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.calibration import Conditions, p_field
-from gaiaphase.detect.likelihood.clumps import Clumps
+from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.model import Model, Scene
 from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.polish import polish
-from gaiaphase.detect.likelihood.stars import axis_turn, turned
+from gaiaphase.detect.likelihood.p_field import Conditions, p_field
+from gaiaphase.detect.likelihood.refit import refit
+from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.methods import one_thread, search_fields
 from gaiaphase.settings import Cuts, Settings
+from gaiaphase.sky.frames import axis_turn, turned
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.tables.reading import read_tables
@@ -99,7 +99,7 @@ def score(case: Case, name: str) -> Row:
             found = [each.figures for each in search_fields([field])[0]]
             places = [(_in_field(case, each), each["sigma_w"]) for each in found]
         else:
-            scene = Scene.of(field)
+            scene = PreparedField(field)
             clumps = [each.clump for each in find_objects(scene, CPU)]
             places = [(np.append(each.position, each.motion), each.ts[0]) for each in clumps]
         if case.dwarf is None:
@@ -109,8 +109,8 @@ def score(case: Case, name: str) -> Row:
         row: Row = {"score": best, "members": case.members, "from_truth": best}
         if name in ("everything", ASTROMETRY) and best < 50:
             start = Clumps.start(truth[:2, None], np.array([size]), truth[2:, None], np.array([0]))
-            model = Model.fit(scene, *np.ones((2, len(field))))
-            clump = polish(model, improve(model, improve(model, start, 3, sheet=False), 5)).clump
+            model = Background.fit(scene, *np.ones((2, len(field))))
+            clump = refit(model, improve(model, improve(model, start, 3, uniform=False), 5)).clump
             if _matches(np.append(clump.position, clump.motion), truth, size):
                 row["from_truth"] = max(best, clump.ts[0])
         return row
@@ -132,7 +132,7 @@ def _in_field(case: Case, figures: dict[str, float]) -> Floats:
 
 def _trial(field: Field) -> Row:
     trial = run_trial(field)
-    return {"score": max(trial.ts, 0.0), **asdict(trial.conditions)}
+    return {"score": max(trial.ts, 0.0), **trial.conditions._asdict()}
 
 
 @cache

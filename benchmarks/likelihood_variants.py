@@ -8,32 +8,23 @@ from unittest.mock import patch
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Floats, Singles
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood import (
-    dust,
-    fit,
-    model,
-    objects,
-    populations,
-    priors,
-    rivals,
-    stars,
-)
-from gaiaphase.detect.likelihood.clumps import Clumps
-from gaiaphase.detect.likelihood.photometry import Templates
-from gaiaphase.detect.likelihood.seeds import SEEDS
-from gaiaphase.detect.likelihood.surface import Surface
+from gaiaphase.detect.likelihood import alternatives, background, data, fit, mixture, objects
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import Background, PreparedField
+from gaiaphase.detect.likelihood.signal import Clumps
+from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.settings import Filter
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.operators import filter_terms
 
-_densities, _prepare, _fit = populations._densities, stars.prepare, model.Model.fit
+_densities, _prepare, _fit = mixture._densities, data.prepare, Background.fit
 
 
-def _paper_seeds(field: model.Model, bands: Templates, _: object) -> Clumps:
+def _paper_seeds(field: Background, _: object) -> Clumps:
     """Peaks of the paper's filter on every third voxel, against each motion's mean and spread."""
-    scene, grid = field.scene, np.arange(7, 90, 3)
+    scene, grid = field.field, np.arange(7, 90, 3)
     points = np.vstack([scene.stars.position / HALF_WIDTH_DEG, scene.stars.motion / scene.max_pm])
     x, y, u, v = np.clip((points + 1) * 48, 0, 95).astype(int)
     cube = np.zeros((len(grid) ** 2,) * 2)
@@ -49,33 +40,33 @@ def _paper_seeds(field: model.Model, bands: Templates, _: object) -> Clumps:
     score = (cube - cube.mean(axis=0)) / np.sqrt(variance + 0.1 * variance.mean())
     score = score.reshape((len(grid),) * 4)
     peaks = np.argwhere(score == maximum_filter(score, 3))
-    best = (grid[peaks[np.argsort(-score[tuple(peaks.T)])[:SEEDS]]].T + 0.5) / 48 - 1
-    size, band = np.full(SEEDS, priors.SIZE), np.zeros(SEEDS, dtype=np.int64)
+    best = (grid[peaks[np.argsort(-score[tuple(peaks.T)])[: c.SEEDS]]].T + 0.5) / 48 - 1
+    size, band = np.full(c.SEEDS, c.RADIUS), np.zeros(c.SEEDS, dtype=np.int64)
     return Clumps.start(best[:2] * HALF_WIDTH_DEG, size, best[2:] * scene.max_pm, band)
 
 
-def _gaussians_only(*arguments: populations.Singles) -> populations.Singles:
+def _gaussians_only(*arguments: Singles) -> Singles:
     density = _densities(*arguments)
-    density[: populations.FIXED] *= 1e-6
+    density[[mixture.QUASARS, mixture.TAIL]] *= 1e-6
     return density
 
 
-def _without_parallax(field: Field) -> stars.Stars:
+def _without_parallax(field: Field) -> data.Stars:
     own = _prepare(field)
-    return replace(own, parallax=np.outer([0, 5], np.ones(len(own))))
+    return replace(own, parallax=np.zeros(len(own)), parallax_limit=np.full(len(own), 5.0))
 
 
 def _with_the_dwarf(
-    scene: model.Scene,
+    scene: PreparedField,
     _: Floats,
     free: Floats,
-    start: populations.Populations | None = None,
+    start: mixture.FieldMixture | None = None,
     density: Floats | None = None,
-) -> model.Model:
+) -> Background:
     return _fit(scene, free, free, start, density)
 
 
-def _flat(surface: Surface, weights: Floats, _: float = 0) -> Floats:
+def _flat(surface: SkyGrid, weights: Floats, _: float = 0) -> Floats:
     return np.full(surface.covered.shape, weights.sum() / surface.area())
 
 
@@ -86,20 +77,20 @@ def _constant(value: object) -> Callable[..., object]:
 VARIANTS: dict[str, list[tuple[object, str, object]]] = {
     "everything": [],
     "motions not conditioned on colour and G": [
-        (populations, "_MAGNITUDE_NODES", (0.5,)),
-        (populations, "_COLOUR_NODES", (0.5,)),
+        (c, "MAGNITUDE_NODES", (0.5,)),
+        (c, "COLOUR_NODES", (0.5,)),
     ],
-    "no quasars or tails": [(populations, "_densities", _gaussians_only)],
-    "dwarf left in the background": [(model.Model, "fit", _with_the_dwarf)],
-    "no prior of a bound orbit": [(priors, "ORBITS", ())],
-    "no parallax": [(model, "prepare", _without_parallax)],
-    "motions not turned": [(stars, "axis_turn", lambda ra, *_: 0 * ra)],
+    "no quasars or tails": [(mixture, "_densities", _gaussians_only)],
+    "dwarf left in the background": [(Background, "fit", _with_the_dwarf)],
+    "no prior of a bound orbit": [(c, "ORBITS", ())],
+    "no parallax": [(background, "prepare", _without_parallax)],
+    "motions not turned": [(data, "axis_turn", lambda ra, *_: 0 * ra)],
     "plain likelihood ratio": [(fit, "log_volume", _constant(0.0))],
     "seeds from the paper's filter": [(objects, "find_seeds", _paper_seeds)],
-    "even background, no rivals": [
-        (Surface, "density", _flat),
-        (rivals, "discount", _constant(0.0)),
-        (dust, "PATCH_STARS", np.inf),
+    "even background, no alternatives": [
+        (SkyGrid, "density", _flat),
+        (alternatives, "discount", _constant(0.0)),
+        (c, "PATCH_STARS", np.inf),
     ],
 }
 """What to replace, where, for each."""

@@ -19,16 +19,16 @@ from gaiaphase.arrays import Floats
 from gaiaphase.cli.app import run
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
-from gaiaphase.mocks.field_stars import FIELD_AREA, draw_field
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.mocks.simulation import simulate
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import project, unit_vectors
-from gaiaphase.stellar.survey import Release
+from gaiaphase.sky.tiling import FIELD_AREA
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts, floats
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-DWARFS: tuple[tuple[str, str, Release], ...] = (
+DWARFS: tuple[tuple[str, str, str], ...] = (
     ("draco_1", "dwarf_draco_dr2.vot", "dr2"),
     ("draco_1", "dwarf_draco_dr3.csv", "dr3"),
     ("bootes_1", "dwarf_bootes1_dr2.vot", "dr2"),
@@ -79,9 +79,7 @@ def excess(stars: pa.Table, dwarf: Dwarf) -> Excess:
     )
 
 
-def compare_dwarf(
-    shared: Path, key: str, file: str, release: Release
-) -> tuple[Excess, Excess, Excess]:
+def compare_dwarf(shared: Path, key: str, file: str, release: str) -> tuple[Excess, Excess, Excess]:
     """The real excess, and the mean of mocks with the release's errors and with the host's."""
     dwarf, rng = known_dwarf(shared, key), np.random.default_rng(0)
     real = read_tables([shared / "gaia" / file], columns={}).stars
@@ -102,7 +100,7 @@ def compare_fields(shared: Path) -> Iterator[tuple[str, pa.Table, pa.Table]]:
             continue
         real, _ = apply_cuts(read_tables([shared / "gaia" / row["file"]], columns={}).stars, Cuts())
         n = round(len(real) * FIELD_AREA / (np.pi * float(row["radius_deg"]) ** 2))
-        release: Release = "dr2" if row["release"] == "DR2" else "dr3"
+        release: str = "dr2" if row["release"] == "DR2" else "dr3"
         rng = np.random.default_rng(0)
         mock = draw_field(float(row["ra"]), float(row["dec"]), n, rng, release=release)
         if "parallax<0.3" in row["prior_cuts"]:

@@ -20,7 +20,8 @@ import pyarrow as pa
 
 from gaiaphase import Run
 from gaiaphase.cli.console import print_table
-from gaiaphase.pipeline.outputs import write_parquet
+from gaiaphase.pipeline import schema
+from gaiaphase.tables.writing import write_table
 
 
 def copy_run(run: Run, folder: Path, count: int) -> None:
@@ -32,8 +33,8 @@ def copy_run(run: Run, folder: Path, count: int) -> None:
     for start in range(0, count, len(run.arrow("candidates"))):
         copy = members.set_column(0, "candidate_id", [holders + start])
         copies.append(copy.filter(pa.array(holders + start <= count)))
-    write_parquet(folder / "candidates.parquet", candidates)
-    write_parquet(folder / "members.parquet", copies[0], copies[1:])
+    write_table(folder / "candidates.parquet", candidates, schema.UNITS)
+    write_table(folder / "members.parquet", copies[0], schema.UNITS, more=copies[1:])
     shutil.copy(run.path / "fields.parquet", folder)
     (folder / "run.json").write_text(json.dumps(run.record | {"n_candidates": count}))
 

@@ -16,9 +16,9 @@ from gaiaphase.lists import published
 from gaiaphase.lists.confirm import shifted_points
 from gaiaphase.lists.cuts import judge
 from gaiaphase.lists.rules import KNOWN, Rules
-from gaiaphase.pipeline.plan import galactic
 from gaiaphase.references.downloads import References
 from gaiaphase.sky.crossmatch import Points, match
+from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.tiling import field_centres
 from gaiaphase.tables.stars import floats
 

@@ -15,7 +15,7 @@ from astropy.table import Table
 
 from gaiaphase.analysis.calibration import in_fit
 from gaiaphase.analysis.census import survey_limit
-from gaiaphase.analysis.injection import HostField, Trial, mock_schema
+from gaiaphase.analysis.injection import HostField, Injection, mock_schema
 from gaiaphase.analysis.matching import Place, Significance, score_names
 from gaiaphase.analysis.selection_function import SelectionFunction
 from gaiaphase.analysis.sensitivity import Sensitivity
@@ -57,7 +57,7 @@ def paper_example(method: str, draws: int) -> Table:
         dwarf = Dwarf(m_v=-4.3, r_half=145, distance=57, **TUCANA_II | {"ra": ra, "dec": dec})
         # What was there before is judged as in a sensitivity run, at the usual threshold.
         usual = replace(host.field, settings=settings.updated({"detection.peak_threshold": 9}))
-        trial = Trial(host, search_fields([usual])[0], Significance().resolved(settings))
+        trial = Injection(host, search_fields([usual])[0], Significance().resolved(settings))
         rows.append(empty | trial.run(dwarf, rng))
     return Table(rows)
 

@@ -1,17 +1,23 @@
-"""Writing files so that a crash, a full disk or a second process cannot leave half of one."""
+"""Output folders: atomic writes, locks, versioned records, and the check on resuming."""
 
+import json
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
-from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase import __version__
+from gaiaphase.errors import GaiaphaseError, InputError, os_errors
 
 LOCK_NAME = ".lock"
 PARTIAL_SUFFIX = ".partial"
+
+Stamp = Mapping[str, int | str]
+"""The entries that open a record. The first is the version of its format."""
 
 
 @contextmanager
@@ -19,43 +25,127 @@ def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden path to write to, which becomes `path` if the block ends without error."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
     try:
-        yield partial
-        with partial.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise GaiaphaseError(f"{path}: cannot be written: {cause}") from error
+        with os_errors(path, "cannot be written", GaiaphaseError):
+            yield partial
+            with partial.open("rb+") as stream:
+                os.fsync(stream.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def check_folder(folder: Path, *, marker: str, kind: str) -> None:
-    """Refuse a folder that holds files but not `marker`, the sign of this `kind` of folder."""
-    names = {entry.name for entry in folder.glob("[!.]*")}
-    if names and marker not in names:
-        raise InputError(
-            f"{folder}: holds other files and is not {kind}; choose a new or empty folder"
+def write_file(path: Path, content: str | bytes) -> None:
+    """Write a file so that it appears whole or not at all. Text becomes UTF-8."""
+    with atomic_path(path) as partial:
+        partial.write_bytes(
+            content.encode(errors="replace") if isinstance(content, str) else content
         )
 
 
-@contextmanager
-def claim_folder(folder: Path, *, marker: str, kind: str, wait: bool = False) -> Iterator[None]:
-    """Create `folder` if needed and keep other processes out of it for the length of the block.
+def stamp(version: int = 1) -> Stamp:
+    """The usual stamp, for a format of this version."""
+    return {"format_version": version, "package_version": __version__}
 
-    It must pass `check_folder`. The operating system frees the lock when a process dies.
-    A folder that another process holds is refused, unless `wait` is set.
+
+def write_record(path: Path, content: Mapping[str, object]) -> None:
+    """Write a record as JSON. It may hold NumPy's numbers and arrays."""
+    write_file(path, json.dumps(content, indent=2, default=lambda n: n.tolist()) + "\n")
+
+
+def parse_record(
+    text: str | bytes, origin: object, newest: Stamp, *required: str
+) -> dict[str, Any]:
+    """A record of the format in `newest` or an earlier one, which has the `required` entries."""
+    key, version = next(iter(newest.items()))
+    try:
+        record = dict(json.loads(text))
+        if record[key] <= version:
+            return {name: record[name] for name in required} | record
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{origin}: is damaged: {error!r}") from error
+    raise InputError(
+        f"{origin}: has format version {record[key]}, and this gaiaphase reads up to version "
+        f"{version}; upgrade gaiaphase"
+    )
+
+
+class Folder:
+    """A folder that one kind of work owns, and that its record marks. It may not exist yet.
+
+    Parameters
+    ----------
+    record
+        The record's file name.
+    kind
+        What to call such a folder in messages.
+    newest
+        The stamp that this release writes; by default that of version 1.
     """
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        check_folder(folder, marker=marker, kind=kind)
-        lock = FileLock(folder / LOCK_NAME)
-        lock.acquire(timeout=-1 if wait else 0)
-    except Timeout:
-        raise InputError(f"{folder}: another gaiaphase process is writing to it") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used as a folder: {error.strerror}") from error
-    try:
-        yield
-    finally:
-        lock.release()
+
+    def __init__(
+        self, path: str | os.PathLike[str], record: str, kind: str, newest: Stamp | None = None
+    ) -> None:
+        self.path, self.kind, self.newest = Path(path).expanduser(), kind, newest or stamp()
+        self.record = self.path / record
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str], work: str, version: int = 1) -> "Folder":
+        """The folder of some work whose record is named after it."""
+        return Folder(path, f"{work}.json", f"the folder of a {work} run", stamp(version))
+
+    def check(self) -> bool:
+        """Refuse a folder that holds anything else, and say whether it has a record."""
+        names = {entry.name for entry in self.path.glob("[!.]*")}
+        if names and self.record.name not in names:
+            raise InputError(
+                f"{self.path}: holds other files and is not {self.kind}; "
+                "choose a new or empty folder"
+            )
+        return bool(names)
+
+    @contextmanager
+    def claim(self, *, wait: bool = False) -> Iterator[None]:
+        """Create the folder if needed, and keep other processes out for the length of the block.
+
+        One that another process holds is refused, unless `wait` is set. The operating system
+        frees the lock when a process dies.
+        """
+        with os_errors(self.path, "cannot be used as a folder"):
+            self.path.mkdir(parents=True, exist_ok=True)
+            self.check()
+            held = self.lock(LOCK_NAME, "writing to it", wait=wait)
+        with held:
+            yield
+
+    def lock(self, name: str, doing: str, *, wait: bool = False) -> AbstractContextManager[object]:
+        """Take a lock in the folder now. Leaving the result, as a context, frees it."""
+        try:
+            return FileLock(self.path / name).acquire(timeout=-1 if wait else 0)
+        except Timeout:
+            raise InputError(f"{self.path}: another gaiaphase process is {doing}") from None
+
+    def read(self, *required: str) -> dict[str, Any]:
+        """The saved record, which must have the `required` entries."""
+        if not self.record.is_file():
+            raise InputError(f"{self.path}: is not {self.kind}: it has no {self.record.name}")
+        with os_errors(self.record):
+            return parse_record(self.record.read_bytes(), self.record, self.newest, *required)
+
+    def write(self, record: Mapping[str, object]) -> None:
+        """Replace the record. One that was read keeps its own stamp."""
+        write_record(self.record, {**self.newest, **record})
+
+    def refuse(self, changes: Sequence[str]) -> None:
+        """Refuse to resume the work here if anything has changed that decides its result."""
+        if changes:
+            more = f" and {len(changes) - 5:,} more" if len(changes) > 5 else ""
+            raise InputError(
+                f"{self.path}: holds a different run: {'; '.join(changes[:5])}{more}. "
+                "Repeat the earlier command, or choose another folder"
+            )
+
+
+def remove_partials(folder: Path, below: str = "") -> None:
+    """Remove what interrupted writes left in a folder, or in those that match `below`."""
+    for leftover in folder.glob(f"{below}.*{PARTIAL_SUFFIX}"):
+        leftover.unlink(missing_ok=True)

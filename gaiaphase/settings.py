@@ -1,12 +1,14 @@
-"""Everything that changes a result, as one frozen and validated object."""
+"""Everything that changes a result: the Gaia releases, the thresholds, and checked settings."""
 
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
-import pywt
 from pydantic import (
     BaseModel,
     ConfigDict,
@@ -17,7 +19,97 @@ from pydantic import (
     model_validator,
 )
 
-from gaiaphase.errors import InputError
+from gaiaphase.errors import InputError, os_errors
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
+
+
+@dataclass(frozen=True)
+class Release:
+    """All that differs between Gaia releases. docs/mocks.md gives the sources of the numbers."""
+
+    astrometry: str
+    """The release whose astrometry and source ids it has, and whose `vari_rrlyrae` serves."""
+    min_sigma_w: float
+    """Cited: the threshold of Darragh-Ford et al. 2021 on this astrometry."""
+    parallax_scale: float
+    """Tuned on real cones: parallax errors over those of DR3, before the floor."""
+    parallax_floor: float
+    """Tuned on real cones: added in quadrature, in mas."""
+    pm_ratios: tuple[float, float]
+    """Cited (PyGaia) for DR3, tuned for DR2: errors of pmra and pmdec over that of parallax."""
+    pm_systematic: float
+    """Cited (Lindegren et al. 2018, 2021): the error shared by neighbouring stars, in mas/yr."""
+    roll_off: tuple[float, float]
+    """Tuned on real cones: the G at which half of the stars have astrometry, and its width."""
+    lacks: tuple[str, ...] = ()
+    """Star columns that the archive does not have."""
+    joined: tuple[str, ...] = ()
+    """Star columns that the archive keeps in a table of their own, under the same name."""
+
+
+_DR3 = Release("dr3", 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
+_FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
+RELEASES = {
+    "dr2": Release("dr2", 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, ("ruwe",)),
+    "edr3": replace(_DR3, lacks=_FLAGS),
+    "dr3": _DR3,
+}
+"""By name. The archive's schema is `gaia` followed by that name."""
+DEFAULT_RELEASE = "dr3"
+"""What is fetched and simulated unless another is asked for, and what unstated stars are."""
+if TYPE_CHECKING:
+    ReleaseName: TypeAlias = str
+else:
+    ReleaseName = Literal[tuple(RELEASES)]
+
+MIN_SIGMA_P = 8.0
+"""Cited: the threshold of Darragh-Ford et al. 2021. That of sigma_w goes with the release."""
+MAX_P_FIELD = 3e-5
+"""Derived: one false candidate among the 33,002 fields of the sky."""
+MAX_N_FALSE, SMALL_RUN_P_FIELD = 1.0, 0.01
+"""The same for a run of any size. The second keeps noise out of runs of under 100 fields."""
+MIN_LATITUDE, MIN_HOST_LATITUDE = 20.0, 10.0
+"""Cited: the least |b| of the paper's lists and forecast, and of its mocks' fields, in degrees."""
+
+MAX_SEED = 2**63 - 1
+ANGLES = {"ra": (-360, 360), "dec": (-90, 90), "radius": (0, 180), "min_latitude": (0, 90)}
+Degrees: TypeAlias = "float | Quantity"
+
+
+def gaia_release(name: str | None) -> Release:
+    """The release of this name, or the default one for None."""
+    if name is not None and name not in RELEASES:
+        raise InputError(f"release: must be one of {', '.join(RELEASES)}, not {name!r}")
+    return RELEASES[name or DEFAULT_RELEASE]
+
+
+def same_astrometry(one: str | None, other: str | None) -> bool:
+    """Whether two releases share their astrometry, and so their source ids."""
+    return gaia_release(one).astrometry == gaia_release(other).astrometry
+
+
+def check_range(name: str, value: Any, low: float, high: float, unit: str = "") -> float:
+    """A number or quantity from `low` to `high`, as a plain number in `unit`."""
+    with suppress(TypeError, ValueError):
+        number = value.to_value(unit) if hasattr(value, "to_value") else value
+        if not isinstance(number, str) and low <= float(number) <= high:
+            return float(number)
+    span = f"{low:,.10g} to {high:,.10g} {unit}".rstrip()
+    raise InputError(f"{name}: must be a number from {span}, not {value}")
+
+
+def check_angle(name: str, value: object) -> float:
+    """One of the `ANGLES`, in degrees."""
+    return check_range(name, value, *ANGLES[name.lstrip("-")], "deg")
+
+
+def check_count(name: str, value: object, high: int = MAX_SEED, low: int = 0) -> int:
+    """A whole number from `low` to `high`."""
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name}: must be a whole number from {low} to {high:,}, not {value}")
+    return int(value)
 
 
 class _Section(BaseModel):
@@ -47,6 +139,8 @@ class Filter(_Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        import pywt
+
         # The discrete Meyer wavelet is an approximation that does not give its input back.
         usable = set(pywt.wavelist(kind="discrete")) - {"dmey"}
         if unknown := sorted(set(self.wavelets) - usable):
@@ -58,7 +152,7 @@ class Filter(_Section):
         return self
 
 
-class Detection(_Section):
+class DetectionRules(_Section):
     """From the filtered cube to candidates."""
 
     region_threshold: float = Field(default=5.0, gt=0)
@@ -80,6 +174,10 @@ class Detection(_Section):
         if self.peak_threshold < self.region_threshold:
             raise ValueError("peak_threshold: must not be below region_threshold")
         return self
+
+
+Detection = DetectionRules
+"""Its name in release 0.1.0."""
 
 
 class Tail(_Section):
@@ -117,9 +215,8 @@ class Calibration(_Section):
     def read(cls, path: str | os.PathLike[str]) -> "Calibration":
         """The calibration in a file."""
         try:
-            return cls.model_validate_json(Path(path).expanduser().read_bytes())
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+            with os_errors(path):
+                return cls.model_validate_json(Path(path).expanduser().read_bytes())
         except ValidationError as error:
             first = error.errors()[0]
             cause = ": ".join([*map(str, first["loc"]), first["msg"]])
@@ -168,13 +265,13 @@ class Settings(_Section):
     """The settings of a search. Cuts, filter and detection are as in Darragh-Ford et al. 2021."""
 
     method: Literal["likelihood", "paper"] = "likelihood"
-    release: Literal["dr2", "edr3", "dr3"] | None = None
+    release: ReleaseName | None = None
     """The Gaia release of the input, where known."""
     columns: dict[str, str] = Field(default_factory=dict)
     """Standard column name to the input's own name, for names that are not recognised."""
     cuts: Cuts = Cuts()
     filter: Filter = Filter()
-    detection: Detection = Detection()
+    detection: DetectionRules = DetectionRules()
     likelihood: Likelihood = Likelihood()
 
     @classmethod
@@ -184,12 +281,11 @@ class Settings(_Section):
             return source or cls()
         if isinstance(source, Mapping):
             return _validate(source, "settings")
-        try:
+        with os_errors(source):
             text = Path(source).read_bytes()
+        try:
             utf16 = text[:2] in (b"\xff\xfe", b"\xfe\xff")
             values = tomllib.loads(text.decode("utf-16" if utf16 else "utf-8-sig"))
-        except OSError as error:
-            raise InputError(f"{source}: cannot be read: {error.strerror}") from error
         except ValueError as error:
             raise InputError(f"{source}: is not valid TOML: {error}") from error
         return _validate(values, str(source))
@@ -204,6 +300,10 @@ class Settings(_Section):
                 raise InputError(f"settings: {name}: no such setting")
             target[key] = value
         return _validate(values, "settings")
+
+    def choosing(self, **choices: str | None) -> "Settings":
+        """A copy with those of the choices that were made, such as `method` or `release`."""
+        return self.updated({name: value for name, value in choices.items() if value})
 
 
 SettingsLike = Settings | Mapping[str, object] | str | os.PathLike[str] | None

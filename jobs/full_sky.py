@@ -6,7 +6,7 @@ Submit the same command again to resume. See docs/clusters.md.
 """
 
 from gaiaphase.cli.app import run_alone
-from gaiaphase.cli.search import search
+from gaiaphase.cli.searching import search
 
 if __name__ == "__main__":
     run_alone(search)

@@ -1,23 +1,24 @@
 """Refitting n(N), which scales the filter's peak height to a Poisson significance."""
 
 import os
-import warnings
-from collections.abc import Callable
 
 import numpy as np
 import tomli_w
 from astropy.table import Table
 
-from gaiaphase.analysis.campaign import Compute, run_mocks
-from gaiaphase.analysis.design import FIELDS, MIN_LATITUDE, Design, RangesLike
-from gaiaphase.analysis.folder import Folder
+from gaiaphase.analysis.campaign import FORMAT_VERSION, run_mocks
+from gaiaphase.analysis.design import FIELDS, Design, RangesLike
 from gaiaphase.analysis.matching import Significance
 from gaiaphase.arrays import Bools
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning
-from gaiaphase.folders import atomic_path
+from gaiaphase.compute.cluster import Address
+from gaiaphase.compute.driver import Compute, Progress
+from gaiaphase.errors import GaiaphaseError, warn
+from gaiaphase.folders import Folder, write_file
 from gaiaphase.pipeline.inputs import Inputs
-from gaiaphase.pipeline.position import Degrees, make_area
-from gaiaphase.settings import Settings, SettingsLike
+from gaiaphase.pipeline.plan import make_area
+from gaiaphase.settings import MIN_HOST_LATITUDE, Degrees, Settings, SettingsLike
+from gaiaphase.tables.reading import read_result
+from gaiaphase.tables.writing import write_table
 from gaiaphase.wavelet.backend import BackendName
 
 TABLE, SETTINGS = "calibration.ecsv", "settings.toml"
@@ -46,7 +47,7 @@ def calibrate(
     ra: "Degrees | None" = None,
     dec: "Degrees | None" = None,
     radius: "Degrees | None" = None,
-    min_latitude: Degrees = MIN_LATITUDE,
+    min_latitude: Degrees = MIN_HOST_LATITUDE,
     settings: SettingsLike = None,
     release: str | None = None,
     ranges: RangesLike = None,
@@ -54,8 +55,8 @@ def calibrate(
     seed: int = 0,
     backend: BackendName = "auto",
     workers: int | None = None,
-    scheduler: str | os.PathLike[str] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    scheduler: Address = None,
+    progress: Progress | None = None,
 ) -> Table:
     """Fit n = n_intercept + n_slope log10 N to mocks, and write `settings.toml` with it.
 
@@ -68,18 +69,22 @@ def calibrate(
     `n_slope`, their errors, and `n_mocks`, the number that entered the fit.
     """
     given = Settings.load(settings)
+    compute, area = (
+        Compute(workers, scheduler, progress, backend),
+        make_area(ra, dec, None, radius, min_latitude),
+    )
     design = Design.from_options(
         background,
-        make_area(ra, dec, None, radius, min_latitude),
+        area,
         fields,
         given.updated(_RAW),
         Significance(),
-        release=release,
-        ranges=ranges,
-        isochrone=isochrone,
-        seed=seed,
+        release,
+        ranges,
+        isochrone,
+        seed,
     )
-    folder = Folder(out, "calibration")
+    folder = Folder.of(out, "calibration", FORMAT_VERSION)
 
     def finish(table: Table) -> None:
         if (count := int(in_fit(table).sum())) < FEWEST:
@@ -88,16 +93,15 @@ def calibrate(
                 f"{PEAKS[1]:g}, and the fit needs {FEWEST}; repeat the command with more --mocks"
             )
         fit = fit_correction(table, given.detection.n_slope)
-        folder.write_table(TABLE, fit)
+        write_table(folder.path / TABLE, fit)
         line = {
             f"detection.{name}": round(fit.meta[name], 4) for name in ("n_intercept", "n_slope")
         }
         fitted = given.updated({"method": "paper", "release": design.settings.release, **line})
-        with atomic_path(folder.path / SETTINGS) as partial:
-            partial.write_text(_toml(fitted), encoding="utf-8")
+        write_file(folder.path / SETTINGS, _toml(fitted))
 
-    run_mocks(design, mocks, folder, Compute(backend, workers, scheduler, progress), finish)
-    return folder.read_table(TABLE)
+    run_mocks(design, mocks, folder, compute, finish)
+    return read_result(folder.path / TABLE)
 
 
 def in_fit(mocks: Table) -> Bools:
@@ -134,12 +138,12 @@ def fit_correction(mocks: Table, usual_slope: float) -> Table:
     misfit = weights @ (n - line) ** 2 / max(len(x) - len(best), 1)
     errors = np.sqrt(np.diag(covariance) * max(misfit, 1))
     if not sloped:
-        _warn(
+        warn(
             f"the fields' densities span less than a factor of {_LEAST_SPAN:g}, so n_slope stays "
             f"{usual_slope:g} and only n_intercept is fitted"
         )
     if line.min() < 1:
-        _warn(f"the fitted n falls to {line.min():.2f}, but a search holds n at 1 or more")
+        warn(f"the fitted n falls to {line.min():.2f}, but a search holds n at 1 or more")
     meta = {
         "n_intercept": float(best[0]),
         "n_intercept_error": float(errors[0]),
@@ -150,10 +154,6 @@ def fit_correction(mocks: Table, usual_slope: float) -> Table:
     }
     columns = {"density": 10**x, "n_mocks": counts, "n": n, "n_error": n * relative, "n_fit": line}
     return Table(columns, meta=meta)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GaiaphaseWarning, stacklevel=6)
 
 
 def _toml(settings: Settings) -> str:

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.integrate import cumulative_trapezoid
 
 from gaiaphase.arrays import Floats
-from gaiaphase.mocks.checks import check_range
 from gaiaphase.mocks.library import ORBIT_DISPERSION
+from gaiaphase.settings import check_range
+from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import angles
-from gaiaphase.stellar.motion import GALACTIC_AXES, KM_S, SUN_RADIUS, solar_reflex
+from gaiaphase.stellar.motion import KM_S, SUN_RADIUS, solar_reflex
 
 M_V, R_HALF, RADIUS = (-20.0, 0.0), (15.0, 3000.0), (10.0, 300.0)
 """What the census counts, in mag, pc, and kpc from the Galactic centre."""

@@ -1,16 +1,17 @@
 """The demo: a small synthetic sky with a few dwarfs, searched from end to end."""
 
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from gaiaphase.folders import claim_folder
+from gaiaphase.compute.driver import Progress
+from gaiaphase.folders import Folder
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.simulation import read_truth, simulate
 from gaiaphase.pipeline.job import search
 from gaiaphase.pipeline.run import Run
+from gaiaphase.sky.projection import PHASE_SPACE
 
 MARKER = "gaiaphase-demo.txt"
 CENTRE, RADIUS = (180.0, 35.0), 3.0
@@ -30,7 +31,7 @@ def run_demo(
     *,
     method: str | None = None,
     workers: int | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> tuple[Run, list[tuple[Row, Row | None]]]:
     """Make the sky in `out`/sky and search it into `out`/run. An earlier demo there is replaced.
 
@@ -38,30 +39,31 @@ def run_demo(
     -------
     The run, and each planted dwarf with the candidate that holds most of its stars, if any.
     """
-    out = out.expanduser()
-    with claim_folder(out, marker=MARKER, kind="the folder of a demo"):
+    out, (ra, dec) = out.expanduser(), CENTRE
+    with Folder(out, MARKER, "the folder of a demo").claim():
         (out / MARKER).write_text("gaiaphase demo replaces sky/ and run/ in this folder.\n")
         shutil.rmtree(out / "run", ignore_errors=True)
+        sky = out / "sky"
         simulate(
-            out / "sky",
-            ra=CENTRE[0],
-            dec=CENTRE[1],
+            sky,
+            ra=ra,
+            dec=dec,
             radius=RADIUS + 2.3,
             dwarfs=DWARFS,
             partition_stars=10_000,
             workers=0,
         )
         run = search(
-            out / "sky",
+            sky,
             out / "run",
-            ra=CENTRE[0],
-            dec=CENTRE[1],
+            ra=ra,
+            dec=dec,
             radius=RADIUS,
             method=method,
             workers=workers,
             progress=progress,
         )
-    truth, planted = read_truth(out / "sky")
+    truth, planted = read_truth(sky)
     members, candidates = run.arrow("members"), run.arrow("candidates").to_pylist()
     pairs = []
     for dwarf in truth:
@@ -69,6 +71,6 @@ def run_demo(
         holders = members["candidate_id"].to_numpy()[np.isin(members["source_id"].to_numpy(), own)]
         votes = np.bincount(holders, minlength=1)
         found = candidates[votes.argmax() - 1] if 3 * votes.max() >= len(own) > 0 else None
-        row = {name: float(dwarf[name]) for name in ("ra", "dec", "pmra", "pmdec")}
+        row = {name: float(dwarf[name]) for name in PHASE_SPACE}
         pairs.append((row | {"n_stars": len(own)}, found))
     return run, pairs

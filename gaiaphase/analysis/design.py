@@ -11,19 +11,17 @@ import numpy as np
 
 from gaiaphase.analysis.matching import Significance
 from gaiaphase.analysis.sites import Site, choose_sites, synthetic_sites
-from gaiaphase.catalog.hats_format import refuse_looser
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
 from gaiaphase.mocks.library import Ranges, draw_library
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.plan import Area
-from gaiaphase.settings import Cuts, Settings
+from gaiaphase.settings import DEFAULT_RELEASE, RELEASES, Cuts, Settings, check_count
 from gaiaphase.stellar.population import Population
 from gaiaphase.tables.parsec import read_population
+from gaiaphase.tables.record import TableRecord
 
 MAX_FIELDS = 1000
 FIELDS = 28
-MIN_LATITUDE = 10.0
 N_OBSERVED = (3.0, 1000.0)
 """The paper's Table 1 stops at 10 stars, which a search can still find."""
 
@@ -52,38 +50,31 @@ class Design:
         fields: int,
         settings: Settings,
         cut: Significance,
-        *,
         release: str | None,
         ranges: RangesLike,
         isochrone: str | os.PathLike[str] | None,
         seed: int,
     ) -> Self:
         """Check the options and open the background."""
-        check_range("fields", fields, 1, MAX_FIELDS)
-        check_count("fields", fields, MAX_FIELDS)
-        check_count("seed", seed, MAX_SEED)
+        fields, seed = check_count("fields", fields, MAX_FIELDS, 1), check_count("seed", seed)
         limits = _ranges(ranges or {})
         population = None if isochrone is None else read_population(isochrone)
-        if release is not None:
-            settings = settings.updated({"release": release})
+        source, settings = None, settings.choosing(release=release)
         if background is None:
             if area.ra is not None:
                 raise InputError("ra and dec: choose fields of a background, and none was given")
-            refuse_looser(Cuts(), settings.cuts, "the synthetic background")
-            source, release = None, settings.release or "dr3"
-        else:
-            source = open_input(background, settings)
-            if not (release := settings.release or source.release):
-                raise InputError(
-                    f"{source.names[0]}: does not say which Gaia release it is from, and the "
-                    "mocks' depth depends on that; give --release dr2, edr3 or dr3"
-                )
-        settings = settings.updated({"release": release})
+            synthetic = TableRecord(cuts=Cuts(), release=settings.release or DEFAULT_RELEASE)
+            settings = synthetic.resolve(settings, "the synthetic background")
+        elif not (settings := (source := open_input(background, settings)).settings).release:
+            raise InputError(
+                f"{source.names[0]}: does not say which Gaia release it is from, and the mocks' "
+                f"depth depends on that; give --release, one of {', '.join(RELEASES)}"
+            )
         # Ranges that hold no dwarf are refused now, before a folder records them.
-        depth = settings.release or "dr3"
-        draw_library(1, release=depth, ranges=limits, population=population, cuts=settings.cuts)
-        cut = cut.resolved(settings)
-        return cls(source, area, int(fields), settings, cut, limits, population, int(seed))
+        draw_library(
+            1, release=settings.release, ranges=limits, population=population, cuts=settings.cuts
+        )
+        return cls(source, area, fields, settings, cut.resolved(settings), limits, population, seed)
 
     @property
     def names(self) -> list[str]:
@@ -94,7 +85,7 @@ class Design:
         """The host fields. Some may turn out to have too few stars."""
         if self.source is None:
             return synthetic_sites(self.fields, self.settings, self.seed, self.area.min_latitude)
-        return choose_sites(self.source, self.area, self.fields, self.settings, self.seed)
+        return choose_sites(self.source, self.area, self.fields, self.seed)
 
     def options(self) -> dict[str, Any]:
         """All but the settings, in the form in which they are read back from a record."""

@@ -6,40 +6,36 @@ from functools import partial
 from itertools import product
 from operator import call
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gaiaphase.analysis.false_alarms_tail import FEWEST, Trial, fit_tails
 from gaiaphase.arrays import Floats
-from gaiaphase.compute.cluster import open_cluster
-from gaiaphase.compute.driver import map_tasks
+from gaiaphase.compute.cluster import Address
+from gaiaphase.compute.driver import Compute, Driver, Progress
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.calibration import Conditions
-from gaiaphase.detect.likelihood.model import Scene
+from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.stars import axis_turn, turned
+from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.detect.methods import one_thread
-from gaiaphase.errors import GaiaphaseError, InputError
-from gaiaphase.folders import atomic_path
-from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
+from gaiaphase.errors import InputError
+from gaiaphase.folders import write_file
 from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import Inputs, open_input
-from gaiaphase.pipeline.job import Progress
 from gaiaphase.pipeline.loading import BatchStars, Columns
-from gaiaphase.pipeline.plan import plan_fields
-from gaiaphase.pipeline.position import make_area
-from gaiaphase.pipeline.work import cause
-from gaiaphase.settings import Calibration, Cuts, Settings, SettingsLike
+from gaiaphase.pipeline.plan import Area, plan_fields
+from gaiaphase.settings import (
+    DEFAULT_RELEASE,
+    Calibration,
+    Cuts,
+    Settings,
+    SettingsLike,
+    check_count,
+)
+from gaiaphase.sky.frames import GALACTIC_AXES, axis_turn, turned
 from gaiaphase.sky.projection import angles
-from gaiaphase.stellar.motion import GALACTIC_AXES
 from gaiaphase.wavelet.backend import CPU
-
-if TYPE_CHECKING:
-    from distributed import Client
-
-Task = Callable[[], list[Trial]]
 
 DENSITIES = (
     (100, 0.0),
@@ -58,6 +54,7 @@ COLUMN_SETS = tuple(
 )
 """What is left out of the synthetic fields, in turn."""
 
+_DR2_SHARE = 0.3  # of the synthetic fields, so that one calibration serves for larger errors too
 _PER_TASK = 40
 _WORTH_A_CLUSTER = 400
 _LEAST_COVERAGE = 0.1
@@ -72,7 +69,7 @@ def false_alarms(
     min_latitude: float = 0.0,
     settings: SettingsLike = None,
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: Address = None,
     progress: Progress | None = None,
 ) -> Calibration:
     """Write a calibration, which a search takes as the setting `likelihood.calibration`.
@@ -96,46 +93,45 @@ def false_alarms(
     """
     path = Path(out).expanduser()
     rules = Settings.load(settings).updated({"method": "likelihood"})
-    check_count("fields", fields, 10_000_000)
-    check_range("fields", fields, 2 * FEWEST, 10_000_000)
-    check_count("seed", seed, MAX_SEED)
+    check_count("fields", fields, 10_000_000, 2 * FEWEST)
+    check_count("seed", seed)
     if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
         raise InputError(f"{path}: must be a file in a folder that exists and can be written to")
     if inputs is None and rules.cuts != Cuts():
         raise InputError("cuts: synthetic fields have the default cuts; give a catalogue")
-    name, batches = (
-        _plan(inputs, fields, seed, min_latitude, rules) if inputs is not None else ("", [])
-    )
-    if workers is None and scheduler is None and fields < _WORTH_A_CLUSTER:
-        workers = 0
-
-    with open_cluster(workers=workers, scheduler=scheduler) as client:
-        run = partial(_run, client, progress)
-        if inputs is None:
-            source = f"{fields} synthetic fields, seed {seed}"
-            trials = run(
-                [partial(synthetic_trials, some, seed, rules) for some in _split(0, fields)]
+    compute = Compute(workers, scheduler, progress)
+    if inputs is None:
+        origin = f"{fields} synthetic fields"
+        with compute.start(fields, _WORTH_A_CLUSTER) as driver:
+            trials = _run(
+                driver, [partial(synthetic_trials, n, seed, rules) for n in _split(0, fields)]
             )
-        else:
-            source = f"scrambled fields of {name}, seed {seed}"
+    else:
+        source = open_input(inputs, rules)
+        origin = f"scrambled fields of {Path(source.names[0]).name}"
+        centres = plan_fields(Area(min_latitude=min_latitude), source)
+        chosen = np.random.default_rng(seed).permutation(len(centres))[:fields]
+        batches = make_batches(centres[np.sort(chosen)], source)
+        with compute.start(fields, _WORTH_A_CLUSTER) as driver:
             # The first turn shows how many of the fields hold enough stars to be of use.
-            trials = run([partial(_scrambled, batch, range(1), seed, rules) for batch in batches])
+            trials = _run(driver, [partial(_scrambled, batch, range(1), seed) for batch in batches])
             if not trials:
-                raise InputError(f"{name}: covers too little of any field to calibrate on")
+                raise InputError(
+                    f"{source.names[0]}: covers too little of any field to calibrate on"
+                )
             again = product(batches, _split(1, -(-fields // len(trials))))
-            trials += run([partial(_scrambled, *each, seed, rules) for each in again])
-    calibration = fit_tails(trials, source)
-    with atomic_path(path) as unfinished:
-        unfinished.write_text(calibration.model_dump_json(indent=1) + "\n", encoding="utf-8")
+            trials += _run(driver, [partial(_scrambled, *each, seed) for each in again])
+    calibration = fit_tails(trials, f"{origin}, seed {seed}")
+    write_file(path, calibration.model_dump_json(indent=1) + "\n")
     return calibration
 
 
 def run_trial(field: Field) -> Trial:
     """Search a field that is not empty."""
     with one_thread():
-        scene = Scene.of(field)
-        found = find_objects(scene, CPU)
-    return Trial(Conditions.of(scene), found[0].ts if found else -np.inf)
+        prepared = PreparedField(field)
+        found = find_objects(prepared, CPU)
+    return Trial(Conditions.of(prepared), found[0].ts if found else -np.inf)
 
 
 def synthetic_field(number: int, seed: int, settings: Settings) -> Field:
@@ -147,7 +143,7 @@ def synthetic_field(number: int, seed: int, settings: Settings) -> Field:
     turn = rng.uniform(0, 2 * np.pi)
     direction = np.array([np.cos(turn), np.sin(turn), np.tan(latitude)]) @ GALACTIC_AXES
     ra, dec = map(float, angles(direction))
-    release = settings.release or ("dr2" if rng.random() < 0.3 else "dr3")
+    release = settings.release or ("dr2" if rng.random() < _DR2_SHARE else DEFAULT_RELEASE)
     table = draw_field(ra, dec, round(stars), rng, release=release)
     table = table.drop_columns(list(COLUMN_SETS[number % len(COLUMN_SETS)]))
     return Field.cut_out(Columns(table), ra, dec, settings.updated({"release": release}))
@@ -176,16 +172,11 @@ def moved(
     return {**columns, "ra": ra, "dec": dec, "pmra": pmra, "pmdec": pmdec}
 
 
-def _run(client: "Client | None", progress: Progress | None, tasks: list[Task]) -> list[Trial]:
-    results = {}
-    for task, trials in map_tasks(client, call, tasks, name="false_alarms"):
-        if isinstance(trials, GaiaphaseError):
-            raise trials
-        if isinstance(trials, Exception):
-            raise GaiaphaseError(f"a field failed: {cause(trials)}") from trials
-        results[task] = trials
-        if progress:
-            progress(f"{len(tasks):,} batches", len(results), len(tasks))
+def _run(driver: Driver, tasks: list[Callable[[], list[Trial]]]) -> list[Trial]:
+    counting = f"{len(tasks):,} batches"
+    results = dict(
+        driver.results(call, tasks, "false_alarms", counting, lambda _: "a field failed")
+    )
     return [trial for task in tasks for trial in results[task]]
 
 
@@ -193,23 +184,9 @@ def _split(start: int, stop: int) -> list[range]:
     return [range(at, min(at + _PER_TASK, stop)) for at in range(start, stop, _PER_TASK)]
 
 
-def _plan(
-    inputs: Inputs, fields: int, seed: int, min_latitude: float, settings: Settings
-) -> tuple[str, list[Batch]]:
-    """The input's name, and at most `fields` of its fields, chosen at random."""
-    source = open_input(inputs, settings)
-    centres = plan_fields(make_area(None, None, None, None, min_latitude, None), source)
-    chosen = np.random.default_rng(seed).permutation(len(centres))[:fields]
-    return Path(source.names[0]).name, make_batches(centres[np.sort(chosen)], source, settings)
-
-
-def _scrambled(batch: Batch, turns: range, seed: int, settings: Settings) -> list[Trial]:
-    stars, trials = BatchStars(batch, settings), []
-    if stars.errors:
-        raise GaiaphaseError(next(iter(stars.errors.values())))
-    for number, ra, dec in zip(
-        batch.fields.field_id, batch.fields.ra, batch.fields.dec, strict=True
-    ):
+def _scrambled(batch: Batch, turns: range, seed: int) -> list[Trial]:
+    stars, trials = BatchStars.whole(batch), []
+    for number, ra, dec in zip(*vars(batch.fields).values(), strict=True):
         field = stars.field(ra, dec)
         if not field.is_empty and field.coverage >= _LEAST_COVERAGE:
             rngs = (np.random.default_rng([seed, number, turn]) for turn in turns)

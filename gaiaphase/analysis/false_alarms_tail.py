@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.likelihood.calibration import Conditions
-from gaiaphase.detect.likelihood.objects import COMPLETE
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.mixture import hats
+from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Calibration, Tail
 
@@ -35,20 +36,20 @@ class Trial:
 def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
     """Fit the upper part of a Gumbel distribution, by maximum likelihood.
 
-    A field whose highest ts is below `COMPLETE` counts only as having stayed below it.
+    A field whose highest ts is below `COMPLETE_TS` counts only as having stayed below it.
     """
     ts = np.array([trial.ts for trial in trials])
-    high = ts > COMPLETE
+    high = ts > c.COMPLETE_TS
     if high.sum() < FEWEST:
         raise InputError(
-            f"fields: only {high.sum()} of {len(ts):,} gave a ts above {COMPLETE:g}, and {FEWEST} "
-            "are needed to fit the tail; ask for more"
+            f"fields: only {high.sum()} of {len(ts):,} gave a ts above {c.COMPLETE_TS:g}, and "
+            f"{FEWEST} are needed to fit the tail; ask for more"
         )
-    ts = np.maximum(ts, COMPLETE)
+    ts = np.maximum(ts, c.COMPLETE_TS)
     log_share = np.log([trial.conditions.share for trial in trials])
     names, kind = np.unique([trial.conditions.columns for trial in trials], return_inverse=True)
     density = np.log([trial.conditions.stars for trial in trials])
-    hats = np.array([np.interp(density, np.log(NODES), row) for row in np.eye(len(NODES))]).T
+    nodes = hats(density, np.log(NODES)).T
 
     # Locations and log scales by column set and node are linear in numbers of unit variance.
     sets, walk = np.eye(len(names)), np.tril(np.ones((len(NODES),) * 2))
@@ -65,11 +66,11 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
     to_scale = np.hstack(
         [_SCALE * np.kron(every_set, every_node), _SCALE_BY_NODE * np.kron(every_set, walk)]
     )
-    design = (sets[kind][:, :, None] * hats[:, None, :]).reshape(len(ts), -1)
+    design = (sets[kind][:, :, None] * nodes[:, None, :]).reshape(len(ts), -1)
     split = to_location.shape[1]
 
     def tables(numbers: Floats) -> tuple[Floats, Floats]:
-        location = COMPLETE + to_location @ numbers[:split]
+        location = c.COMPLETE_TS + to_location @ numbers[:split]
         return location, np.log(_USUAL_SCALE) + to_scale @ numbers[split:]
 
     def cost(numbers: Floats) -> tuple[float, Floats]:
@@ -92,4 +93,4 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
         )
         for number, name in enumerate(names)
     }
-    return Calibration(model=1, source=source, tails=tails)
+    return Calibration(model=c.MODEL, source=source, tails=tails)

@@ -1,7 +1,6 @@
 """How many undiscovered satellites a search should find."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 
@@ -12,21 +11,30 @@ from scipy.special import expit
 from scipy.stats import poisson
 
 from gaiaphase.analysis.census import LIMIT_ERROR, Census, Satellites, survey_limit
-from gaiaphase.analysis.folder import Folder
 from gaiaphase.analysis.sensitivity import Sensitivity
 from gaiaphase.analysis.sites import typical_density
 from gaiaphase.arrays import Floats
-from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
+from gaiaphase.errors import InputError, warn
+from gaiaphase.folders import Folder
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import MOTION_MARGIN
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.plan import galactic
 from gaiaphase.pipeline.run import open_run
 from gaiaphase.references.footprints import footprints
-from gaiaphase.settings import Settings, differences
+from gaiaphase.settings import (
+    MIN_LATITUDE,
+    Degrees,
+    Settings,
+    check_angle,
+    check_count,
+    check_range,
+    differences,
+    same_astrometry,
+)
+from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.sky.tiling import FIELDS, field_centres
+from gaiaphase.tables.writing import write_table
 
 TABLE = "forecast.ecsv"
 KNOWN_M_V = -8.0
@@ -44,7 +52,7 @@ def forecast(
     out: str | os.PathLike[str] | None = None,
     *,
     run: str | os.PathLike[str] | None = None,
-    min_latitude: float = 20.0,
+    min_latitude: Degrees = MIN_LATITUDE,
     known_m_v: float = KNOWN_M_V,
     census: Mapping[str, float] | None = None,
     seed: int = 0,
@@ -74,10 +82,10 @@ def forecast(
     discoveries, `new_low` and `new_high` its 68% interval, and `count_low` and `count_high` that
     of the number which one real sky yields.
     """
-    check_range("min_latitude", min_latitude, 0, 90, "degrees")
-    check_range("known_m_v", known_m_v, -30, 5, "mag")
-    check_count("seed", seed, MAX_SEED)
-    if folder := None if out is None else Folder(out, "forecast"):
+    min_latitude = check_angle("min_latitude", min_latitude)
+    known_m_v = check_range("known_m_v", known_m_v, -30, 5, "mag")
+    check_count("seed", seed)
+    if folder := None if out is None else Folder.of(out, "forecast"):
         folder.check()
     measured = sensitivity if isinstance(sensitivity, Sensitivity) else Sensitivity(sensitivity)
     selection, model, rng = measured.selection, _census(census or {}), np.random.default_rng(seed)
@@ -127,8 +135,8 @@ def forecast(
         options = {"min_latitude": min_latitude, "known_m_v": known_m_v, "seed": seed}
         sources = {"sensitivity": str(measured.path), "run": run and os.fspath(run)}
         with folder.claim():
-            folder.write_record(sources | options | {"census": asdict(model)})
-            folder.write_table(TABLE, table)
+            folder.write(sources | options | {"census": asdict(model)})
+            write_table(folder.path / TABLE, table)
     return table
 
 
@@ -158,9 +166,7 @@ def _searched(folder: str | os.PathLike[str], sats: Satellites, settings: Settin
         each.model_dump(exclude={"columns", "release"}) for each in (settings, run.settings)
     )
     changes = list(differences(ours, theirs))
-    if (release := run.record["input"]["release"]) and (release == "dr2") != (
-        settings.release == "dr2"
-    ):
+    if (release := run.release) and not same_astrometry(release, settings.release):
         changes.append(f"release was {settings.release!r} and is now {release!r}")
     if changes:
         raise InputError(f"{run.path}: is not the search that the mocks met: {'; '.join(changes)}")
@@ -188,6 +194,4 @@ def _check_sampled(table: Table, measured: Sensitivity) -> None:
             f"{problem}; widen the fields or the ranges, or narrow the area with --run"
         )
     if share > _UNSAMPLED_WARNING:
-        warnings.warn(
-            f"{problem}, and takes the efficiency at the edge", GaiaphaseWarning, stacklevel=3
-        )
+        warn(f"{problem}, and takes the efficiency at the edge")

@@ -14,16 +14,15 @@ from gaiaphase.arrays import Floats
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
+from gaiaphase.mocks.dwarf import PARAMETER_UNITS, Dwarf, draw_dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.host import MIN_STARS, Host
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.loading import Columns
+from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import deproject, unit_vectors
 from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH
-from gaiaphase.stellar.motion import GALACTIC_AXES
 from gaiaphase.stellar.population import Population
-from gaiaphase.stellar.survey import Release
 from gaiaphase.tables.stars import apply_cuts
 from gaiaphase.wavelet.backend import CPU, Backend
 
@@ -31,6 +30,9 @@ OWN_RADIUS = 2 / np.sqrt(FIELDS) / HALF_WIDTH
 """Of a disc as large as a field's share of the sky (0.63°), in the units of the field's points."""
 MIN_OWN_STARS = 3
 """A detection is not the mock unless it holds this many of its stars."""
+
+MOCK_UNITS: dict[str, str] = PARAMETER_UNITS | dict.fromkeys(("l", "b", "offset"), "deg")
+MOCK_UNITS |= {"motion_offset": "mas / yr", "ebv": "mag"}
 
 Row = dict[str, float | int | bool]
 
@@ -41,7 +43,7 @@ class HostField:
     def __init__(self, site: Site) -> None:
         self.site, self._stars = site, site.stars()
         self.field = Field.cut_out(Columns(self._stars), site.ra, site.dec, site.settings)
-        self.release: Release = site.settings.release or "dr3"
+        self.release = site.settings.release
         self._covered = Covered(self.field)
 
     @property
@@ -117,7 +119,7 @@ class HostField:
 
 
 @dataclass(frozen=True)
-class Trial:
+class Injection:
     """A host field, and what a search finds in it without any mock."""
 
     host: HostField

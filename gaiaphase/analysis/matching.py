@@ -8,18 +8,14 @@ import numpy as np
 
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.detect.detection import Detection
-from gaiaphase.mocks.checks import check_range
 from gaiaphase.pipeline import schema
-from gaiaphase.settings import Settings
-from gaiaphase.sky.projection import separation
+from gaiaphase.settings import MAX_P_FIELD, MIN_SIGMA_P, Settings, check_range, gaia_release
+from gaiaphase.sky.projection import PHASE_SPACE, separation
 
 MIN_RADIUS, MAX_RADIUS = 0.1, 0.5
 """A match lies within the first plus the half-light radius, and within the second; in degrees."""
 MAX_MOTION = 1.0
 """The largest difference in motion of a match, in mas/yr."""
-MIN_SIGMA_P = 8.0
-MAX_P_FIELD = 3e-5
-"""About one false candidate among the 33,002 fields of the sky."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +23,7 @@ class Significance:
     """The cut that a detection must pass. The defaults are those of `select` on a whole sky."""
 
     min_sigma_w: float | None = None
-    """For the paper's method; by default 9, or 10 for EDR3 and DR3."""
+    """For the paper's method; by default that of the release."""
     min_sigma_p: float = MIN_SIGMA_P
     max_p_field: float = MAX_P_FIELD
     """For the likelihood."""
@@ -39,7 +35,7 @@ class Significance:
 
     def resolved(self, settings: Settings) -> "Significance":
         """The cut that holds in a search with these settings, which makes cuts of its own."""
-        usual = 10.0 if settings.release in ("edr3", "dr3") else 9.0
+        usual = gaia_release(settings.release).min_sigma_w
         asked = usual if self.min_sigma_w is None else float(self.min_sigma_w)
         return replace(
             self,
@@ -78,10 +74,7 @@ class Place(NamedTuple):
 
     def offsets(self, found: Sequence[Detection]) -> tuple[Floats, Floats]:
         """How far each detection is in position and in motion."""
-        ra, dec, pmra, pmdec = (
-            np.array([each.figures[name] for each in found], dtype=float)
-            for name in ("ra", "dec", "pmra", "pmdec")
-        )
+        ra, dec, pmra, pmdec = (np.array([d.figures[n] for d in found], float) for n in PHASE_SPACE)
         apart = separation(ra, dec, self.ra, self.dec)
         return apart, np.hypot(pmra - self.pmra, pmdec - self.pmdec)
 

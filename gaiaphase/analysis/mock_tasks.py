@@ -6,19 +6,19 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.analysis.injection import HostField, Row, Trial, mock_schema
+from gaiaphase.analysis.injection import HostField, Injection, Row, mock_schema
 from gaiaphase.analysis.matching import Significance
 from gaiaphase.analysis.sites import Site
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.mocks.checks import MAX_SEED
 from gaiaphase.mocks.library import Ranges, draw_library
+from gaiaphase.settings import MAX_SEED
 from gaiaphase.stellar.population import Population
 from gaiaphase.wavelet.backend import BackendName, get_backend
 
 
 @dataclass(frozen=True)
-class Task:
+class MockTask:
     """Some mocks of one field, and what was found there without them."""
 
     site: Site
@@ -48,10 +48,10 @@ def search_host(site: Site, backend: BackendName) -> SearchedHost | None:
     return site, row, search_fields([host.field], get_backend(backend))[0]
 
 
-def run_task(task: Task, backend: BackendName) -> pa.Table:
+def run_task(task: MockTask, backend: BackendName) -> pa.Table:
     """The rows of a task's mocks."""
     host, settings, rows = host_field(task.site), task.site.settings, []
-    trial = Trial(host, task.before, task.cut, get_backend(backend), task.population)
+    trial = Injection(host, task.before, task.cut, get_backend(backend), task.population)
     for number in task.ids:
         rng = np.random.default_rng([task.seed, 2, number])
         ra, dec = host.draw_centre(rng)

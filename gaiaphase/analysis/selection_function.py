@@ -11,10 +11,11 @@ from astropy.table import Table
 from astropy.units import Quantity, UnitsError
 from numpy.typing import ArrayLike
 
-from gaiaphase.analysis.folder import read_json, write_json
+from gaiaphase.analysis.injection import MOCK_UNITS
 from gaiaphase.analysis.logistic import Logistic
 from gaiaphase.arrays import Bools, Floats
-from gaiaphase.errors import InputError
+from gaiaphase.errors import InputError, os_errors
+from gaiaphase.folders import parse_record, stamp, write_record
 from gaiaphase.mocks.library import Ranges
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S
@@ -30,12 +31,8 @@ from gaiaphase.stellar.survey import survey
 Outside = Literal["nan", "nearest"]
 
 ARGUMENTS = {
-    "m_v": "mag",
-    "r_half": "pc",
-    "distance": "kpc",
-    "density": "",
-    "dispersion": "km / s",
-    "ebv": "mag",
+    name: MOCK_UNITS.get(name, "")
+    for name in ("m_v", "r_half", "distance", "density", "dispersion", "ebv")
 }
 DENSITY_MARGIN = 1.25
 """A field stands for densities up to this factor from its own."""
@@ -73,7 +70,7 @@ class SelectionFunction:
 
     @classmethod
     def fit(
-        cls, mocks: Table, ranges: Ranges, release: str, population: Population | None = None
+        cls, mocks: Table, ranges: Ranges, release: str | None, population: Population | None = None
     ) -> Self:
         """Fit the `recovered` column of mocks that were drawn from `ranges`."""
         stars = population or old_population()
@@ -147,13 +144,16 @@ class SelectionFunction:
     def save(self, path: Path) -> None:
         """Write it as JSON."""
         own = {"ranges": self.ranges, "counts": self.counts, "box": self.box}
-        write_json(path, own | asdict(self.model))
+        write_record(path, {**stamp(), **own, **asdict(self.model)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read the `selection.json` of a sensitivity run."""
         names = "counts", "box", "powers", "coefficients", "covariance"
-        saved = read_json(Path(path).expanduser(), "ranges", *names)
+        with os_errors(path):
+            saved = parse_record(
+                Path(path).expanduser().read_bytes(), path, stamp(), "ranges", *names
+            )
         counts, box, *model = (np.array(saved[name]) for name in names)
         ranges = {name: (low, high) for name, (low, high) in saved["ranges"].items()}
         return cls(ranges, counts, box, Logistic(*model))

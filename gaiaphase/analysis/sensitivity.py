@@ -1,26 +1,36 @@
 """A search's sensitivity: mock dwarfs injected into fields, and the share that comes back."""
 
 import os
-import warnings
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from astropy.stats import binom_conf_interval
 from astropy.table import Column, Table
 
-from gaiaphase.analysis.campaign import UNITS, Compute, run_mocks
-from gaiaphase.analysis.design import FIELDS, MIN_LATITUDE, Design, RangesLike
-from gaiaphase.analysis.folder import Folder
-from gaiaphase.analysis.matching import MAX_P_FIELD, MIN_SIGMA_P, Significance
+from gaiaphase.analysis.campaign import FORMAT_VERSION, run_mocks
+from gaiaphase.analysis.design import FIELDS, Design, RangesLike
+from gaiaphase.analysis.injection import MOCK_UNITS
+from gaiaphase.analysis.matching import Significance
 from gaiaphase.analysis.selection_function import SelectionFunction
-from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.compute.cluster import Address
+from gaiaphase.compute.driver import Compute, Progress
+from gaiaphase.errors import InputError, warn
+from gaiaphase.folders import Folder
 from gaiaphase.pipeline.inputs import Inputs
-from gaiaphase.pipeline.position import Degrees, make_area
-from gaiaphase.settings import Settings, SettingsLike
+from gaiaphase.pipeline.plan import make_area
+from gaiaphase.settings import (
+    MAX_P_FIELD,
+    MIN_HOST_LATITUDE,
+    MIN_SIGMA_P,
+    Degrees,
+    Settings,
+    SettingsLike,
+)
+from gaiaphase.tables.reading import read_result
+from gaiaphase.tables.writing import write_table
 from gaiaphase.wavelet.backend import BackendName
 
-SELECTION = "selection.json"
+FUNCTION_FILE = "selection.json"
 FEWEST = 10
 """A selection function needs this many recovered mocks, and as many missed."""
 BINS = {
@@ -43,9 +53,8 @@ class Sensitivity:
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._folder = Folder(path, "sensitivity")
-        self.path = self._folder.path
-        self.record = self._folder.read_record("complete", "settings", "options")
+        folder = Folder.of(path, "sensitivity", FORMAT_VERSION)
+        self.path, self.record = folder.path, folder.read("complete", "settings", "options")
         if not self.record["complete"]:
             raise InputError(f"{self.path}: is unfinished; repeat gaiaphase sensitivity to go on")
         self.settings, options = Settings.load(self.record["settings"]), self.record["options"]
@@ -58,32 +67,32 @@ class Sensitivity:
     @cached_property
     def mocks(self) -> Table:
         """A row per mock."""
-        return self._folder.read_table("mocks.parquet")
+        return read_result(self.path / "mocks.parquet")
 
     @cached_property
     def fields(self) -> Table:
         """A row per host field."""
-        return self._folder.read_table("fields.ecsv")
+        return read_result(self.path / "fields.ecsv")
 
     @cached_property
     def efficiency(self) -> Table:
         """The share recovered in each bin of `m_v`, `r_half`, `distance` and `density`."""
-        return self._folder.read_table("efficiency.ecsv")
+        return read_result(self.path / "efficiency.ecsv")
 
     @property
     def has_selection(self) -> bool:
         """Whether there were mocks enough for `selection`."""
-        return (self.path / SELECTION).is_file()
+        return (self.path / FUNCTION_FILE).is_file()
 
     @cached_property
     def selection(self) -> SelectionFunction:
         """The smooth function that gives any dwarf's chance of recovery."""
         if not self.has_selection:
             raise InputError(
-                f"{self.path}: has no {SELECTION}, which needs {FEWEST} recovered mocks and "
+                f"{self.path}: has no {FUNCTION_FILE}, which needs {FEWEST} recovered mocks and "
                 f"{FEWEST} missed; repeat gaiaphase sensitivity with more --mocks"
             )
-        return SelectionFunction.load(self.path / SELECTION)
+        return SelectionFunction.load(self.path / FUNCTION_FILE)
 
 
 def sensitivity(
@@ -95,7 +104,7 @@ def sensitivity(
     ra: "Degrees | None" = None,
     dec: "Degrees | None" = None,
     radius: "Degrees | None" = None,
-    min_latitude: Degrees = MIN_LATITUDE,
+    min_latitude: Degrees = MIN_HOST_LATITUDE,
     method: str | None = None,
     settings: SettingsLike = None,
     release: str | None = None,
@@ -107,8 +116,8 @@ def sensitivity(
     seed: int = 0,
     backend: BackendName = "auto",
     workers: int | None = None,
-    scheduler: str | os.PathLike[str] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    scheduler: Address = None,
+    progress: Progress | None = None,
 ) -> Sensitivity:
     """Inject mock dwarfs one at a time, search for each, and fit a selection function.
 
@@ -141,36 +150,34 @@ def sensitivity(
     backend, workers, scheduler, progress
         As in `search`.
     """
-    settings = Settings.load(settings)
-    design = Design.from_options(
-        background,
+    compute, area = (
+        Compute(workers, scheduler, progress, backend),
         make_area(ra, dec, None, radius, min_latitude),
-        fields,
-        settings.updated({"method": method}) if method else settings,
-        Significance(min_sigma_w, min_sigma_p, max_p_field),
-        release=release,
-        ranges=ranges,
-        isochrone=isochrone,
-        seed=seed,
     )
-    folder = Folder(out, "sensitivity")
+    cut, settings = (
+        Significance(min_sigma_w, min_sigma_p, max_p_field),
+        Settings.load(settings).choosing(method=method),
+    )
+    design = Design.from_options(
+        background, area, fields, settings, cut, release, ranges, isochrone, seed
+    )
+    folder = Folder.of(out, "sensitivity", FORMAT_VERSION)
 
     def finish(table: Table) -> None:
-        folder.write_table("efficiency.ecsv", binned_efficiency(table))
+        write_table(folder.path / "efficiency.ecsv", binned_efficiency(table))
         recovered = int(table["recovered"].sum())
         if min(recovered, len(table) - recovered) < FEWEST:
-            warnings.warn(
+            warn(
                 f"{folder.path}: {recovered} of {len(table)} mocks were recovered, and a "
-                f"selection function needs {FEWEST} recovered and {FEWEST} missed",
-                GaiaphaseWarning,
-                stacklevel=4,
+                f"selection function needs {FEWEST} recovered and {FEWEST} missed"
             )
             return
-        depth = design.settings.release or "dr3"
-        fitted = SelectionFunction.fit(table, design.ranges, depth, design.population)
-        fitted.save(folder.path / SELECTION)
+        fitted = SelectionFunction.fit(
+            table, design.ranges, design.settings.release, design.population
+        )
+        fitted.save(folder.path / FUNCTION_FILE)
 
-    run_mocks(design, mocks, folder, Compute(backend, workers, scheduler, progress), finish)
+    run_mocks(design, mocks, folder, compute, finish)
     return Sensitivity(out)
 
 
@@ -180,8 +187,8 @@ def binned_efficiency(mocks: Table) -> Table:
     cells, cell_of, counts = np.unique(places, axis=1, return_inverse=True, return_counts=True)
     table = Table()
     for (name, edges), cell in zip(BINS.items(), cells, strict=True):
-        table[f"{name}_min"] = Column(edges[cell], unit=UNITS.get(name))
-        table[f"{name}_max"] = Column(edges[cell + 1], unit=UNITS.get(name))
+        table[f"{name}_min"] = Column(edges[cell], unit=MOCK_UNITS.get(name))
+        table[f"{name}_max"] = Column(edges[cell + 1], unit=MOCK_UNITS.get(name))
     recovered = np.bincount(cell_of, np.asarray(mocks["recovered"])).astype(np.int64)
     table["n_mocks"], table["n_recovered"] = counts, recovered
     table["efficiency"] = recovered / counts

@@ -8,17 +8,16 @@ from numpy.typing import ArrayLike
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
-from gaiaphase.errors import GaiaphaseError
 from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.batches import Batch, make_batches
-from gaiaphase.pipeline.inputs import Input
+from gaiaphase.pipeline.inputs import FOOTPRINT_ORDER, Input
 from gaiaphase.pipeline.loading import BatchStars
-from gaiaphase.pipeline.plan import SINGLE_FIELD, Area, Centres, galactic, plan_fields
+from gaiaphase.pipeline.plan import Area, Centres, plan_fields
 from gaiaphase.settings import Settings
+from gaiaphase.sky.frames import GALACTIC_AXES, galactic
 from gaiaphase.sky.healpix import pixel_of
 from gaiaphase.sky.projection import angles, deproject, separation, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH
-from gaiaphase.stellar.motion import GALACTIC_AXES
 from gaiaphase.tables.stars import apply_cuts, floats
 
 DENSITIES = {10: 100_000, 20: 20_000, 30: 8_000, 40: 3_800, 50: 2_500, 70: 1_700, 90: 1_500}
@@ -26,7 +25,6 @@ DENSITIES = {10: 100_000, 20: 20_000, 30: 8_000, 40: 3_800, 50: 2_500, 70: 1_700
 
 _LATITUDES = (90, 10, 30, 50, 20, 70, 40)  # in an order of which any beginning is well spread
 _LONGITUDES = (90, 350)
-_ORDER = 9  # of the pixels in `Input.footprint`
 _WORTH_READING = 3_000_000  # rows of a catalogue
 _SPACING = 0.9  # degrees between chosen fields
 _PROBES = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 25) * HALF_WIDTH] * 2), (2, -1))
@@ -50,12 +48,9 @@ class Site:
         """The field's stars that pass the cuts."""
         if self.batch is None:
             rng = np.random.default_rng([self.seed, 0, self.number])
-            release = self.settings.release or "dr3"
-            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=release)
+            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=self.settings.release)
             return apply_cuts(drawn, self.settings.cuts)[0]
-        loaded = BatchStars(self.batch, self.settings)
-        for cause in loaded.errors.values():
-            raise GaiaphaseError(cause)
+        loaded = BatchStars.whole(self.batch)
         return loaded.table.take(loaded.field(self.ra, self.dec).rows)
 
 
@@ -76,22 +71,21 @@ def synthetic_sites(count: int, settings: Settings, seed: int, min_latitude: flo
     return sites
 
 
-def site_at(source: Input, number: int, ra: float, dec: float, settings: Settings) -> Site:
+def site_at(source: Input, number: int, ra: float, dec: float) -> Site:
     """The field of an input that is centred on a position."""
-    centre = Centres(np.array([SINGLE_FIELD]), np.array([ra]), np.array([dec]))
-    key = source.fingerprint + settings.model_dump_json()
-    return Site(key, number, ra, dec, settings, make_batches(centre, source, settings)[0])
+    key = source.fingerprint + source.settings.model_dump_json()
+    return Site(
+        key, number, ra, dec, source.settings, make_batches(Centres.single(ra, dec), source)[0]
+    )
 
 
-def choose_sites(
-    source: Input, area: Area, count: int, settings: Settings, seed: int
-) -> list[Site]:
+def choose_sites(source: Input, area: Area, count: int, seed: int) -> list[Site]:
     """Up to `count` fields, spread evenly over the logarithm of the density that is typical there.
 
     A field at the edge of the input is moved inwards, and so comes to rest centred on a small cone.
     """
     if area.ra is not None and area.dec is not None and area.radius is None:
-        return [site_at(source, 0, area.ra % 360, area.dec, settings)]
+        return [site_at(source, 0, area.ra % 360, area.dec)]
     source = _with_footprint(source)
     tiles = plan_fields(area, source)
     tiles = tiles[source.covers(tiles.ra, tiles.dec)]
@@ -110,7 +104,7 @@ def choose_sites(
             if centre and (separation(chosen[:, 0], chosen[:, 1], *centre) > _SPACING).all():
                 chosen = np.vstack([chosen, centre])
                 break
-    return [site_at(source, n, ra, dec, settings) for n, (ra, dec) in enumerate(chosen.tolist())]
+    return [site_at(source, n, ra, dec) for n, (ra, dec) in enumerate(chosen.tolist())]
 
 
 def _with_footprint(source: Input) -> Input:
@@ -122,7 +116,7 @@ def _with_footprint(source: Input) -> Input:
         for stars in iter_partition(piece) if isinstance(piece, Partition) else [piece]:
             ra, dec = floats(stars, "ra"), floats(stars, "dec")
             known = np.isfinite(ra + dec)
-            pixels.append(np.unique(pixel_of(ra[known], dec[known], _ORDER)))
+            pixels.append(np.unique(pixel_of(ra[known], dec[known], FOOTPRINT_ORDER)))
     return replace(source, footprint=np.unique(np.concatenate(pixels)))
 
 
@@ -141,7 +135,7 @@ def _settle(source: Input, ra: float, dec: float) -> tuple[float, float] | None:
 
 def _holds(source: Input, ra: Floats, dec: Floats) -> Bools:
     if source.footprint is not None:
-        return np.isin(pixel_of(ra, dec, _ORDER), source.footprint)
+        return np.isin(pixel_of(ra, dec, FOOTPRINT_ORDER), source.footprint)
     held = np.zeros(len(ra), dtype=bool)
     for order in np.unique(source.orders).tolist():
         held |= np.isin(pixel_of(ra, dec, order), source.pixels[source.orders == order])

@@ -1,52 +1,46 @@
 """Searching for the known satellites that an input covers."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from astropy.table import Column, Table
+import pyarrow as pa
+from astropy.table import Table
 
 from gaiaphase.analysis.covered import Covered
-from gaiaphase.analysis.folder import Folder
-from gaiaphase.analysis.matching import (
-    MAX_P_FIELD,
-    MIN_SIGMA_P,
-    Place,
-    Significance,
-    best,
-    score_names,
-)
-from gaiaphase.analysis.satellites import Satellite, read_satellites
+from gaiaphase.analysis.injection import MOCK_UNITS
+from gaiaphase.analysis.matching import Place, Significance, best, score_names
 from gaiaphase.analysis.sites import Site, site_at
-from gaiaphase.compute.cluster import check_choice, open_cluster
-from gaiaphase.compute.driver import map_tasks
+from gaiaphase.compute.cluster import Address
+from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase.errors import InputError
+from gaiaphase.folders import Folder
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.job import FEW_FIELDS
 from gaiaphase.pipeline.loading import Columns
-from gaiaphase.pipeline.work import cause
-from gaiaphase.settings import Settings, SettingsLike
+from gaiaphase.references.downloads import ReferenceFolder, reference_file
+from gaiaphase.references.lvdb import Entry, read_lvdb
+from gaiaphase.settings import MAX_P_FIELD, MIN_SIGMA_P, Settings, SettingsLike
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH, HALF_WIDTH_DEG
+from gaiaphase.tables.writing import to_astropy, write_table
 from gaiaphase.wavelet.backend import BackendName, get_backend
+
+Motions = dict[str, tuple[float, float]]
 
 TABLE = "validation.ecsv"
 STATUSES = HIGH, LOW, MISSED = "high", "low", "missed"
 RESIDUALS = ("pmra_residual", "pmdec_residual", "pmra_residual_fritz", "pmdec_residual_fritz")
 
-_UNITS = {
-    **dict.fromkeys(("ra", "dec", "offset"), "deg"),
-    **dict.fromkeys(("pmra", "pmdec", *RESIDUALS), "mas / yr"),
-    "m_v": "mag",
-    "r_half": "pc",
-    "distance": "kpc",
-}
+_UNITS = MOCK_UNITS | dict.fromkeys(RESIDUALS, "mas / yr")
+_LARGER_THAN_A_FIELD = ("lmc", "smc", "sagittarius_1")
+_FRITZ = "2018A&A...619A.103F"
+"""Fritz et al. 2018, whose motions from DR2 the paper compares with."""
 
 
 def validate(
@@ -58,11 +52,11 @@ def validate(
     min_sigma_w: float | None = None,
     min_sigma_p: float = MIN_SIGMA_P,
     max_p_field: float = MAX_P_FIELD,
-    reference: str | os.PathLike[str] | None = None,
+    reference: ReferenceFolder = None,
     backend: BackendName = "auto",
     workers: int | None = None,
-    scheduler: str | os.PathLike[str] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    scheduler: Address = None,
+    progress: Progress | None = None,
 ) -> Table:
     """Search a field centred on each known satellite whose centre the input covers.
 
@@ -79,52 +73,65 @@ def validate(
     -------
     A row per satellite, brightest first, whose `status` is "high", "low" or "missed".
     """
-    settings = Settings.load(settings)
-    settings = settings.updated({"method": method}) if method else settings
     cut = Significance(min_sigma_w, min_sigma_p, max_p_field)
-    check_choice(workers, scheduler, backend)
-    if folder := None if out is None else Folder(out, "validation"):
+    compute = Compute(workers, scheduler, progress, backend)
+    if folder := None if out is None else Folder.of(out, "validation"):
         folder.check()
-    known = read_satellites(None if reference is None else Path(reference))
-    source = open_input(inputs, settings)
-    cut = cut.resolved(settings.updated({"release": settings.release or source.release}))
-    near = source.covers(*np.array([each.place[:2] for each in known]).reshape(-1, 2).T)
-    tasks = [
-        (known[n], site_at(source, n, known[n].place.ra, known[n].place.dec, settings))
-        for n in np.flatnonzero(near).tolist()
-    ]
-    if workers is None and scheduler is None and len(tasks) <= FEW_FIELDS:
-        workers = 0
-    rows = []
-    with open_cluster(workers=workers, scheduler=scheduler, backend=backend) as client:
-        work = partial(_search, cut=cut, backend=backend)
-        for done, (task, row) in enumerate(map_tasks(client, work, tasks, name="validate"), 1):
-            if isinstance(row, Exception):
-                raise GaiaphaseError(f"{task[0].name}: cannot be searched: {cause(row)}") from row
-            rows += [row] if row else []
-            if progress:
-                progress("satellites", done, len(tasks))
+    known, fritz = _satellites(reference)
+    source = open_input(inputs, Settings.load(settings).choosing(method=method))
+    source.note_release()
+    settings, cut = source.settings, cut.resolved(source.settings)
+    near = np.flatnonzero(source.covers(*np.reshape([(e.ra, e.dec) for e in known], (-1, 2)).T))
+    tasks = [(known[n], site_at(source, n, known[n].ra, known[n].dec)) for n in near.tolist()]
+    with compute.start(len(tasks), FEW_FIELDS) as driver:
+        work = partial(_search, fritz=fritz, cut=cut, backend=backend)
+        found = driver.results(
+            work,
+            tasks,
+            "validate",
+            "satellites",
+            lambda task: f"{task[0].name}: cannot be searched",
+        )
+        rows = [row for _, row in found if row]
     if not rows:
         raise InputError(
             f"{', '.join(source.names)}: covers none of the {len(known)} known satellites"
         )
-    table = Table([Column([r[n] for r in rows], n, unit=_UNITS.get(n)) for n in rows[0]])
+    table = to_astropy(pa.Table.from_pylist(rows), _UNITS)
     table.sort(["m_v", "name"])
     table.meta = {"method": settings.method, "cut": cut.describe(settings.method)}
     if folder:
         record = {"inputs": source.names, **asdict(cut), "settings": settings.model_dump()}
         with folder.claim():
-            folder.write_record(record)
-            folder.write_table(TABLE, table)
+            folder.write(record)
+            write_table(folder.path / TABLE, table)
     return table
 
 
+def _satellites(reference: ReferenceFolder) -> tuple[list[Entry], Motions]:
+    """The confirmed satellites without the Clouds and Sagittarius, and Fritz's motions by key."""
+    paths = [
+        reference_file(f"lvdb_{n}.csv", reference=reference) for n in ("dwarf_mw", "pm_overview")
+    ]
+    known = read_lvdb(paths[0], *(name for name in Entry._fields if name != "ref"))
+    motions = read_lvdb(paths[1], "key", "ref", "pmra", "pmdec")
+    return (
+        [e for e in known if e.confirmed_real == 1 and e.key not in _LARGER_THAN_A_FIELD],
+        {each.key: (each.pmra, each.pmdec) for each in motions if each.ref == _FRITZ},
+    )
+
+
 def _search(
-    task: tuple[Satellite, Site], cut: Significance, backend: BackendName
+    task: tuple[Entry, Site], fritz: Motions, cut: Significance, backend: BackendName
 ) -> dict[str, object] | None:
     satellite, site = task
     field = Field.cut_out(Columns(site.stars()), site.ra, site.dec, site.settings)
-    covered, place, method = Covered(field), satellite.place, site.settings.method
+    covered, method, size = (
+        Covered(field),
+        site.settings.method,
+        np.nan_to_num(satellite.rhalf) / 60,
+    )
+    place = Place(satellite.ra, satellite.dec, satellite.pmra, satellite.pmdec, size)
     if field.is_empty or not covered(np.zeros((1, 2)))[0]:
         return None
     found = search_fields([field], get_backend(backend))[0]
@@ -137,7 +144,7 @@ def _search(
     high = match is not None and field.settings == site.settings and cut.passes(match.figures)
     figures = match.figures if match else {}
     pmra, pmdec = (figures.get(name, np.nan) for name in ("pmra", "pmdec"))
-    residuals = np.array([pmra, pmdec] * 2) - [place.pmra, place.pmdec, *satellite.fritz_motion]
+    published = [place.pmra, place.pmdec, *fritz.get(satellite.key, (np.nan, np.nan))]
     rivals = [
         each for each in found if each is not match and (cut.passes(each.figures) or not high)
     ]
@@ -146,7 +153,9 @@ def _search(
         "status": HIGH if high else LOW if match else MISSED,
         "ra": place.ra,
         "dec": place.dec,
-        **{name: getattr(satellite, name) for name in ("m_v", "r_half", "distance")},
+        "m_v": satellite.M_V,
+        "r_half": satellite.rhalf_physical,
+        "distance": satellite.distance,
         "density": len(field) / field.coverage,
         "coverage": field.coverage,
         **{name: figures.get(name, np.nan) for name in score_names(method)},
@@ -154,7 +163,7 @@ def _search(
         "offset": place.offsets([match])[0][0] if match else np.nan,
         "pmra": pmra,
         "pmdec": pmdec,
-        **dict(zip(RESIDUALS, residuals, strict=True)),
+        **dict(zip(RESIDUALS, np.array([pmra, pmdec] * 2) - published, strict=True)),
         "chance": _chance(place, rivals, field, covered),
     }
 

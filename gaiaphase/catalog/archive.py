@@ -10,19 +10,29 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pyarrow as pa
-from astropy import units
 from astropy.table import Table
 
 from gaiaphase.catalog.tap import run_query
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.references.names import resolve_target
-from gaiaphase.settings import Cuts, Settings, SettingsLike
+from gaiaphase.settings import (
+    DEFAULT_RELEASE,
+    RELEASES,
+    Cuts,
+    Degrees,
+    Settings,
+    SettingsLike,
+    check_angle,
+    check_range,
+    gaia_release,
+)
+from gaiaphase.sky.cone import Cone
 from gaiaphase.tables.reading import iter_table
-from gaiaphase.tables.record import RELEASES, Cone, Release, record_entries
+from gaiaphase.tables.record import record_entries
 from gaiaphase.tables.repeats import drop_repeats
-from gaiaphase.tables.stars import SCHEMA
+from gaiaphase.tables.stars import SCHEMA, UNITS
 from gaiaphase.tables.whole_files import parse_votable
-from gaiaphase.tables.writing import check_output, star_table, write_table
+from gaiaphase.tables.writing import check_output, to_astropy, write_table
 
 ARCHIVE_URL = "https://gea.esac.esa.int/tap-server/tap"
 FIELD_RADIUS = 1.42
@@ -34,27 +44,26 @@ WHOLE_SKY = Cone(0.0, 0.0, 180.0)
 
 
 def field_query(
-    cone: Cone, cuts: Cuts, release: Release, *, count: bool = False, rr_lyrae: bool = False
+    cone: Cone, cuts: Cuts, release: str, *, count: bool = False, rr_lyrae: bool = False
 ) -> str:
     """The ADQL for the stars of a cone that pass the cuts, or for their number."""
-    absent = {"ebv"} if release == "dr3" else {"ebv", "in_qso_candidates", "in_galaxy_candidates"}
-    columns = [f"g.{name}" for name in SCHEMA.names if name not in absent]
+    gaia = gaia_release(release)
+    names = [name for name in SCHEMA.names if name not in ("ebv", *gaia.lacks)]
+    columns = [f"{n[0] if n in gaia.joined else 'g'}.{n}" for n in names]
     source = f"gaia{release}.gaia_source AS g"
     if rr_lyrae:
-        # EDR3 has no table of variables, but it has the ids of DR3.
-        variables = f"gaia{release.removeprefix('e')}.vari_rrlyrae"
-        source += f" JOIN {variables} AS v ON v.source_id = g.source_id"
+        source += f" JOIN gaia{gaia.astrometry}.vari_rrlyrae AS v ON v.source_id = g.source_id"
     if count:
         columns = ["COUNT(*) AS n"]
-    elif release == "dr2":
-        columns[columns.index("g.ruwe")] = "r.ruwe"
-        source += " LEFT OUTER JOIN gaiadr2.ruwe AS r ON r.source_id = g.source_id"
+    for name in () if count else gaia.joined:
+        source += f" LEFT OUTER JOIN gaia{release}.{name} AS {name[0]}"
+        source += f" ON {name[0]}.source_id = g.source_id"
     inside = (
         "1 = CONTAINS(POINT('ICRS', g.ra, g.dec), "
         f"CIRCLE('ICRS', {cone.ra:.8f}, {cone.dec:.8f}, {cone.radius:.8f})) AND "
     )
     return (
-        f"SELECT {', '.join(columns)} FROM {source} WHERE {'' if cone == WHOLE_SKY else inside}"
+        f"SELECT {', '.join(columns)} FROM {source} WHERE {'' if cone.whole else inside}"
         f"ABS(g.pmra) < {cuts.max_pm} AND ABS(g.pmdec) < {cuts.max_pm} "
         f"AND g.parallax < {cuts.parallax_sigma} * g.parallax_error"
     )
@@ -63,9 +72,9 @@ def field_query(
 def fetch(
     *,
     target: str | None = None,
-    ra: float | units.Quantity | None = None,
-    dec: float | units.Quantity | None = None,
-    radius: float | units.Quantity | None = None,
+    ra: "Degrees | None" = None,
+    dec: "Degrees | None" = None,
+    radius: "Degrees | None" = None,
     release: str | None = None,
     rr_lyrae: bool = False,
     out: str | os.PathLike[str] | None = None,
@@ -84,7 +93,7 @@ def fetch(
         An object's name, in place of `ra` and `dec`.
     ra, dec, radius : float or Quantity, optional
         The cone (ICRS), in degrees. The default radius covers one field of the search.
-    release : {"dr2", "edr3", "dr3"}, optional
+    release : str, optional
         By default that of `settings`, or else DR3.
     rr_lyrae : bool
         Get only Gaia's RR Lyrae stars, for `make_lists`: with no position, those of the whole sky.
@@ -116,14 +125,13 @@ def fetch(
         If the archive fails, stalls or sends only some of the stars. No file is written then.
     """
     loaded = Settings.load(settings)
-    asked = (release or loaded.release or "dr3").lower()
-    if asked not in RELEASES:
+    chosen = (release or loaded.release or DEFAULT_RELEASE).lower()
+    if chosen not in RELEASES:
         raise InputError(f"--release {release}: must be one of {', '.join(RELEASES)}")
     if not 0 < timeout < math.inf:
         raise InputError(f"--timeout {timeout}: must be a positive number of seconds")
     url = _service(ARCHIVE_URL if tap_url is None else tap_url)
     path = None if out is None else check_output(Path(out).expanduser(), overwrite=overwrite)
-    chosen = RELEASES[RELEASES.index(asked)]
     if rr_lyrae and all(option is None for option in (target, ra, dec, radius)):
         cone, where = WHOLE_SKY, "over the whole sky"
     else:
@@ -136,12 +144,12 @@ def fetch(
     )
     stars = _download(url, counting, query, time.monotonic() + timeout, report)
     if not len(stars):
-        warnings.warn("no star in this cone passes the cuts", GaiaphaseWarning, stacklevel=2)
+        warn("no star in this cone passes the cuts")
     entries = record_entries(cone, loaded.cuts, chosen, len(stars))
     if path is not None:
         # Again, since the file may have appeared while the archive worked.
-        write_table(stars, entries, check_output(path, overwrite=overwrite))
-    return star_table(stars, entries)
+        write_table(check_output(path, overwrite=overwrite), stars, UNITS, entries, delimiter=",")
+    return to_astropy(stars, UNITS, entries)
 
 
 def _service(url: str) -> str:
@@ -154,31 +162,23 @@ def _service(url: str) -> str:
     raise InputError(f"--tap-url {url}: is not an http or https address")
 
 
-def _degrees(angle: float | units.Quantity, option: str, low: float, high: float) -> float:
-    try:
-        value = float(units.Quantity(angle, "deg").value)
-    except (TypeError, ValueError):
-        value = math.nan
-    if not low <= value <= high:
-        raise InputError(f"{option} {angle}: must lie between {low:g} and {high:g} degrees")
-    return value
-
-
 def _cone(
     target: str | None,
-    ra: float | units.Quantity | None,
-    dec: float | units.Quantity | None,
-    radius: float | units.Quantity | None,
+    ra: "Degrees | None",
+    dec: "Degrees | None",
+    radius: "Degrees | None",
     reference: Path | None,
 ) -> Cone:
-    size = _degrees(FIELD_RADIUS if radius is None else radius, "--radius", 1e-4, MAX_RADIUS)
+    size = check_range(
+        "--radius", FIELD_RADIUS if radius is None else radius, 1e-4, MAX_RADIUS, "deg"
+    )
     if target is not None and ra is None and dec is None:
         ra, dec = resolve_target(target, reference=reference)
     elif target is not None or ra is None or dec is None:
         raise InputError("give either --target, or both --ra and --dec")
     # Rounded as in the query, so that the record is of exactly what was asked.
-    longitude = round(_degrees(ra, "--ra", -180, 360) % 360, 8) % 360
-    return Cone(longitude, round(_degrees(dec, "--dec", -90, 90), 8), round(size, 8))
+    longitude = round(check_angle("--ra", ra) % 360, 8) % 360
+    return Cone(longitude, round(check_angle("--dec", dec), 8), round(size, 8))
 
 
 def _download(

@@ -13,50 +13,42 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.catalog import hats_format as layout
-from gaiaphase.catalog.hats_metadata import MetadataReader
-from gaiaphase.catalog.hats_partition import (
-    Leaf,
-    Partition,
-    column_indices,
-    iter_partition,
-    stored_bytes,
+from gaiaphase.catalog.hats_format import (
+    BUILDER,
+    COLLECTION,
+    INGEST_MARKER,
+    PROPERTIES,
+    RECORD_KEY,
+    leaf_path,
+    read_record,
 )
+from gaiaphase.catalog.hats_metadata import MetadataReader
+from gaiaphase.catalog.hats_partition import Leaf, Partition, column_indices, stored_bytes
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
-from gaiaphase.settings import Cuts
 from gaiaphase.sky.healpix import overlaps
 from gaiaphase.tables.columns import match_columns
-from gaiaphase.tables.record import Cone, Release
-from gaiaphase.tables.stars import SCHEMA
+from gaiaphase.tables.record import TableRecord
+from gaiaphase.tables.stars import star_schema
 
 if TYPE_CHECKING:
     from hats.catalog import TableProperties
 
-__all__ = ["Catalog", "Partition", "is_hats", "iter_partition", "open_catalog"]
 
-_ENTRY_FILES = (*layout.PROPERTIES, layout.COLLECTION)
+_ENTRY_FILES = (*PROPERTIES, COLLECTION)
 _BYTES_PER_VALUE = 6
 
 
-@dataclass(frozen=True)
-class Catalog:
+@dataclass(frozen=True, kw_only=True)
+class Catalog(TableRecord):
     """What is known of a catalogue before any star is read."""
 
     location: str
     partitions: tuple[Partition, ...]
     columns: tuple[str, ...]
     """The standard names of the columns that its star tables have."""
-    cuts: Cuts | None
-    release: Release | None
-    cones: tuple[Cone, ...]
-    """The cones that the stars fill; empty if unknown."""
     fingerprint: str
     """A hash of the metadata: it depends neither on the location nor on damage to a partition."""
-
-    def check_cuts(self, cuts: Cuts) -> None:
-        """Raise InputError, naming the setting, if `cuts` are looser than those ingested."""
-        layout.refuse_looser(self.cuts, cuts, self.location)
 
     def overlapping(self, ra: Floats, dec: Floats, radius: float) -> list[Ints]:
         """The sorted indices of the partitions that touch each cone. Angles are in degrees."""
@@ -70,7 +62,7 @@ def is_hats(source: str | os.PathLike[str]) -> bool:
     if is_url(source):
         return True
     path = Path(source).expanduser()
-    signs = (*_ENTRY_FILES, layout.INGEST_MARKER, "dataset/Norder=*")
+    signs = (*_ENTRY_FILES, INGEST_MARKER, "dataset/Norder=*")
     try:
         return path.name in _ENTRY_FILES[::2] or any(any(path.glob(sign)) for sign in signs)
     except OSError:
@@ -106,9 +98,8 @@ def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) 
             f"{root}: is a HATS catalogue of type {properties.catalog_type}, which does not hold "
             "all stars; name the main catalogue or its collection"
         )
-    text = extras.get(layout.RECORD_KEY)
-    record = layout.parse_record(text, root) if text else layout.CatalogRecord()
-    ours = str(extras.get("hats_builder")).startswith(layout.BUILDER)
+    record = read_record(extras.get(RECORD_KEY), root)
+    ours = str(extras.get("hats_builder")).startswith(BUILDER)
 
     pixels, schema = reader.pixels(), reader.schema()
     folders = properties.npix_suffix == "/"
@@ -122,7 +113,7 @@ def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) 
     return Catalog(
         location=root,
         partitions=tuple(_partitions(root, properties, pixels, footers, matched, ours)),
-        columns=tuple(name for name in SCHEMA.names if name in {*derived, *matched}),
+        columns=tuple(star_schema({*derived, *matched}).names),
         cuts=record.cuts,
         release=record.release,
         # Another tool that copied our record may have kept only a part of the area.
@@ -163,7 +154,7 @@ def _partitions(
     columns = tuple(matched.items())
     for order, pixel in pixels:
         suffix = "" if folders else properties.npix_suffix
-        location = f"{root}/{layout.leaf_path(order, pixel, suffix)}"
+        location = f"{root}/{leaf_path(order, pixel, suffix)}"
         known = described.get((order, pixel), {})
         files = _folder_files(location, known) if folders else [location]
         leaves = tuple(known.get(file, Leaf(file)) for file in files)

@@ -6,6 +6,7 @@ tests put the result through its strict validation.
 
 import hashlib
 import re
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,12 +24,10 @@ from gaiaphase.catalog.hats_format import (
     CatalogRecord,
     leaf_path,
 )
-from gaiaphase.errors import GaiaphaseError, InputError
-from gaiaphase.folders import PARTIAL_SUFFIX, atomic_path
+from gaiaphase.errors import GaiaphaseError, InputError, os_errors
+from gaiaphase.folders import atomic_path, remove_partials, write_file
 from gaiaphase.sky.healpix import MAX_ORDER, pixel_count, pixel_of, span
-from gaiaphase.tables.stars import SCHEMA, floats
-
-__all__ = ["CatalogRecord", "finish_catalog", "write_partition"]
+from gaiaphase.tables.stars import floats, star_schema
 
 _DIGEST_KEY = "gaiaphase_digest"
 
@@ -58,7 +57,7 @@ def write_partition(root: Path, order: int, pixel: int, stars: pa.Table) -> int:
     if strays := np.count_nonzero(index >> 2 * (MAX_ORDER - order) != pixel):
         raise InputError(f"{path}: {strays} stars lie outside this pixel")
 
-    schema = pa.schema([field for field in SCHEMA if field.name in stars.column_names])
+    schema = star_schema(stars.column_names)
     table = stars.select(schema.names).cast(schema).add_column(0, INDEX_COLUMN, pa.array(index))
     table = table.take(np.lexsort((stars["source_id"].to_numpy(), index)))
     encodings = {f.name: "BYTE_STREAM_SPLIT" for f in schema if pa.types.is_floating(f.type)}
@@ -129,21 +128,17 @@ def finish_catalog(
         RECORD_KEY: record.model_dump_json(),
         _DIGEST_KEY: digest.hexdigest(),
     }
-    for leftover in root.glob(f"dataset/*/*/.*{PARTIAL_SUFFIX}"):
-        leftover.unlink(missing_ok=True)
+    remove_partials(root, "dataset/*/*/")
     with atomic_path(root / "dataset/_metadata") as partial:
         footers.write_metadata_file(partial)
     with atomic_path(root / "dataset/_common_metadata") as partial:
         pq.write_metadata(footers.schema.to_arrow_schema().remove_metadata(), partial)
-    _write_lines(root / "partition_info.csv", ["Norder,Npix", *(f"{o},{p}" for o, p in cells)])
+    write_file(
+        root / "partition_info.csv", "Norder,Npix\n" + "".join(f"{o},{p}\n" for o, p in cells)
+    )
     # The properties come last, because they make the catalogue openable.
     for file in PROPERTIES:
-        _write_lines(root / file, [f"{key}={value}" for key, value in properties.items()])
-
-
-def _write_lines(path: Path, lines: Sequence[str]) -> None:
-    with atomic_path(path) as partial:
-        partial.write_bytes("".join(f"{line}\n" for line in lines).encode())
+        write_file(root / file, "".join(f"{key}={value}\n" for key, value in properties.items()))
 
 
 def _digest(table: pa.Table) -> str:
@@ -153,3 +148,12 @@ def _digest(table: pa.Table) -> str:
         numbers = column.cast(pa.float32()) if pa.types.is_boolean(column.type) else column
         digest.update(np.ascontiguousarray(numbers.to_numpy()).data)
     return digest.hexdigest()
+
+
+def remove_catalog(root: Path, *others: str) -> None:
+    """Remove a catalogue and some files beside it, beginning with what makes it openable."""
+    with os_errors(root, "the earlier catalogue cannot be removed", GaiaphaseError):
+        for name in (*PROPERTIES, "partition_info.csv", *others):
+            (root / name).unlink(missing_ok=True)
+        if (root / "dataset").exists():
+            shutil.rmtree(root / "dataset")

@@ -9,20 +9,12 @@ from typing import Annotated
 import typer
 
 from gaiaphase import __version__
-from gaiaphase.cli.calibrate import calibrate
+from gaiaphase.cli.analyses import calibrate, false_alarms, forecast, sensitivity, validate
 from gaiaphase.cli.console import err, out
-from gaiaphase.cli.demo import demo
-from gaiaphase.cli.false_alarms import false_alarms
-from gaiaphase.cli.fetch import fetch
-from gaiaphase.cli.forecast import forecast
-from gaiaphase.cli.ingest import ingest
-from gaiaphase.cli.report import report
-from gaiaphase.cli.search import reduce, search
-from gaiaphase.cli.select import select
-from gaiaphase.cli.sensitivity import sensitivity
-from gaiaphase.cli.simulate import simulate
-from gaiaphase.cli.validate import validate
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.cli.getting import fetch, ingest, simulate
+from gaiaphase.cli.listing import report, select
+from gaiaphase.cli.searching import demo, reduce, search
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError, log
 
 
 def _typer() -> typer.Typer:
@@ -35,19 +27,10 @@ def _typer() -> typer.Typer:
 
 
 app = _typer()
-app.command()(demo)
-app.command()(search)
-app.command()(reduce)
-app.command()(select)
-app.command()(report)
-app.command()(ingest)
-app.command()(simulate)
-app.command()(fetch)
-app.command()(false_alarms)
-app.command()(sensitivity)
-app.command()(calibrate)
-app.command()(validate)
-app.command()(forecast)
+for command in (demo, search, reduce, select, report, ingest, simulate, fetch):
+    app.command()(command)
+for command in (false_alarms, sensitivity, calibrate, validate, forecast):
+    app.command()(command)
 
 
 def _version(asked: bool) -> None:
@@ -72,7 +55,6 @@ class _Notices(logging.Handler):
 
 def run(command: typer.Typer) -> None:
     """Run a command so that an expected failure gives one message and its exit code."""
-    log = logging.getLogger("gaiaphase")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)
     with warnings.catch_warnings():

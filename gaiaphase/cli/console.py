@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 from rich import box
 from rich.console import Console
@@ -14,6 +15,8 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 from rich.table import Column, Table
+
+Result = TypeVar("Result")
 
 # Markup is off because file and object names are the user's text.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -57,3 +60,9 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     finally:
         if bars.tasks:
             bars.stop()
+
+
+def watched(function: Callable[..., Result], *arguments: object, **keywords: object) -> Result:
+    """Call a function that takes `progress`, and draw its bars."""
+    with progress_bar() as progress:
+        return function(*arguments, progress=progress, **keywords)

@@ -1,15 +1,17 @@
-"""A run, or the plan of one, as text."""
+"""A run, the plan of one, or its lists, as text."""
 
 from collections import defaultdict
-from pathlib import Path
 
 import pyarrow as pa
 
 from gaiaphase.cli.console import err, out, print_table
 from gaiaphase.compute.cluster import default_workers
+from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.batches import make_batches
 from gaiaphase.pipeline.job import Job
 from gaiaphase.pipeline.run import Run
+from gaiaphase.pipeline.store import RunStore
 
 SHOWN = 15
 
@@ -70,10 +72,10 @@ def print_candidates(candidates: pa.Table) -> None:
     print_table(["id", "name", *formats, "flags"], rows, left=("name", "flags"))
 
 
-def print_estimate(job: Job, root: Path, workers: int | None) -> None:
+def print_estimate(job: Job, store: RunStore, workers: int | None) -> None:
     """What a search would have to do."""
-    left = job.remaining(root)
-    batches = job.batches(left)
+    left = job.remaining(store)
+    batches = make_batches(left, job.source)
     seconds, workers = sum(batch.seconds for batch in batches), workers or default_workers()
     wall = max(seconds / workers, batches[0].seconds if batches else 0)
     done = f" ({len(job.own) - len(left):,} more are done)" if len(left) < len(job.own) else ""
@@ -105,3 +107,13 @@ def _print_missing(run: Run) -> None:
         "Repeat the search to try those fields again.",
         style="red",
     )
+
+
+def print_lists(lists: Lists) -> None:
+    """How long each list is and where it lies, with whatever it lacks."""
+    lacking = [row["cut"] for row in lists.record["cuts"] if row["flagged"] is None]
+    caveat = f" (cuts not applied: {', '.join(lacking)})" if lacking else ""
+    caveat += "" if lists.run.complete else " (INCOMPLETE run)"
+    for name, rows in lists.arrow().items():
+        path = lists.run.path / "lists" / f"{name}.ecsv"
+        out.print(f"{name}: {len(rows):,} in {path}{caveat * (name != 'annotated')}")

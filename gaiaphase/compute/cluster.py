@@ -15,48 +15,28 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gaiaphase.errors import InputError
+from gaiaphase.errors import InputError, log
 from gaiaphase.wavelet.backend import BackendName, get_backend
 
 if TYPE_CHECKING:
     from distributed import Client
     from distributed.deploy import Cluster
 
-MAX_WORKERS = 1024
 CONNECT_SECONDS = 10
 BYTES_PER_WORKER = 2 * 2**30
 """By default there is a worker per core, but no more than the memory allows at this rate."""
 
 _LOOPBACK, _DASHBOARD_PORT = "127.0.0.1", 8787
 
-log = logging.getLogger("gaiaphase")
+Address = str | os.PathLike[str] | None
+"""A scheduler's address, or its scheduler file."""
 
 
 @contextmanager
 def open_cluster(
-    *,
-    workers: int | None = None,
-    scheduler: str | os.PathLike[str] | None = None,
-    backend: BackendName = "cpu",
-    dashboard: str | None = None,
-) -> Iterator["Client | None"]:
-    """A client of the cluster at `scheduler`, or of a new local one; None for `workers=0`.
-
-    Parameters
-    ----------
-    scheduler
-        An address or a scheduler file.
-    backend
-        With "gpu" every worker must have a GPU, and a local cluster has one worker for each.
-        "auto" starts such a cluster if it can.
-    dashboard
-        HOST:PORT of a local cluster's dashboard. By default it listens on loopback only.
-    """
-    check_choice(workers, scheduler, backend)
-    if workers == 0:
-        get_backend(backend)
-        yield None
-        return
+    workers: int | None, scheduler: Address, backend: BackendName, dashboard: str | None
+) -> Iterator["Client"]:
+    """A client of the cluster at `scheduler`, or of a new local one. See `Compute`."""
     from distributed import Client
 
     with ExitStack() as stack:
@@ -75,16 +55,6 @@ def open_cluster(
         if client.dashboard_link:
             log.info(f"Dask dashboard: {client.dashboard_link}")
         yield client
-
-
-def check_choice(workers: int | None, scheduler: object, backend: str) -> None:
-    """Refuse options that cannot work, before anything is started or written."""
-    if backend not in ("auto", "cpu", "gpu"):
-        raise InputError(f"backend: expected auto, cpu or gpu, not {backend!r}")
-    if workers is not None and scheduler is not None:
-        raise InputError("workers: give either a number of local workers or a scheduler, not both")
-    if workers is not None and not 0 <= workers <= MAX_WORKERS:
-        raise InputError(f"workers: must be from 0 to {MAX_WORKERS}, not {workers}")
 
 
 def default_workers() -> int:

@@ -1,15 +1,20 @@
-"""Mapping a function over tasks, on a cluster or in this process."""
+"""The one driver of tasks: it decides on a cluster, maps, and reports progress and errors."""
 
-import logging
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, get_args
 
-from gaiaphase.errors import GaiaphaseError
+from gaiaphase.compute.cluster import Address, open_cluster
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError, cause, log, warn
+from gaiaphase.settings import check_count
+from gaiaphase.wavelet.backend import BackendName, get_backend
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -17,43 +22,161 @@ if TYPE_CHECKING:
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+Progress = Callable[[str, int, int], None]
+"""Is called with what is counted, how many are done and how many there are."""
+
+MAX_WORKERS = 1024
+MAX_WARNINGS = 20
+_SHOWN = (GaiaphaseWarning, RuntimeWarning)
 _POLL_SECONDS = 2
 _PATIENCE_SECONDS = 30
 
-log = logging.getLogger("gaiaphase")
 
+@dataclass(frozen=True)
+class Compute:
+    """Where work is done, and who hears of it. None of this changes a result.
 
-def map_tasks(
-    client: "Client | None", function: Callable[[Task], Result], tasks: Iterable[Task], *, name: str
-) -> Iterator[tuple[Task, Result | Exception]]:
-    """Yield each task with its result, or with the exception that ended it, as they finish.
-
-    Tasks start in the order given and only a few per worker are in flight, so neither the task
-    graph nor the results pile up. `name` labels them on the dashboard.
-
-    Raises
-    ------
-    GaiaphaseError
-        If the scheduler is lost.
+    Attributes
+    ----------
+    workers, scheduler
+        The number of local Dask workers, 0 for none; or a running cluster.
+    backend
+        With "gpu" every worker must have a GPU, and a local cluster has one worker for each.
+        "auto" starts such a cluster if it can.
+    dashboard
+        HOST:PORT of a local cluster's dashboard. By default it listens on loopback only.
     """
-    if client is not None:
+
+    workers: int | None = None
+    scheduler: Address = None
+    progress: Progress | None = None
+    backend: BackendName = "cpu"
+    dashboard: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.backend not in get_args(BackendName):
+            raise InputError(f"backend: expected auto, cpu or gpu, not {self.backend!r}")
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError("workers: give either a number of workers or a scheduler, not both")
+        check_count("workers", self.workers or 0, MAX_WORKERS)
+
+    @contextmanager
+    def start(self, work: float, little: float) -> Iterator["Driver"]:
+        """A driver for so much work. Up to `little` gets no cluster unless one was asked for."""
+        unasked = self.workers is None and self.scheduler is None
+        if not work or self.workers == 0 or (unasked and work <= little):
+            get_backend(self.backend if work else "cpu")
+            yield Driver(None, self.progress)
+        else:
+            with open_cluster(self.workers, self.scheduler, self.backend, self.dashboard) as client:
+                yield Driver(client, self.progress)
+
+
+@dataclass(frozen=True)
+class Driver:
+    """Runs tasks on a cluster, or in this process if it has no client."""
+
+    client: "Client | None"
+    progress: Progress | None
+    warned: set[str] = field(default_factory=set)
+
+    def results(
+        self,
+        function: Callable[[Task], Result],
+        tasks: Sequence[Task],
+        name: str,
+        counting: str,
+        blame: Callable[[Task], str],
+        *,
+        done: int = 0,
+        size: Callable[[Task], int] = lambda _: 1,
+        finish_others: bool = False,
+    ) -> Iterator[tuple[Task, Result]]:
+        """Yield each task with its result, and count it once the caller has dealt with it.
+
+        Parameters
+        ----------
+        counting, done, size
+            For `progress`: what is counted, how many were done before, and each task's share.
+        blame
+            Gives the start of the message for a task that failed.
+        finish_others
+            Raise the first failure only at the end, and not at once.
+        """
+        total, failure = done + sum(map(size, tasks)), None
+        self.report(counting, done, total)
+        for task, outcome in self.outcomes(function, tasks, name):
+            if not isinstance(outcome, Exception):
+                yield task, outcome
+                self.report(counting, done := done + size(task), total)
+                continue
+            failure = failure or (task, outcome)
+            if not finish_others:
+                break
+        if failure:
+            raise GaiaphaseError(f"{blame(failure[0])}: {cause(failure[1])}") from failure[1]
+
+    def outcomes(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task], name: str
+    ) -> Iterator[tuple[Task, Result | Exception]]:
+        """Yield each task with its result, or with the exception that ended it, as they finish.
+
+        Tasks start in the order given and only a few per worker are in flight, so neither the
+        task graph nor the results pile up. `name` labels them on the dashboard. Their warnings
+        are given here, each once. An `InputError` is raised at once, since no retry can mend it.
+        """
+        call, client = partial(_with_warnings, function), self.client
+        attempts = _on_cluster(client, call, tasks, name) if client else _in_process(call, tasks)
         try:
-            yield from _on_cluster(client, function, tasks, name)
+            for task, (outcome, messages) in attempts:
+                for message in messages:
+                    self.warn(message)
+                if isinstance(outcome, InputError):
+                    raise outcome
+                yield task, outcome
         except (OSError, CancelledError) as error:
             raise _lost() from error
-        return
+
+    def report(self, counting: str, done: int, total: int) -> None:
+        """Tell `progress` how far the work has come."""
+        if self.progress and total:
+            self.progress(counting, done, total)
+
+    def warn(self, message: str) -> None:
+        """Give a warning, unless it or too many others were given."""
+        if len(self.warned) >= MAX_WARNINGS and message not in self.warned:
+            message = "there are further warnings, which are not shown"
+        if message not in self.warned:
+            self.warned.add(message)
+            warn(message)
+
+
+Attempt = tuple[Result | Exception, list[str]]
+
+
+def _with_warnings(function: Callable[[Task], Result], task: Task) -> Attempt[Result]:
+    """A task's result, and its warnings for the user, who may sit at another machine."""
+    with warnings.catch_warnings(record=True, action="always", category=GaiaphaseWarning) as caught:
+        result = function(task)
+    return result, list(
+        dict.fromkeys(str(each.message) for each in caught if each.category in _SHOWN)
+    )
+
+
+def _in_process(
+    function: Callable[[Task], Attempt[Result]], tasks: Iterable[Task]
+) -> Iterator[tuple[Task, Attempt[Result]]]:
     for task in tasks:
-        outcome: Result | Exception
         try:
-            outcome = function(task)
+            attempt = function(task)
         except Exception as error:
-            outcome = error
-        yield task, outcome
+            attempt = error, []
+        yield task, attempt
 
 
 def _on_cluster(
-    client: "Client", function: Callable[[Task], Result], tasks: Iterable[Task], name: str
-) -> Iterator[tuple[Task, Result | Exception]]:
+    client: "Client", function: Callable[[Task], Attempt[Result]], tasks: Iterable[Task], name: str
+) -> Iterator[tuple[Task, Attempt[Result]]]:
     from distributed import wait
 
     waiting, token = enumerate(tasks), uuid.uuid4().hex[:8]
@@ -88,7 +211,7 @@ def _on_cluster(
             except Exception as error:
                 if future.status != "error":
                     continue  # Its worker died with the result, and it is being computed again.
-                outcome = error
+                outcome = error, []
             future.release()
             yield running.pop(future), outcome
 

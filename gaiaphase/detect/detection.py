@@ -1,5 +1,6 @@
 """What the search of one field returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,3 +48,7 @@ def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict
         "field_offset": np.abs(centre[:2]).max() * HALF_WIDTH_DEG,
         "flag_partial": field.coverage < PARTIAL_COVERAGE,
     }
+
+
+Lap = Callable[[str], object]
+"""Called with the name of each stage as it ends, for timing."""

@@ -6,10 +6,10 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from gaiaphase.detect.detection import Detection
+from gaiaphase.detect.detection import Detection, Lap
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.search import search_likelihood
-from gaiaphase.detect.paper.search import Lap, search_paper
+from gaiaphase.detect.paper.search import search_paper
 from gaiaphase.wavelet.backend import CPU, Backend
 from gaiaphase.wavelet.memory import reuse_freed_memory
 

@@ -1,13 +1,12 @@
 """The reading task of an ingest: sources in, spills of the stars that pass the cuts out."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
 
-from gaiaphase.catalog.hats_format import refuse_looser
 from gaiaphase.errors import GaiaphaseError, InputError
 from gaiaphase.ingestion.receipts import Receipt
 from gaiaphase.ingestion.sources import Source
@@ -18,15 +17,6 @@ from gaiaphase.tables.stars import apply_cuts
 
 
 @dataclass(frozen=True)
-class ReadTask:
-    """Some sources to spill into `folder`."""
-
-    folder: Path
-    sources: tuple[Source, ...]
-    settings: Settings
-
-
-@dataclass(frozen=True)
 class BadSource:
     """A source that cannot be used, and why."""
 
@@ -34,11 +24,13 @@ class BadSource:
     error: InputError
 
 
-def read_sources(task: ReadTask) -> Receipt | BadSource:
-    """Stream the sources through the cuts into spills."""
-    if not task.folder.is_dir():
+def read_sources(
+    folder: Path, settings: Settings, sources: Sequence[Source]
+) -> Receipt | BadSource:
+    """Stream the sources through the cuts into spills in `folder`."""
+    if not folder.is_dir():
         raise GaiaphaseError(
-            f"{task.folder.parent}: a worker cannot see this folder; "
+            f"{folder.parent}: a worker cannot see this folder; "
             "ingest needs a file system that all workers share"
         )
     counts: Counter[str] = Counter()
@@ -46,34 +38,23 @@ def read_sources(task: ReadTask) -> Receipt | BadSource:
     started: list[str] = []
 
     def passing() -> Iterator[pa.Table]:
-        for source in task.sources:
+        for source in sources:
             started.append(source.name)
-            record, before = _checked_record(source, task.settings), counts["rows_read"]
-            for part in source.read(task.settings):
-                kept, dropped = apply_cuts(part, task.settings.cuts)
+            record, before = source.record(), counts["rows_read"]
+            record.resolve(settings, source.name)
+            for part in source.read(settings):
+                kept, dropped = apply_cuts(part, settings.cuts)
                 counts.update(dropped, rows_read=len(part))
                 yield kept
-            if record.rows not in (None, counts["rows_read"] - before):
-                record = replace(record, cones=())  # An edited table no longer fills its cone.
-            records.setdefault(record, source.name)
+            records.setdefault(record.counted(counts["rows_read"] - before), source.name)
 
     try:
-        spills = tuple(write_spills(task.folder, passing()))
+        spills = tuple(write_spills(folder, passing()))
     except InputError as error:
         return BadSource(started[-1], error)
     return Receipt(
-        stamps={source.name: source.stamp for source in task.sources},
+        stamps={source.name: source.stamp for source in sources},
         spills=spills,
         counts=counts,
         records=tuple((name, record) for record, name in records.items()),
     )
-
-
-def _checked_record(source: Source, settings: Settings) -> TableRecord:
-    record = source.record()
-    refuse_looser(record.cuts, settings.cuts, source.name)
-    if record.release and settings.release and record.release != settings.release:
-        raise InputError(
-            f"{source.name}: is of {record.release}, but the setting release is {settings.release}"
-        )
-    return record

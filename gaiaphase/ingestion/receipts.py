@@ -4,13 +4,13 @@ import shutil
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from gaiaphase.catalog.hats_format import INGEST_MARKER, PROPERTIES
-from gaiaphase.errors import GaiaphaseError, InputError
-from gaiaphase.folders import atomic_path
+from gaiaphase.catalog.hats_format import INGEST_MARKER
+from gaiaphase.catalog.hats_write import remove_catalog
+from gaiaphase.errors import GaiaphaseError, InputError, os_errors
+from gaiaphase.folders import Folder, write_file
 from gaiaphase.ingestion.sources import Source
 from gaiaphase.ingestion.spill import Spill
 from gaiaphase.settings import Settings, differences
@@ -43,45 +43,47 @@ class Receipt(BaseModel, frozen=True):
 
 
 class _Marker(BaseModel):
-    gaiaphase_ingest: Literal[1]
     settings: dict[str, object]
     summary: IngestSummary | None = None
     failed: set[str] = set()
     inputs: dict[str, str]
 
 
-class IngestStore:
-    """The state of the ingest in `root`, which the caller has claimed.
-
-    Raises
-    ------
-    InputError
-        If work was done there with other settings or inputs.
-    """
+class IngestStore(Folder):
+    """The folder of an ingest. Claim it, then `resume`."""
 
     def __init__(self, root: Path, sources: Sequence[Source], settings: Settings) -> None:
-        self.root, self.scratch = root, root / SCRATCH_NAME
+        super().__init__(
+            root, INGEST_MARKER, "a folder of gaiaphase ingest", {"gaiaphase_ingest": 1}
+        )
+        self.scratch, self.receipts = root / SCRATCH_NAME, list[Receipt]()
         self._marker = _Marker(
-            gaiaphase_ingest=1,
             settings=settings.model_dump(mode="json", include={"cuts", "columns", "release"}),
             inputs={source.name: source.stamp for source in sources},
         )
-        try:
-            earlier = self._load()
-            self.summary = earlier.summary if earlier else None
-            if earlier and (self.summary or self.receipts):
-                self._refuse_changes(earlier)
+
+    def resume(self) -> IngestSummary | None:
+        """Take up the work that was done with the same inputs; return its summary if finished."""
+        with os_errors(self.path, "cannot be used", GaiaphaseError):
+            if (earlier := self._load()) and (earlier.summary or self.receipts):
+                self.refuse(self._changes(earlier))
+                if earlier.summary:
+                    return earlier.summary
                 self._marker.failed = earlier.failed
-            if self.summary is None:
-                self._save()
-                self._tidy()
-        except OSError as error:
-            raise GaiaphaseError(f"{error.filename}: cannot be used: {error.strerror}") from error
+            self._save()
+            # What unfinished tasks left goes, and so do partitions whose spills are gone.
+            if not self.receipts:
+                remove_catalog(self.path)
+            self.scratch.mkdir(exist_ok=True)
+            kept = {spill.name for receipt in self.receipts for spill in receipt.spills}
+            for path in self.scratch.iterdir():
+                if path.suffix != ".json" and path.name not in kept:
+                    path.unlink(missing_ok=True)
+        return None
 
     def add(self, receipt: Receipt) -> None:
         """Keep a finished task."""
-        with atomic_path(self.scratch / f"{uuid.uuid4().hex}.json") as partial:
-            partial.write_text(receipt.model_dump_json(), "utf-8")
+        write_file(self.scratch / f"{uuid.uuid4().hex}.json", receipt.model_dump_json())
         self.receipts.append(receipt)
 
     def note_failure(self, name: str) -> None:
@@ -99,56 +101,28 @@ class IngestStore:
         shutil.rmtree(self.scratch, ignore_errors=True)
 
     def _load(self) -> _Marker | None:
-        self.receipts: list[Receipt] = []
-        path = self.root / INGEST_MARKER
-        if not path.exists():
+        if not (path := self.record).exists():
             return None
         try:
-            marker = _Marker.model_validate_json(path.read_bytes())
+            marker = _Marker.model_validate(self.read())
             for path in sorted(self.scratch.glob("*.json")):
                 self.receipts.append(Receipt.model_validate_json(path.read_bytes()))
         except ValidationError:
-            raise InputError(
-                f"{path}: is damaged, or was not written by this version of gaiaphase ingest; "
-                "choose a new or empty folder"
-            ) from None
+            raise InputError(f"{path}: is damaged; choose a new or empty folder") from None
         return marker
 
-    def _refuse_changes(self, earlier: _Marker) -> None:
+    def _changes(self, earlier: _Marker) -> list[str]:
         now, before = self._marker.inputs, earlier.inputs
-        read = (
-            before
-            if earlier.summary
-            else {n: s for r in self.receipts for n, s in r.stamps.items()}
-        )
+        stamps = {name: each for r in self.receipts for name, each in r.stamps.items()}
+        read = before if earlier.summary else stamps
         gone = before.keys() - now.keys() - (earlier.failed - read.keys())
         # A source that has not been read may change: that is how a damaged one is repaired.
-        changes = [
+        return [
             *differences(earlier.settings, self._marker.settings),
             *(f"{name} is a new input" for name in sorted(now.keys() - before.keys())),
             *(f"{name} is no longer an input" for name in sorted(gone)),
             *(f"{name} has changed" for name in read if now.get(name, read[name]) != read[name]),
         ]
-        if changes:
-            more = f" and {len(changes) - 3:,} more" if len(changes) > 3 else ""
-            raise InputError(
-                f"{self.root}: holds another ingest: {'; '.join(changes[:3])}{more}. "
-                "Repeat the earlier command, or choose a new folder"
-            )
-
-    def _tidy(self) -> None:
-        """Remove what unfinished tasks left, and partitions whose spills are gone."""
-        if not self.receipts:
-            for name in PROPERTIES:
-                (self.root / name).unlink(missing_ok=True)
-            if (self.root / "dataset").exists():
-                shutil.rmtree(self.root / "dataset")
-        self.scratch.mkdir(exist_ok=True)
-        kept = {spill.name for receipt in self.receipts for spill in receipt.spills}
-        for path in self.scratch.iterdir():
-            if path.suffix != ".json" and path.name not in kept:
-                path.unlink(missing_ok=True)
 
     def _save(self) -> None:
-        with atomic_path(self.root / INGEST_MARKER) as partial:
-            partial.write_text(self._marker.model_dump_json(indent=1), "utf-8")
+        self.write(self._marker.model_dump(mode="json"))

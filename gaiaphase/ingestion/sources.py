@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,8 +10,9 @@ from stat import S_ISREG
 
 import pyarrow as pa
 
-from gaiaphase.catalog.hats_read import Partition, is_hats, iter_partition, open_catalog
-from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.catalog.hats_partition import Partition, iter_partition
+from gaiaphase.catalog.hats_read import is_hats, open_catalog
+from gaiaphase.errors import InputError, warn
 from gaiaphase.settings import Settings
 from gaiaphase.tables.reading import TableSource, iter_table, table_record
 from gaiaphase.tables.record import TableRecord
@@ -89,7 +89,7 @@ def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source
         yield Source(name, "", stars.nbytes, stars, table_record(item))
     elif is_hats(item):
         catalog = open_catalog(item, columns=settings.columns)
-        catalog.check_cuts(settings.cuts)
+        catalog.resolve(settings, catalog.location)
         record = TableRecord(catalog.cones, catalog.cuts, catalog.release)
         for part in catalog.partitions:
             size = TASK_BYTES if part.size is None else part.size
@@ -124,6 +124,5 @@ def _folder_tables(folder: Path, out: Path) -> list[Path]:
         (listed - tables, "files of its checksum list are absent, so the sky has holes"),
     ):
         if odd:
-            message = f"{folder}: {len(odd):,} {problem}, such as {min(odd)}"
-            warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+            warn(f"{folder}: {len(odd):,} {problem}, such as {min(odd)}")
     return [folder / name for name in tables]

@@ -18,7 +18,7 @@ from gaiaphase.catalog.hats_format import INDEX_COLUMN
 from gaiaphase.errors import GaiaphaseError
 from gaiaphase.folders import atomic_path
 from gaiaphase.sky.healpix import MAX_ORDER, pixel_of
-from gaiaphase.tables.stars import SCHEMA, floats
+from gaiaphase.tables.stars import floats, star_schema
 
 SPILL_ROWS = 400_000
 KEY_COLUMN, KEY_INDEX_COLUMN = "_key", "_key_index"
@@ -44,7 +44,7 @@ def id_keys(ids: Ints) -> Ints:
 def join_stars(parts: Sequence[pa.Table], columns: Iterable[str] = ()) -> pa.Table:
     """One star table, null where a part lacks another's columns or one of `columns`."""
     names = {*columns, *(name for part in parts for name in part.column_names)}
-    empty = pa.schema([field for field in SCHEMA if field.name in names]).empty_table()
+    empty = star_schema(names).empty_table()
     return pa.concat_tables([empty, *parts], promote_options="default")
 
 

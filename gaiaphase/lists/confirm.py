@@ -4,14 +4,15 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats
-from gaiaphase.lists.cuts import insignificant, release_of
+from gaiaphase.lists.cuts import insignificant
 from gaiaphase.lists.known import identify
 from gaiaphase.lists.rules import Rules
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.run import Run
-from gaiaphase.sky.crossmatch import Points, match, nearest, take
+from gaiaphase.settings import same_astrometry
+from gaiaphase.sky.crossmatch import Points, match, nearest
 from gaiaphase.sky.tiling import COVERING_RADIUS
-from gaiaphase.tables.stars import floats
+from gaiaphase.tables.stars import floats, take
 
 COLUMNS = pa.schema(
     [
@@ -37,7 +38,7 @@ def confirm(
     an unmatched candidate where it did not search.
     """
     others = second.arrow("candidates")
-    weak, thresholds = insignificant(others, rules, release_of(second))
+    weak, thresholds = insignificant(others, rules, second.release)
     if "significance" not in rules.skip:
         others = others.filter(pa.array(~weak))
     others = others.filter(identify(Points.of(others), known)[1]["known_object"].is_null())
@@ -57,7 +58,7 @@ def confirm(
         notes.append(f"Candidates of {second.path} with {thresholds} confirm nothing.")
     if run.record["input"]["fingerprint"] == second.record["input"]["fingerprint"]:
         notes.append("Both runs searched the same stars, so a match is no independent evidence.")
-    elif (release := release_of(run)) and release[-1] == (release_of(second) or " ")[-1]:
+    elif run.release and second.release and same_astrometry(run.release, second.release):
         notes.append("Both runs have the same astrometry, so a match is no independent evidence.")
     if not second.complete:
         notes.append(f"{second.path} is INCOMPLETE, so the gold list may lack candidates.")

@@ -9,7 +9,6 @@ from gaiaphase.arrays import Bools
 from gaiaphase.lists import known, sagittarius
 from gaiaphase.lists.published import published
 from gaiaphase.lists.rules import CUTS, KNOWN, Cut, Rules
-from gaiaphase.pipeline.run import Run
 from gaiaphase.references.downloads import References, Unavailable
 from gaiaphase.references.footprints import footprints, reddening
 from gaiaphase.sky.crossmatch import Points
@@ -32,11 +31,6 @@ class Verdict:
     left_out: dict[str, str]
     """Why a cut or an annotation was not applied."""
     columns: dict[str, pa.Array]
-
-
-def release_of(run: Run) -> str | None:
-    """The Gaia release of a run, where its input or its settings state one."""
-    return run.record["input"]["release"] or run.settings.release
 
 
 def insignificant(candidates: pa.Table, rules: Rules, release: str | None) -> tuple[Bools, str]:

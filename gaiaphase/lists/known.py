@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,11 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Bools
 from gaiaphase.lists.rules import KNOWN, Cut, Rules
-from gaiaphase.references.downloads import References, read_rows
-from gaiaphase.references.names import LVDB, TABLES
-from gaiaphase.sky.crossmatch import Points, best, nearest, pairs, take
-from gaiaphase.tables.stars import floats
+from gaiaphase.references.downloads import References, read_number, read_rows
+from gaiaphase.references.lvdb import GLOBULARS, Entry, read_lvdb
+from gaiaphase.sky.crossmatch import Points, best, nearest, pairs
+from gaiaphase.sky.projection import PHASE_SPACE
+from gaiaphase.tables.stars import floats, take
 
 CORE = 1.0
 """Degrees. Further out than this, a candidate must also move with the object.
@@ -36,6 +36,9 @@ DESCRIPTIONS = {
     "open_cluster": "a known open cluster",
     "galaxy": "an NGC or IC galaxy or cluster",
 }
+_LVDB = {"dwarf": (("dwarf_all",), "dwarf galaxy", 4), "globular": (GLOBULARS, "star cluster", 10)}
+"""For two cuts: the database's tables, their kind of object, and its extent in half-light radii."""
+_NEEDED = ("name", *PHASE_SPACE, "rhalf", "distance", "confirmed_real")
 
 
 class _Object(NamedTuple):
@@ -57,21 +60,21 @@ SCHEMA = pa.schema(
 
 def read_known(cut: Cut, references: References, rules: Rules) -> pa.Table:
     """The objects that one cut removes, each with its radius in degrees."""
-    sources: list[tuple[str, Callable[[Mapping[str, str]], _Object | None], str, str]]
-    if cut == "dwarf":
-        sources = [("lvdb_dwarf_all.csv", partial(_lvdb, "dwarf galaxy", 4), LVDB, ",")]
-    elif cut == "globular":
-        parse = partial(_lvdb, "star cluster", 10)
-        sources = [(f"lvdb_{name}.csv", parse, LVDB, ",") for name in TABLES if name[:3] == "gc_"]
-    elif cut == "open_cluster":
-        sources = [("ucc_CANTAT2020.csv", _open_cluster, "a table of open clusters", ",")]
+    if cut == "open_cluster":
+        objects = read_rows(
+            references.path("ucc_CANTAT2020.csv"), _open_cluster, "a table of open clusters"
+        )
+    elif cut == "galaxy":
+        objects = read_rows(references.path("openngc_NGC.csv"), _ngc, "the table of OpenNGC", ";")
     else:
-        sources = [("openngc_NGC.csv", _ngc, "the table of OpenNGC", ";")]
+        tables, kind, half_light_radii = _LVDB[cut]
+        paths = [references.path(f"lvdb_{table}.csv") for table in tables]
+        entries = [entry for path in paths for entry in read_lvdb(path, *_NEEDED)]
+        objects = [found for entry in entries if (found := _lvdb(entry, kind, half_light_radii))]
     rows = []
-    for name, parser, kind, delimiter in sources:
-        for row in read_rows(references.path(name), parser, kind, delimiter):
-            radius = max(rules.known_radius, rules.known_scale * np.nan_to_num(row.radius))
-            rows.append(row._asdict() | {"radius": radius, "cut": cut})
+    for row in objects:
+        radius = max(rules.known_radius, rules.known_scale * np.nan_to_num(row.radius))
+        rows.append(row._asdict() | {"radius": radius, "cut": cut})
     return pa.Table.from_pylist(rows, SCHEMA)
 
 
@@ -99,10 +102,6 @@ def identify(points: Points, known: pa.Table) -> tuple[dict[Cut, Bools], dict[st
     }
 
 
-def _number(text: str) -> float:
-    return float(text) if text.strip() else math.nan
-
-
 def _checked(name: str, kind: str, ra: float, dec: float, *more: float) -> _Object | None:
     if math.isnan(ra + dec):
         return None
@@ -111,27 +110,23 @@ def _checked(name: str, kind: str, ra: float, dec: float, *more: float) -> _Obje
     return _Object(" ".join(name.split())[:100] or "unnamed", kind, ra % 360, dec, *more)
 
 
-def _lvdb(kind: str, half_light_radii: float, row: Mapping[str, str]) -> _Object | None:
-    far = _number(row["distance"]) > MAX_RESOLVED
+def _lvdb(entry: Entry, kind: str, half_light_radii: float) -> _Object | None:
+    kind = f"unconfirmed {kind}" if entry.confirmed_real == 0 else kind
+    radius = 0 if entry.distance > MAX_RESOLVED else half_light_radii * entry.rhalf / 60
     return _checked(
-        row["name"],
-        f"unconfirmed {kind}" if row["confirmed_real"] == "0" else kind,
-        _number(row["ra"]),
-        _number(row["dec"]),
-        0 if far else half_light_radii * _number(row["rhalf"]) / 60,
-        *(_number(row[name]) for name in ("pmra", "pmdec", "distance")),
+        entry.name, kind, entry.ra, entry.dec, radius, entry.pmra, entry.pmdec, entry.distance
     )
 
 
 def _open_cluster(row: Mapping[str, str]) -> _Object | None:
     ra, dec, r50, *motion = (
-        _number(row[n]) for n in ("RA_ICRS", "DE_ICRS", "r50", "pmRA*", "pmDE")
+        read_number(row[n]) for n in ("RA_ICRS", "DE_ICRS", "r50", "pmRA*", "pmDE")
     )
     return _checked(row["Cluster"].replace("_", " "), "open cluster", ra, dec, 3 * r50, *motion)
 
 
 def _ngc(row: Mapping[str, str]) -> _Object | None:
-    size = _number(row["MajAx"])
+    size = read_number(row["MajAx"])
     if row["Type"] in ("G", "GPair", "GTrpl") and size >= MIN_GALAXY:
         kind = "galaxy"
     elif row["Type"] in ("GCl", "OCl", "Cl+N"):

@@ -1,26 +1,25 @@
 """From a run's candidates to its target lists."""
 
 import os
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools
-from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.errors import InputError, warn
 from gaiaphase.lists import confirm, rr_lyrae, sagittarius, saving
-from gaiaphase.lists.cuts import Verdict, judge, release_of
-from gaiaphase.lists.result import CutCount, Lists, Record, run_state
+from gaiaphase.lists.cuts import Verdict, judge
+from gaiaphase.lists.result import CutCount, Lists, ListsRecord, run_state
 from gaiaphase.lists.rules import CUTS, Rules, RulesLike
-from gaiaphase.lists.user_tables import UserTable
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import RunStore
-from gaiaphase.references.downloads import References
+from gaiaphase.references.downloads import ReferenceFolder, References
+from gaiaphase.settings import DEFAULT_RELEASE
 from gaiaphase.sky.crossmatch import Points
+from gaiaphase.tables.reading import TableSource
 
 RunLike = Run | str | os.PathLike[str]
 
@@ -31,11 +30,11 @@ def make_lists(
     run: RunLike,
     *,
     confirm_with: RunLike | None = None,
-    rr_lyrae: UserTable | None = None,
-    sagittarius: UserTable | None = None,
+    rr_lyrae: "TableSource | None" = None,
+    sagittarius: "TableSource | None" = None,
     rules: RulesLike = None,
     formats: Sequence[str] = (),
-    reference: str | os.PathLike[str] | None = None,
+    reference: ReferenceFolder = None,
     offline: bool = False,
 ) -> Lists:
     """Apply the cuts to a run's candidates, and replace the lists in its folder `lists/`.
@@ -45,9 +44,9 @@ def make_lists(
     run : Run or path
     confirm_with : Run or path, optional
         A run on another release, by either method. Clean candidates that it finds too are gold.
-    rr_lyrae : path or astropy.table.Table, optional
+    rr_lyrae : path or table, optional
         RR Lyrae stars, with a `source_id` of the run's release.
-    sagittarius : path or astropy.table.Table, optional
+    sagittarius : path or table, optional
         Member stars of the stream, with positions and motions, to use in place of its track.
     rules : mapping, optional
         Thresholds, and cuts to skip: ``{"min_latitude": 15, "skip": ["des"]}``.
@@ -69,21 +68,21 @@ def make_lists(
         If a run, a table or a rule cannot be used. The earlier lists are then left as they were.
     """
     loaded, formats = Rules.load(rules), [formats] if isinstance(formats, str) else formats
-    references = References(None if reference is None else Path(reference), download=not offline)
+    references = References(reference, download=not offline)
     second = None if confirm_with is None else reopen(confirm_with)
     with held(run) as current:
         saving.check_formats(formats, current.record["n_candidates"] or 0)
         lists = build_lists(current, loaded, references, second, rr_lyrae, sagittarius)
         saving.save_lists(lists, formats)
     for text in lists.record["warnings"]:
-        warnings.warn(text, GaiaphaseWarning, stacklevel=2)
+        warn(text)
     return lists
 
 
 @contextmanager
 def held(run: RunLike) -> Iterator[Run]:
     """The run as it is now, which no reduce can change for the length of the block."""
-    with RunStore(reopen(run).path).exclusive():
+    with RunStore(reopen(run).path).claim(wait=True):
         yield reopen(run)
 
 
@@ -92,8 +91,8 @@ def build_lists(
     rules: Rules,
     references: References,
     second: Run | None = None,
-    variables: UserTable | None = None,
-    stream: UserTable | None = None,
+    variables: "TableSource | None" = None,
+    stream: "TableSource | None" = None,
 ) -> Lists:
     """The lists of a run, without writing them."""
     for each in filter(None, (run, second)):
@@ -102,7 +101,7 @@ def build_lists(
         each.arrow("candidates")  # Refuses a run with no results, before any download.
     if second is not None and second.path.samefile(run.path):
         raise InputError(f"{second.path}: a run cannot confirm itself; give another release's run")
-    candidates, release = run.arrow("candidates"), release_of(run)
+    candidates, release = run.arrow("candidates"), run.release
     stars = None if variables is None else rr_lyrae.read_variables(variables, run)
     members = None if stream is None else sagittarius.read_members(stream)
     verdict = judge(candidates, rules, references, release=release, stream=members)
@@ -112,7 +111,9 @@ def build_lists(
     columns |= {f.name: pa.nulls(len(clean), f.type) for f in (*confirm.COLUMNS, *rr_lyrae.COLUMNS)}
     notes, variable_ids = _notes(verdict, references), None
     if release is None and rules.sigma_w is None and run.settings.method == "paper":
-        notes.append("The run records no release, so sigma_w has DR2's threshold; EDR3's is 10.")
+        notes.append(
+            f"The run records no release, so sigma_w has the threshold of {DEFAULT_RELEASE}."
+        )
     if second is not None:
         points = Points.of(candidates)
         matched, remarks = confirm.confirm(run, points, clean, second, verdict.known, rules)
@@ -124,7 +125,7 @@ def build_lists(
     skipped = " ".join(cut for cut in CUTS if cut in verdict.left_out)
     caveats = ["incomplete run"] * (not run.complete) + [f"not applied: {skipped}"] * bool(skipped)
     columns["caveats"] = pa.repeat(pa.scalar("; ".join(caveats) or None, pa.string()), len(clean))
-    record = Record(
+    record = ListsRecord(
         run_state=run_state(run),
         rules=rules.model_dump(mode="json"),
         cuts=counts,

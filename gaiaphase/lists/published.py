@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.references.downloads import References
+from gaiaphase.references.downloads import References, read_points
 from gaiaphase.sky.crossmatch import Points, match
 
 RADIUS, MAX_PM = 0.25, 1.0
@@ -42,7 +42,9 @@ NAMES = {
 def read_published(name: str, references: References) -> Points:
     """The candidates of one of the authors' lists."""
     names = ("RA", "DEC", "PMRA", "PMDEC")
-    return Points.read(references.path(FILES[name]), names, "a list of Darragh-Ford et al.")
+    return Points(
+        *read_points(references.path(FILES[name]), names, "a list of Darragh-Ford et al.")
+    )
 
 
 def published(points: Points, references: References) -> pa.Array:

@@ -4,22 +4,19 @@ import hashlib
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypedDict
+from typing import Final, TypedDict
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.table import Table
 
-from gaiaphase.errors import InputError
-from gaiaphase.pipeline.outputs import to_astropy
+from gaiaphase.errors import os_errors
+from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.run import Run
+from gaiaphase.tables.writing import to_astropy
 
+REMARKS: Final = ("warnings", "notes", "credits")
 NAMES = ("annotated", "clean", "gold", "gold_rr_lyrae")
-_UNITS = {
-    "nearest_separation": "deg",
-    "confirm_separation": "deg",
-    "confirm_pm_difference": "mas / yr",
-}
 
 
 class CutCount(TypedDict):
@@ -32,7 +29,7 @@ class CutCount(TypedDict):
     left: int
 
 
-class Record(TypedDict):
+class ListsRecord(TypedDict):
     """The content of `selection.json`."""
 
     run_state: str
@@ -60,7 +57,7 @@ class Lists:
     """
 
     run: Run
-    record: Record
+    record: ListsRecord
     rows: pa.Table
     known: pa.Table
 
@@ -93,7 +90,7 @@ class Lists:
     @cached_property
     def cuts(self) -> Table:
         """A row per cut: how many it `flagged`, and how many it `removed` of those still `left`."""
-        return to_astropy(pa.Table.from_pylist(self.record["cuts"], _CUT_COUNTS))
+        return to_astropy(pa.Table.from_pylist(self.record["cuts"], _CUT_COUNTS), {})
 
     def arrow(self) -> dict[str, pa.Table]:
         """The lists that exist, by name, as Arrow tables."""
@@ -105,18 +102,18 @@ class Lists:
         return lists
 
     def astropy(self, rows: pa.Table) -> Table:
-        """Some of the rows with their units, and in `meta` what their reader must know."""
-        table = to_astropy(rows)
-        for name in _UNITS.keys() & table.colnames:
-            table[name].unit = _UNITS[name]
-        table.meta.update(
-            complete=self.run.complete,
-            cuts_not_applied=[row["cut"] for row in self.record["cuts"] if row["flagged"] is None],
-            warnings=list(self.record["warnings"]),
-            notes=list(self.record["notes"]),
-            credits=list(self.record["credits"]),
-        )
-        return table
+        """Some of the rows with their units and `meta`."""
+        return to_astropy(rows, schema.UNITS, self.meta())
+
+    def meta(self) -> dict[str, object]:
+        """What the reader of a list must know."""
+        return {
+            "complete": self.run.complete,
+            "cuts_not_applied": [
+                row["cut"] for row in self.record["cuts"] if row["flagged"] is None
+            ],
+            **{key: list(self.record[key]) for key in REMARKS},
+        }
 
 
 _CUT_COUNTS = pa.schema(
@@ -130,10 +127,6 @@ def run_state(run: Run) -> str:
     digest = hashlib.sha256(json.dumps(run.record, sort_keys=True).encode())
     for name in ("candidates", "members"):
         path = run.path / f"{name}.parquet"
-        try:
-            with path.open("rb") as stream:
-                digest.update(hashlib.file_digest(stream, "sha256").digest())
-        except OSError as error:
-            problem = f"cannot be read; run gaiaphase reduce: {error.strerror}"
-            raise InputError(f"{path}: {problem}") from error
+        with os_errors(path, "cannot be read; run gaiaphase reduce"), path.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
     return digest.hexdigest()

@@ -1,22 +1,21 @@
 """Which candidates have an RR Lyrae star among their members."""
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Ints
-from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.lists.cuts import release_of
-from gaiaphase.lists.user_tables import UserTable, origin_of, read_columns
+from gaiaphase.errors import InputError
 from gaiaphase.pipeline.run import Run
+from gaiaphase.settings import RELEASES, same_astrometry
+from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.projection import separation
-from gaiaphase.tables.ids import read_ids
-from gaiaphase.tables.reading import table_record
-from gaiaphase.tables.record import Cone
+from gaiaphase.tables.ids import exact_ids
+from gaiaphase.tables.reading import TableSource, iter_columns, origin_of, table_record
 from gaiaphase.tables.stars import floats
+from gaiaphase.tables.values import as_text
 
 COLUMNS = pa.schema([("rr_lyrae", pa.bool_()), ("n_rr_lyrae", pa.int64())])
 
@@ -31,27 +30,32 @@ class Variables:
     notes: list[str]
 
 
-def read_variables(source: UserTable, run: Run) -> Variables:
+def read_variables(source: TableSource, run: Run) -> Variables:
     """Read a table of RR Lyrae, and refuse it unless its ids can be joined to the run's."""
-    origin, table = origin_of(source), read_columns(source, ["source_id"])
-    column, record = table.column(0).drop_null(), table_record(source)
-    if not len(column):
-        raise InputError(f"{origin}: its column {table.column_names[0]!r} is empty")
-    try:
-        with warnings.catch_warnings(action="error", category=GaiaphaseWarning):
-            ids = read_ids(column, {"ra": np.zeros(len(column))}, origin)
-    except GaiaphaseWarning as warning:
-        problem = str(warning).rpartition("; negative ids")[0]
-        raise InputError(f"{problem}; save them again as 64-bit integers") from None
-    named = re.search(r"e?dr[23]", f"{table.column_names[0]} {column[0]}".lower())
-    theirs, ours = record.release or (named and named[0]), release_of(run)
+    origin, parts, named = origin_of(source), [], None
+    for part in iter_columns(source, ["source_id"]):
+        given = part["source_id"]
+        column = (
+            as_text(given.values) if given.values.type == pa.string() else given.values
+        ).drop_null()
+        named = named or re.search(
+            "|".join(RELEASES), f"{given.name} {column[:1].to_pylist()}".lower()
+        )
+        ids, problem = exact_ids(column)
+        if problem:
+            raise InputError(f"{origin}: {problem}; save them again as 64-bit integers")
+        parts.append(ids)
+    if not len(ids := np.concatenate(parts)):
+        raise InputError(f"{origin}: has no rows with a source id")
+    record = table_record(source)
+    theirs, ours = record.release or (named[0] if named else None), run.release
     notes = []
     if not theirs or not ours:
         notes.append(
             f"The Gaia release of {'the run' if theirs else origin} is not recorded. Ids differ "
-            "between DR2 and DR3: make sure that the run and the RR Lyrae are from the same one."
+            "between releases: make sure that the run and the RR Lyrae are from the same one."
         )
-    elif (theirs == "dr2") != (ours == "dr2"):
+    elif not same_astrometry(theirs, ours):
         raise InputError(
             f"{origin}: has the ids of {theirs.upper()}, but the run has those of {ours.upper()}; "
             f"get the right table with gaiaphase fetch --rr-lyrae --release {ours}"

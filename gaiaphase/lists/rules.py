@@ -6,6 +6,13 @@ from typing import Literal, TypeAlias, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from gaiaphase.errors import InputError
+from gaiaphase.settings import (
+    MAX_N_FALSE,
+    MIN_LATITUDE,
+    MIN_SIGMA_P,
+    SMALL_RUN_P_FIELD,
+    gaia_release,
+)
 
 Cut = Literal[
     "dwarf",
@@ -35,13 +42,13 @@ class Rules(BaseModel):
     """The least radius of a known object."""
     known_scale: float = Field(default=1.0, ge=0, le=10)
     """Multiplies the radii that grow with the objects."""
-    min_latitude: float = Field(default=20.0, ge=0, le=90)
+    min_latitude: float = Field(default=MIN_LATITUDE, ge=0, le=90)
     min_dec: float = Field(default=-60.0, ge=-90, le=90)
     sigma_w: float | None = None
-    """By default 9, or 10 for a run on EDR3 or DR3."""
-    sigma_p: float = 8.0
-    n_false: float = Field(default=1.0, gt=0)
-    p_field: float = Field(default=0.01, gt=0, le=1)
+    """By default that of the run's release."""
+    sigma_p: float = MIN_SIGMA_P
+    n_false: float = Field(default=MAX_N_FALSE, gt=0)
+    p_field: float = Field(default=SMALL_RUN_P_FIELD, gt=0, le=1)
     """Matters in runs of under 100 fields, where `n_false` alone would pass mere noise."""
     stream_width: float = Field(default=10.0, gt=0, le=90)
     stream_pm: float = Field(default=1.5, gt=0)
@@ -65,10 +72,8 @@ class Rules(BaseModel):
             raise InputError(f"{name} {first['input']!r}: {problem}") from None
 
     def least_sigma_w(self, release: str | None) -> float:
-        """The threshold for a run on this release. DR3 has the astrometry of EDR3."""
-        if self.sigma_w is not None:
-            return self.sigma_w
-        return 10.0 if release in ("edr3", "dr3") else 9.0
+        """The threshold for a run on this release."""
+        return gaia_release(release).min_sigma_w if self.sigma_w is None else self.sigma_w
 
 
 RulesLike: TypeAlias = Rules | Mapping[str, object] | None

@@ -5,10 +5,11 @@ import numpy as np
 from gaiaphase.arrays import Bools
 from gaiaphase.errors import InputError
 from gaiaphase.lists.rules import Rules
-from gaiaphase.lists.user_tables import UserTable, origin_of, read_columns
-from gaiaphase.references.downloads import References
+from gaiaphase.references.downloads import References, read_points
 from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.healpix import pixel_count, pixel_of
+from gaiaphase.sky.projection import PHASE_SPACE
+from gaiaphase.tables.reading import TableSource, iter_columns, origin_of
 from gaiaphase.tables.values import read_quantity
 
 TRACK = "track.st.Sagittarius.antoja2020.ecsv"
@@ -16,17 +17,18 @@ ORDER = 3
 """NSIDE 8."""
 
 
-def read_members(source: UserTable) -> Points:
+def read_members(source: TableSource) -> Points:
     """The stream's member stars that have a position and a motion."""
-    names, origin = ("ra", "dec", "pmra", "pmdec"), origin_of(source)
-    table = read_columns(source, names)
-    columns = []
-    for name, field, column in zip(names, table.schema, table.columns, strict=True):
-        unit = (field.metadata or {}).get(b"unit", b"").decode(errors="replace")
-        columns.append(read_quantity(column, name, unit, f"{origin}: column {field.name!r}"))
+    parts = [
+        [read_quantity(part[n].values, n, part[n].unit, part[n].where) for n in PHASE_SPACE]
+        for part in iter_columns(source, PHASE_SPACE)
+    ]
+    columns = np.concatenate(parts, axis=1)
     stars = Points(*columns)[np.isfinite(np.sum(columns, axis=0))]
     if not len(stars):
-        raise InputError(f"{origin}: has no star with both a position and a proper motion")
+        raise InputError(
+            f"{origin_of(source)}: has no star with both a position and a proper motion"
+        )
     return stars
 
 
@@ -43,6 +45,6 @@ def near_members(points: Points, members: Points, rules: Rules) -> Bools:
 def near_track(points: Points, references: References, rules: Rules) -> Bools:
     """Close to the stream's track, with a motion like that of its nearest point."""
     names = ("ra", "dec", "pm_ra_cosdec", "pm_dec")
-    track = Points.read(references.path(TRACK), names, "a track of galstreams")
+    track = Points(*read_points(references.path(TRACK), names, "a track of galstreams"))
     index = nearest(points, track, rules.stream_width)[0]
     return (index >= 0) & (points.motion_difference(track[index]) < rules.stream_pm)

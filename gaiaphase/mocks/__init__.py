@@ -1,1 +1,7 @@
 """Generators of mock dwarf galaxies and synthetic skies."""
+
+from functools import partial
+
+from gaiaphase import old_names
+
+__getattr__ = partial(old_names.attribute, __name__)

@@ -8,20 +8,21 @@ from scipy.special import ndtr
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.checks import check_count, check_position, check_range
 from gaiaphase.mocks.host import Host
 from gaiaphase.mocks.observe import draw_errors, measure, star_table
-from gaiaphase.settings import Cuts
+from gaiaphase.settings import ANGLES, DEFAULT_RELEASE, Cuts, check_count, check_range
+from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import deproject, unit_vectors
 from gaiaphase.stellar.extinction import extinction
-from gaiaphase.stellar.motion import KM_S, sky_axes
+from gaiaphase.stellar.motion import KM_S
 from gaiaphase.stellar.population import Population, distance_modulus, luminosity, old_population
-from gaiaphase.stellar.survey import G_LIMIT, Release, survey
+from gaiaphase.stellar.survey import G_LIMIT, survey
 from gaiaphase.tables.stars import apply_cuts
 
 MAX_STARS = 5_000_000
 
 LIMITS = {
+    **{name: (*ANGLES[name], "deg") for name in ("ra", "dec")},
     "m_v": (-20, 5, "mag"),
     "r_half": (0.1, 10_000, "pc"),
     "distance": (1, 2000, "kpc"),
@@ -31,12 +32,13 @@ LIMITS = {
     "pmra": (-1000, 1000, "mas / yr"),
     "pmdec": (-1000, 1000, "mas / yr"),
 }
-"""The lowest value, highest value and unit of each parameter but the position."""
+"""The lowest value, highest value and unit of each parameter."""
+PARAMETER_UNITS = {name: unit for name, (_, _, unit) in LIMITS.items() if unit}
 
 
 @dataclass(frozen=True)
 class Dwarf:
-    """The true parameters of a dwarf galaxy.
+    """The true parameters of a dwarf galaxy. Quantities are converted to the units below.
 
     Attributes
     ----------
@@ -68,9 +70,8 @@ class Dwarf:
     pmdec: float = 0.0
 
     def __post_init__(self) -> None:
-        check_position(self.ra, self.dec)
         for name, limits in LIMITS.items():
-            check_range(name, getattr(self, name), *limits)
+            object.__setattr__(self, name, check_range(name, getattr(self, name), *limits))
 
     @property
     def angular_size(self) -> float:
@@ -81,7 +82,7 @@ class Dwarf:
 def expected_stars(
     dwarf: Dwarf,
     *,
-    release: Release = "dr3",
+    release: str | None = DEFAULT_RELEASE,
     ebv: float = 0.0,
     population: Population | None = None,
     cuts: Cuts | None = None,
@@ -106,7 +107,7 @@ def draw_dwarf(
     dwarf: Dwarf,
     rng: np.random.Generator,
     *,
-    release: Release = "dr3",
+    release: str | None = DEFAULT_RELEASE,
     host: "pa.Table | Host | None" = None,
     n_observed: int | None = None,
     ebv: float = 0.0,
@@ -184,10 +185,10 @@ def draw_dwarf(
 
 
 def _visible(
-    dwarf: Dwarf, release: Release, ebv: float, population: Population | None, g_limit: float
+    dwarf: Dwarf, release: str | None, ebv: float, population: Population | None, g_limit: float
 ) -> tuple[Floats, Floats, Floats]:
     """G, BP-RP and the mean number of stars listed, at the points of the isochrone with any."""
-    check_range("ebv", ebv, 0, 3, "mag")
+    ebv = check_range("ebv", ebv, 0, 3, "mag")
     stars = population or old_population()
     dimming, redder = extinction(stars.bp_rp, ebv)
     g = stars.m_g + distance_modulus(dwarf.distance) + dimming

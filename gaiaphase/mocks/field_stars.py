@@ -5,17 +5,14 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Floats
 from gaiaphase.mocks import galaxy
-from gaiaphase.mocks.checks import check_count, check_position
 from gaiaphase.mocks.observe import draw_errors, measure, passes, star_table
-from gaiaphase.settings import Cuts
+from gaiaphase.settings import DEFAULT_RELEASE, Cuts, check_angle, check_count
+from gaiaphase.sky.frames import GALACTIC_AXES, sky_axes
 from gaiaphase.sky.projection import deproject
+from gaiaphase.sky.tiling import HALF_WIDTH
 from gaiaphase.stellar.extinction import extinction
-from gaiaphase.stellar.motion import GALACTIC_AXES, sky_axes
-from gaiaphase.stellar.survey import G_LIMIT, Release, Survey, survey
+from gaiaphase.stellar.survey import G_LIMIT, Survey, survey
 
-HALF_WIDTH = 0.0175
-FIELD_AREA = float(np.degrees(2 * HALF_WIDTH)) ** 2
-"""Square degrees."""
 MAX_FIELD_STARS = 20_000_000
 
 _QUASARS = 170.0  # in a field without dust
@@ -25,7 +22,12 @@ _CHUNK = 16_384  # stars drawn at once, few enough to stay in the processor's ca
 
 
 def draw_field(
-    ra: float, dec: float, n_stars: int, rng: np.random.Generator, *, release: Release = "dr3"
+    ra: float,
+    dec: float,
+    n_stars: int,
+    rng: np.random.Generator,
+    *,
+    release: str | None = DEFAULT_RELEASE,
 ) -> pa.Table:
     """Draw one field of disc stars, halo stars and quasars.
 
@@ -44,7 +46,7 @@ def draw_field(
     -------
     A star table that evenly fills the gnomonic square abs(x), abs(y) < 0.0175.
     """
-    check_position(ra, dec)
+    ra, dec = check_angle("ra", ra), check_angle("dec", dec)
     check_count("n_stars", n_stars, MAX_FIELD_STARS)
     # The margin keeps a star inside after the rounding of a projection there and back.
     x, y = rng.uniform(-1, 1, (2, n_stars)) * (HALF_WIDTH - 1e-12)
@@ -52,7 +54,12 @@ def draw_field(
 
 
 def draw_background(
-    ra: Floats, dec: Floats, density: float | Floats, rng: np.random.Generator, *, release: Release
+    ra: Floats,
+    dec: Floats,
+    density: float | Floats,
+    rng: np.random.Generator,
+    *,
+    release: str | None,
 ) -> pa.Table:
     """A star table with one source that passes the default cuts at each position.
 

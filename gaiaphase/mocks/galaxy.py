@@ -11,7 +11,7 @@ import numpy as np
 from gaiaphase.arrays import Floats
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S, SUN_RADIUS, SUN_VELOCITY
-from gaiaphase.stellar.population import old_population
+from gaiaphase.stellar.population import kiloparsecs, old_population
 from gaiaphase.stellar.survey import G_LIMIT, Survey
 
 _CIRCULAR = 230.0  # km/s
@@ -133,7 +133,7 @@ def _sample_line(index: int, gaia: Survey) -> Floats:
     """`_SAMPLE` stars along one line of sight, as columns of the result of `draw_stars`."""
     column, row = divmod(index, len(_LATITUDES))
     lon, lat = _LONGITUDES[column], _LATITUDES[row]
-    distance = 10 ** (_MODULI / 5 - 2)
+    distance = kiloparsecs(_MODULI)
     along, z = distance * np.cos(lat), distance * np.sin(lat)
     radius = np.hypot(along * np.cos(lon) - SUN_RADIUS, along * np.sin(lon))
     flattened = np.sqrt(radius**2 + (z / 0.65) ** 2 + 1)

@@ -11,7 +11,7 @@ from gaiaphase.errors import InputError
 from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.mocks.observe import ERRORS, as_stored
 from gaiaphase.settings import Cuts
-from gaiaphase.stellar.survey import G_LIMIT, Release, survey
+from gaiaphase.stellar.survey import G_LIMIT, survey
 from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats
 
 MIN_STARS = 30
@@ -28,10 +28,10 @@ class Host:
     """`ERRORS` of each star, NaN where unknown."""
     scale: float | None
     """Without G: the field's parallax errors over those of a synthetic field in its place."""
-    release: Release
+    release: str | None
 
     @classmethod
-    def from_stars(cls, stars: pa.Table, ra: float, dec: float, release: Release) -> Self:
+    def from_stars(cls, stars: pa.Table, ra: float, dec: float, release: str | None) -> Self:
         """Prepare the star table of the field at `ra`, `dec`, before or after the cuts."""
         if missing := [name for name in REQUIRED if name not in stars.column_names]:
             raise InputError(f"host: has no column {missing[0]}")

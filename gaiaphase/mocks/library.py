@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
 from gaiaphase.mocks.dwarf import LIMITS, MAX_STARS, Dwarf, expected_stars
-from gaiaphase.mocks.region import Region
-from gaiaphase.settings import Cuts
+from gaiaphase.settings import DEFAULT_RELEASE, Cuts, check_count, check_range, gaia_release
+from gaiaphase.sky.cone import Cone
 from gaiaphase.stellar.motion import KM_S, solar_reflex
 from gaiaphase.stellar.population import SUN_M_V, Population, old_population
-from gaiaphase.stellar.survey import Release, survey
 
 ORBIT_DISPERSION = 120.0
 """Of the satellites' velocities along each axis, in km/s in the Galaxy's frame."""
@@ -45,8 +43,9 @@ class Ranges:
         }
         for name, (low, high) in vars(self).items():
             lowest, highest, unit = limits[name]
-            check_range(f"{name}, lower end", low, lowest, highest, unit)
-            check_range(f"{name}, upper end", high, low, highest, unit)
+            low = check_range(f"{name}, lower end", low, lowest, highest, unit)
+            high = check_range(f"{name}, upper end", high, low, highest, unit)
+            object.__setattr__(self, name, (low, high))
 
 
 def draw_library(
@@ -56,7 +55,7 @@ def draw_library(
     ra: float | None = None,
     dec: float | None = None,
     radius: float | None = None,
-    release: Release = "dr3",
+    release: str | None = DEFAULT_RELEASE,
     ranges: Ranges | None = None,
     ebv: float = 0.0,
     population: Population | None = None,
@@ -80,9 +79,9 @@ def draw_library(
     `n_mocks` dwarfs on bound orbits, whose bulk motions pass the cuts.
     """
     check_count("n_mocks", n_mocks, 1_000_000)
-    check_count("seed", seed, MAX_SEED)
-    survey(release)
-    region, ranges, cuts = Region.from_options(ra, dec, radius), ranges or Ranges(), cuts or Cuts()
+    check_count("seed", seed)
+    gaia_release(release)
+    region, ranges, cuts = Cone.from_options(ra, dec, radius), ranges or Ranges(), cuts or Cuts()
     logs = np.log([ranges.luminosity, ranges.r_half, ranges.distance, ranges.dispersion]).T
     population = population or old_population(0.05)
     fewest, most = ranges.n_observed

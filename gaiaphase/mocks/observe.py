@@ -8,7 +8,7 @@ import pyarrow as pa
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.settings import Cuts
 from gaiaphase.stellar.survey import Survey, colour_error
-from gaiaphase.tables.stars import SCHEMA
+from gaiaphase.tables.stars import star_schema
 
 ERRORS = ("parallax_error", "pmra_error", "pmdec_error", "pmra_pmdec_corr")
 """The rows of an array of errors, which has shape (4, stars)."""
@@ -40,7 +40,7 @@ def measure(true: Floats, errors: Floats, rng: np.random.Generator) -> Floats:
 
 
 def passes(measured: Floats, errors: Floats, cuts: Cuts) -> Bools:
-    """Which stars `catalog.stars.apply_cuts` would keep, without the cost of a table."""
+    """Which stars `tables.stars.apply_cuts` would keep, without the cost of a table."""
     slow = np.maximum(np.abs(measured[1]), np.abs(measured[2])) < cuts.max_pm
     return np.asarray(slow & (measured[0] < cuts.parallax_sigma * errors[0]))
 
@@ -68,6 +68,6 @@ def star_table(
         "phot_g_mean_mag": g,
         "bp_rp": bp_rp + colour_error(g) * rng.standard_normal(len(g)),
     }
-    schema = pa.schema([field for field in SCHEMA if field.name in columns])
+    schema = star_schema(columns)
     arrays = [columns[field.name].astype(field.type.to_pandas_dtype()) for field in schema]
     return pa.Table.from_arrays(arrays, schema=schema)

@@ -10,13 +10,13 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.catalog.hats_write import write_partition
-from gaiaphase.mocks.checks import MAX_SEED, check_count, check_range
-from gaiaphase.mocks.field_stars import FIELD_AREA, draw_background
-from gaiaphase.mocks.region import Region
+from gaiaphase.mocks.field_stars import draw_background
+from gaiaphase.settings import check_count, check_range, gaia_release
 from gaiaphase.sky import healpix
+from gaiaphase.sky.cone import Cone
+from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import unit_vectors
-from gaiaphase.stellar.motion import GALACTIC_AXES
-from gaiaphase.stellar.survey import Release, survey
+from gaiaphase.sky.tiling import FIELD_AREA
 from gaiaphase.tables.stars import floats
 
 MAX_DENSITY = 1_000_000
@@ -28,18 +28,18 @@ _PLANTED = 1 << 34  # the serial numbers of planted stars start here, above any 
 class SkyModel:
     """Everything that decides the background of a synthetic sky."""
 
-    region: Region
+    region: Cone
     min_density: float
     max_density: float
-    release: Release
+    release: str | None
     seed: int
 
     def __post_init__(self) -> None:
-        check_range("radius", self.region.radius, 0.01, 180, "degrees")
+        check_range("radius", self.region.radius, 0.01, 180, "deg")
         check_range("min_density", self.min_density, 1, MAX_DENSITY)
         check_range("max_density", self.max_density, self.min_density, MAX_DENSITY)
-        check_count("seed", self.seed, MAX_SEED)
-        survey(self.release)
+        check_count("seed", self.seed)
+        gaia_release(self.release)
 
     @property
     def cell_order(self) -> int:

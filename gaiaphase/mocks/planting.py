@@ -11,10 +11,10 @@ from gaiaphase.mocks.dwarf import MAX_STARS, Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import draw_motion
 from gaiaphase.mocks.patches import SkyModel
-from gaiaphase.mocks.region import Region
 from gaiaphase.settings import Cuts
+from gaiaphase.sky.cone import Cone
+from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import unit_vectors
-from gaiaphase.stellar.motion import GALACTIC_AXES
 from gaiaphase.tables.stars import apply_cuts, floats
 
 SPACING = 1.0
@@ -53,8 +53,8 @@ def draw_planted(dwarfs: Sequence[Dwarf], sky: SkyModel) -> list[pa.Table]:
     return tables
 
 
-def _places(n: int, region: Region, rng: np.random.Generator) -> list[tuple[float, float]]:
-    inner = region if region.whole else replace(region, radius=region.radius - SPACING / 2)
+def _places(n: int, region: Cone, rng: np.random.Generator) -> list[tuple[float, float]]:
+    inner = region if region.whole else region._replace(radius=region.radius - SPACING / 2)
     places: list[tuple[float, float]] = []
     taken, misses = np.empty((n, 3)), 0
     while len(places) < n:

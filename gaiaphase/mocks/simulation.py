@@ -1,34 +1,30 @@
 """A synthetic sky with planted dwarfs, written as a HATS catalogue."""
 
-import json
 import os
 import shutil
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from astropy.table import Column, Table
 
 from gaiaphase import __version__
-from gaiaphase.catalog.hats_format import PROPERTIES
-from gaiaphase.catalog.hats_write import CatalogRecord, finish_catalog
-from gaiaphase.compute.cluster import open_cluster
-from gaiaphase.compute.driver import map_tasks
-from gaiaphase.errors import GaiaphaseError, InputError
-from gaiaphase.folders import atomic_path, claim_folder
-from gaiaphase.mocks.checks import check_count, check_range
+from gaiaphase.catalog.hats_format import CatalogRecord
+from gaiaphase.catalog.hats_write import finish_catalog, remove_catalog
+from gaiaphase.compute.cluster import Address
+from gaiaphase.compute.driver import Compute, Progress
+from gaiaphase.errors import InputError
+from gaiaphase.folders import Folder
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.dwarf_tables import dwarf_table
 from gaiaphase.mocks.patches import SkyModel, number_planted, plan_patches, write_patch
 from gaiaphase.mocks.planting import MAX_DWARFS, choose_dwarfs, draw_planted, dust
-from gaiaphase.mocks.region import Region
-from gaiaphase.settings import Cuts
+from gaiaphase.settings import DEFAULT_RELEASE, Cuts, Degrees, check_count, check_range
+from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.projection import unit_vectors
-from gaiaphase.stellar.survey import Release
-from gaiaphase.tables.record import Cone
+from gaiaphase.tables.reading import read_result, read_saved
+from gaiaphase.tables.writing import write_table
 
 MARKER = "gaiaphase_simulation.json"
 TRUTH = "truth.ecsv"
@@ -42,18 +38,18 @@ _WORTH_A_CLUSTER = 5_000_000
 def simulate(
     out: str | os.PathLike[str],
     *,
-    ra: float | None = None,
-    dec: float | None = None,
-    radius: float | None = None,
+    ra: "Degrees | None" = None,
+    dec: "Degrees | None" = None,
+    radius: "Degrees | None" = None,
     dwarfs: int | Sequence[Dwarf] = 0,
     min_density: float = 1500,
     max_density: float = 100_000,
-    release: Release = "dr3",
+    release: str = DEFAULT_RELEASE,
     seed: int = 0,
     partition_stars: int = 250_000,
     workers: int | None = None,
-    scheduler: str | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    scheduler: Address = None,
+    progress: Progress | None = None,
 ) -> Table:
     """Write a synthetic sky whose stars all pass the default cuts.
 
@@ -62,7 +58,7 @@ def simulate(
     out
         A new or empty folder, or an earlier synthetic sky, which is replaced.
     ra, dec, radius
-        The cone to fill, in degrees; by default the whole sphere.
+        The cone to fill, in degrees or as quantities; by default the whole sphere.
     dwarfs
         The dwarfs to plant, or how many to choose at random.
     min_density, max_density
@@ -85,7 +81,7 @@ def simulate(
     `n_observed`, its stars in the catalogue. ``meta["n_stars"]`` is the size of the catalogue.
     """
     root = Path(out).expanduser().absolute()
-    sky = SkyModel(Region.from_options(ra, dec, radius), min_density, max_density, release, seed)
+    sky = SkyModel(Cone.from_options(ra, dec, radius), min_density, max_density, release, seed)
     check_range("partition_stars", partition_stars, 1000, 5_000_000)
     if not isinstance(dwarfs, Sequence):
         check_count("dwarfs", dwarfs, MAX_DWARFS)
@@ -98,26 +94,32 @@ def simulate(
         raise InputError(
             f"radius: the patch holds about {expected:.0f} stars; widen it or raise the density"
         )
-    if workers is None and scheduler is None and expected < _WORTH_A_CLUSTER:
-        workers = 0
+    compute = Compute(workers, scheduler, progress)
     truth = _truth(dwarfs, [len(table) for table in tables], sky)
-    cones = () if sky.region.whole else (Cone(*astuple(sky.region)),)
+    cones = () if sky.region.whole else (sky.region,)
 
-    with claim_folder(root, marker=MARKER, kind="a synthetic sky"):
+    folder = Folder(root, MARKER, "a synthetic sky", {"gaiaphase": __version__})
+    with folder.claim():
         _check_space(root, expected)
         # Nothing is removed until the cluster is known to answer.
-        with open_cluster(workers=workers, scheduler=scheduler) as client:
-            _start(root, sky)
-            sizes: dict[tuple[int, int], int] = {}
-            for patch, size in map_tasks(client, write_patch, patches, name="simulate"):
-                if isinstance(size, Exception):
-                    where = f"order {patch.order}, pixel {patch.pixel}"
-                    raise GaiaphaseError(f"{root}: is unfinished: {where}: {size}") from size
-                sizes[patch.order, patch.pixel] = size
-                if progress:
-                    progress("partitions", len(sizes), len(patches))
+        with compute.start(expected, _WORTH_A_CLUSTER) as driver:
+            remove_catalog(root, TRUTH, TRUTH_MEMBERS)
+            folder.write(vars(sky) | {"region": sky.region._asdict()})
+            written = driver.results(
+                write_patch,
+                patches,
+                "simulate",
+                "partitions",
+                lambda patch: f"{root}: is unfinished: order {patch.order}, pixel {patch.pixel}",
+            )
+            sizes = {(patch.order, patch.pixel): size for patch, size in written}
         truth.meta["n_stars"] = sum(sizes.values())
-        _write_truth(root, truth, planted)
+        members = {
+            "dwarf_id": np.repeat(truth["dwarf_id"].value, truth["n_observed"].value),
+            "source_id": np.empty(0, np.int64) if planted is None else planted["source_id"],
+        }
+        write_table(root / TRUTH_MEMBERS, pa.table(members))
+        write_table(root / TRUTH, truth)
         finish_catalog(
             root,
             name="synthetic_sky",
@@ -130,10 +132,7 @@ def simulate(
 def read_truth(catalog: str | os.PathLike[str]) -> tuple[Table, pa.Table]:
     """The truth table of a synthetic sky, and `dwarf_id` and `source_id` of its planted stars."""
     root = Path(catalog).expanduser()
-    try:
-        return Table.read(root / TRUTH, format="ascii.ecsv"), pq.read_table(root / TRUTH_MEMBERS)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{root}: has no readable truth table: {error}") from error
+    return read_result(root / TRUTH), read_saved(root / TRUTH_MEMBERS, "simulate the sky again")
 
 
 def _truth(dwarfs: Sequence[Dwarf], counts: list[int], sky: SkyModel) -> Table:
@@ -152,28 +151,3 @@ def _check_space(root: Path, stars: float) -> None:
             f"{root}: {stars:,.0f} stars need about {needed / 1e9:.1f} GB, and "
             f"{free / 1e9:.1f} GB are free; lower the density or choose a patch"
         )
-
-
-def _start(root: Path, sky: SkyModel) -> None:
-    """Mark the folder as ours and remove an earlier sky, beginning with what makes it openable."""
-    try:
-        for name in (*PROPERTIES, "partition_info.csv", TRUTH, TRUTH_MEMBERS):
-            (root / name).unlink(missing_ok=True)
-        if (root / "dataset").exists():
-            shutil.rmtree(root / "dataset")
-    except OSError as error:
-        raise GaiaphaseError(f"{root}: the earlier sky cannot be removed: {error}") from error
-    settings = {"gaiaphase": __version__, **asdict(sky)}
-    with atomic_path(root / MARKER) as partial:
-        partial.write_text(json.dumps(settings, indent=2, default=np.generic.item) + "\n")
-
-
-def _write_truth(root: Path, truth: Table, planted: pa.Table | None) -> None:
-    members = {
-        "dwarf_id": np.repeat(truth["dwarf_id"].value, truth["n_observed"].value),
-        "source_id": np.empty(0, np.int64) if planted is None else planted["source_id"],
-    }
-    with atomic_path(root / TRUTH_MEMBERS) as partial:
-        pq.write_table(pa.table(members), partial)
-    with atomic_path(root / TRUTH) as partial:
-        truth.write(partial, format="ascii.ecsv")

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.pipeline.inputs import Input, Piece
+from gaiaphase.pipeline.inputs import Input, InputPiece
 from gaiaphase.pipeline.plan import Centres, Shard
 from gaiaphase.settings import Settings
 from gaiaphase.sky.healpix import pixel_area, pixel_of
-from gaiaphase.sky.tiling import CORNER_RADIUS, HALF_WIDTH_DEG
+from gaiaphase.sky.tiling import CORNER_RADIUS, FIELD_AREA
 
 MAX_FIELDS = 200
 MAX_STARS = 2_000_000
@@ -33,26 +33,25 @@ class Batch:
     """Neighbouring fields, and the pieces of the input that they need."""
 
     fields: Centres
-    pieces: tuple[Piece, ...]
+    pieces: tuple[InputPiece, ...]
     needs: tuple[Ints, ...]
     """For each field, its indices into `pieces`."""
     seconds: float
     """The expected CPU time."""
     size: int
     """Bytes to read."""
+    settings: Settings
 
 
-def make_batches(
-    fields: Centres, source: Input, settings: Settings, *, max_fields: int | None = None
-) -> list[Batch]:
+def make_batches(fields: Centres, source: Input, *, max_fields: int | None = None) -> list[Batch]:
     """Batches that follow the HEALPix tree, as partitions do. The longest come first."""
     if max_fields is None:
         max_fields = int(np.clip(len(fields) // MIN_BATCHES, 8, MAX_FIELDS))
     touching = source.touching(fields.ra, fields.dec)
     areas = pixel_area(0) / 4.0**source.orders
     density = np.array([source.rows[own].sum() / max(areas[own].sum(), 1e-9) for own in touching])
-    stars = density * (2 * HALF_WIDTH_DEG) ** 2
-    seconds = np.interp(stars, _STARS, _SECONDS[settings.method])
+    stars = density * FIELD_AREA
+    seconds = np.interp(stars, _STARS, _SECONDS[source.settings.method])
     pixels = pixel_of(fields.ra, fields.dec, _ORDER)
 
     batches = []
@@ -65,19 +64,20 @@ def make_batches(
                 tuple(np.searchsorted(pieces, touching[field]) for field in group),
                 float(seconds[group].sum() + _SECONDS_PER_ROW * source.rows[pieces].sum()),
                 int(source.sizes[pieces].sum()),
+                source.settings,
             )
         )
     return sorted(batches, key=lambda batch: (-round(batch.seconds, 6), batch.fields.field_id[0]))
 
 
-def shard_fields(fields: Centres, source: Input, settings: Settings, shard: Shard) -> Centres:
+def shard_fields(fields: Centres, source: Input, shard: Shard) -> Centres:
     """A shard's fields: whole batches, dealt out so that the shards take equally long."""
     if shard.total == 1:
         return fields
     size = int(np.clip(len(fields) // (MIN_BATCHES * shard.total), 1, MAX_FIELDS))
     # Whole milliseconds, so that every machine deals the same way.
     loads, own = np.zeros(shard.total, dtype=np.int64), [fields.field_id[:0]]
-    for batch in make_batches(fields, source, settings, max_fields=size):
+    for batch in make_batches(fields, source, max_fields=size):
         lightest = int(np.argmin(loads))
         loads[lightest] += round(1000 * batch.seconds) + 1
         if lightest == shard.number:

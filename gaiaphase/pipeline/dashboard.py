@@ -1,77 +1,87 @@
-"""Our page on the Dask dashboard: the sky filling in, and the candidates so far."""
+"""How far a search has come: for the progress bar, and for the sky on the Dask dashboard."""
 
 from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from distributed import Scheduler, SchedulerPlugin
-from tornado import web
+import pyarrow as pa
 
-from gaiaphase.pipeline.schema import FAILED, PENDING
-from gaiaphase.sky.projection import separation
+from gaiaphase.compute.driver import Driver
+from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.parts import list_parts
+from gaiaphase.pipeline.plan import Centres
+from gaiaphase.pipeline.store import RunStore
+from gaiaphase.pipeline.work import Part
+from gaiaphase.sky.projection import PHASE_SPACE, separation
 
-PAGE = TOPIC = "gaiaphase"
 MAX_CANDIDATES = 100
-
 _SAME_PLACE, _SAME_MOTION = 0.25, 0.5
 """Detections this close, in degrees and mas/yr, are shown once. Only the reduce compares stars."""
 
 
-class SkyPage(SchedulerPlugin):  # type: ignore[misc]
-    """Lives on the scheduler, gathers what the client reports, and serves it."""
+class SkyView:
+    """The sky filling in, and the leading detections."""
 
-    name = TOPIC
+    def __init__(self, fields: Centres, score: str) -> None:
+        self.ra, self.dec = np.round([fields.ra, fields.dec], 3).tolist()
+        self.status = dict.fromkeys(fields.field_id.tolist(), schema.PENDING)
+        self.score, self.candidates = score, list[Mapping[str, float]]()
 
-    def __init__(self, ids: list[int], ra: list[float], dec: list[float], score: str) -> None:
-        self.ra, self.dec, self.score = ra, dec, score
-        self.status = dict.fromkeys(ids, PENDING)
-        self.candidates: list[Mapping[str, float]] = []
+    def html(self) -> str:
+        """The page, whose script asks for `state`."""
+        return files(__package__).joinpath("dashboard.html").read_text(encoding="utf-8")
 
-    async def start(self, scheduler: Scheduler) -> None:
-        """Add the page to the scheduler's web server, under whatever prefix that has."""
-        path = f"(?:/.*)?/{PAGE}"
-        # The handlers look the plugin up by name, so a later run takes over the page.
-        if not getattr(scheduler, "has_gaiaphase_page", False):
-            routes = [(path, _Page), (f"{path}.json", _State, {"scheduler": scheduler})]
-            scheduler.http_application.add_handlers(".*$", routes)
-            scheduler.has_gaiaphase_page = True
-
-    def log_event(self, topic: str, msg: Mapping[str, Any]) -> None:
+    def update(self, news: Mapping[str, Any]) -> None:
         """Take in the report of a batch."""
-        if topic != TOPIC:
-            return
-        for field, status in zip(msg["fields"]["field_id"], msg["fields"]["status"], strict=True):
-            if self.status.get(field) in (PENDING, FAILED):
-                self.status[field] = status
-        ranked = sorted([*self.candidates, *msg["candidates"]], key=lambda row: -row[self.score])
+        for number, status in zip(news["field_id"], news["status"], strict=True):
+            if self.status.get(number) in (schema.PENDING, schema.FAILED):
+                self.status[number] = status
+        ranked = sorted([*self.candidates, *news["candidates"]], key=lambda row: -row[self.score])
         ra, dec, pmra, pmdec = (
-            np.array([row[name] for row in ranked])[:, None]
-            for name in ("ra", "dec", "pmra", "pmdec")
+            np.array([[row[n]] for row in ranked]).reshape(-1, 1) for n in PHASE_SPACE
         )
-        same = (separation(ra, dec, ra.T, dec.T) < _SAME_PLACE) & (
-            np.hypot(pmra - pmra.T, pmdec - pmdec.T) < _SAME_MOTION
-        )
+        same = separation(ra, dec, ra.T, dec.T) < _SAME_PLACE
+        same &= np.hypot(pmra - pmra.T, pmdec - pmdec.T) < _SAME_MOTION
         first = np.flatnonzero(~np.tril(same, -1).any(axis=1))
         self.candidates = [ranked[index] for index in first[:MAX_CANDIDATES]]
 
+    def state(self, known_run: str) -> dict[str, object]:
+        """What the page draws. The centres are left out if it has those of this run."""
+        status = "".join(status[0] for status in self.status.values())
+        centres = {} if known_run == str(id(self)) else {"ra": self.ra, "dec": self.dec}
+        return {"run": id(self), "status": status, "candidates": self.candidates} | centres
 
-class _Page(web.RequestHandler):
-    def get(self) -> None:
-        self.write(files(__package__).joinpath("dashboard.html").read_text(encoding="utf-8"))
 
+class Monitor:
+    """Counts finished fields, and shows them on the dashboard if there is one."""
 
-class _State(web.RequestHandler):
-    def initialize(self, scheduler: Scheduler) -> None:
-        self.page: SkyPage = scheduler.plugins[TOPIC]
+    def __init__(
+        self, driver: Driver, fields: Centres, left: Centres, store: RunStore, method: str
+    ) -> None:
+        self._driver, self._done, self._total = driver, len(fields) - len(left), len(fields)
+        self._score, self._tell = schema.SCORE[method], None
+        self._shown = [name for name in schema.HEADLINE if name in schema.figures(method).names]
+        if driver.client:
+            from gaiaphase.compute.web import open_page
 
-    def get(self) -> None:
-        page = self.page
-        state: dict[str, object] = {
-            "run": id(page),
-            "status": "".join(status[0] for status in page.status.values()),
-            "candidates": page.candidates,
-        }
-        if self.get_argument("run", "") != str(id(page)):
-            state |= {"ra": page.ra, "dec": page.dec}
-        self.write(state)
+            self._tell = open_page(driver.client, SkyView(fields, self._score))
+            for part in list_parts(store.parts):
+                self._publish(part.fields, part.read("detections", [*self._shown, "group"]))
+        driver.report("fields", self._done, self._total)
+
+    def add(self, part: Part, *, final: bool) -> None:
+        """Count a batch. Failed fields count only when they will not be tried again."""
+        statuses = part.fields["status"].to_pylist()
+        self._done += len(statuses) - (0 if final else statuses.count(schema.FAILED))
+        self._publish(part.fields, part.detections)
+        self._driver.report("fields", self._done, self._total)
+
+    def _publish(self, fields: pa.Table, detections: pa.Table) -> None:
+        if self._tell:
+            ranked = detections.select([*self._shown, "group"]).sort_by(
+                [(self._score, "descending")]
+            )
+            leading = np.sort(np.unique(ranked["group"].to_numpy(), return_index=True)[1])
+            rows = ranked.take(leading[:MAX_CANDIDATES]).select(self._shown).to_pylist()
+            self._tell(fields.select(["field_id", "status"]).to_pydict() | {"candidates": rows})

@@ -11,25 +11,25 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Ints
-from gaiaphase.catalog.hats_format import refuse_looser
-from gaiaphase.catalog.hats_read import Partition, is_hats, open_catalog
+from gaiaphase.catalog.hats_partition import Partition
+from gaiaphase.catalog.hats_read import is_hats, open_catalog
 from gaiaphase.catalog.storage import is_url
-from gaiaphase.errors import InputError
-from gaiaphase.settings import Settings
+from gaiaphase.errors import InputError, log
+from gaiaphase.settings import DEFAULT_RELEASE, Settings
+from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import overlaps, pixel_of
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
 from gaiaphase.tables.reading import TableSource, read_tables
-from gaiaphase.tables.record import Cone, Release
 from gaiaphase.tables.stars import apply_cuts, floats
 
 Inputs: TypeAlias = "TableSource | Sequence[TableSource]"
 
-Piece: TypeAlias = Partition | pa.Table
+InputPiece: TypeAlias = Partition | pa.Table
 """A partition that a worker reads for itself, or stars that are sent to it."""
 
 _TABLE_ORDER = 5
-_FOOTPRINT_ORDER = 9
+FOOTPRINT_ORDER = 9
 _UNKNOWN_ROWS = 500_000
 
 
@@ -37,7 +37,7 @@ _UNKNOWN_ROWS = 500_000
 class Input:
     """Stars in disjoint HEALPix pixels, and what a run records of them."""
 
-    pieces: Sequence[Piece]
+    pieces: Sequence[InputPiece]
     orders: Ints
     pixels: Ints
     rows: Ints
@@ -46,12 +46,21 @@ class Input:
     names: list[str]
     columns: tuple[str, ...]
     fingerprint: str
-    release: Release | None
+    settings: Settings
+    """Those that it was opened with, and its release if it records one."""
     cones: tuple[Cone, ...] = ()
     footprint: Ints | None = None
     """The fine pixels that hold stars, where the stars are at hand."""
     counts: Counter[str] = field(default_factory=Counter)
     """Rows read and dropped so far."""
+
+    def note_release(self) -> None:
+        """Say what the stars are taken for, if neither they nor the settings state a release."""
+        if self.settings.release is None:
+            log.info(
+                f"{self.names[0]}: its Gaia release is not recorded, and is taken to be "
+                f"{DEFAULT_RELEASE}; for another, add --set release=NAME"
+            )
 
     def touching(self, ra: Floats, dec: Floats) -> list[Ints]:
         """The pieces that each field may need."""
@@ -62,7 +71,7 @@ class Input:
         if self.footprint is None:
             touching = self.touching(ra, dec)
         else:
-            orders = np.full(len(self.footprint), _FOOTPRINT_ORDER)
+            orders = np.full(len(self.footprint), FOOTPRINT_ORDER)
             touching = overlaps(orders, self.footprint, ra, dec, CORNER_RADIUS)
         covered = np.array([len(pieces) > 0 for pieces in touching], dtype=bool)
         if self.cones:
@@ -81,29 +90,13 @@ def open_input(inputs: Inputs, settings: Settings) -> Input:
         raise InputError(
             f"{catalogs[0]}: a HATS catalogue is searched alone; join inputs with gaiaphase ingest"
         )
-    opened = _catalog(catalogs[0], settings) if catalogs else _tables(sources, settings)
-    if settings.release and opened.release and settings.release != opened.release:
-        raise InputError(
-            f"{opened.names[0]}: is from {opened.release}, but the settings are for "
-            f"{settings.release}"
-        )
-    return opened
+    return _catalog(catalogs[0], settings) if catalogs else _tables(sources, settings)
 
 
 def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
     catalog = open_catalog(source, columns=settings.columns)
-    catalog.check_cuts(settings.cuts)
-    orders, pixels, rows, sizes = (
-        np.array(
-            [
-                (each.order, each.pixel, each.rows or _UNKNOWN_ROWS, each.size or 0)
-                for each in catalog.partitions
-            ],
-            dtype=np.int64,
-        )
-        .reshape(-1, 4)
-        .T
-    )
+    figures = [(p.order, p.pixel, p.rows or _UNKNOWN_ROWS, p.size or 0) for p in catalog.partitions]
+    orders, pixels, rows, sizes = np.array(figures, dtype=np.int64).reshape(-1, 4).T
     return Input(
         catalog.partitions,
         orders,
@@ -113,7 +106,7 @@ def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
         names=[_name(source)],
         columns=catalog.columns,
         fingerprint=catalog.fingerprint,
-        release=catalog.release,
+        settings=catalog.resolve(settings, _name(source)),
         cones=catalog.cones,
     )
 
@@ -121,7 +114,7 @@ def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
 def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
     names = [_name(source) for source in sources]
     loaded = read_tables(sources, columns=settings.columns)
-    refuse_looser(loaded.cuts, settings.cuts, ", ".join(names))
+    settings = loaded.resolve(settings, ", ".join(names))
     stars, counts = apply_cuts(loaded.stars, settings.cuts)
     counts.update(rows=loaded.rows_read, repeated=loaded.repeated)
     digest = hashlib.sha256()
@@ -129,8 +122,8 @@ def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
         column = stars[name].to_numpy() if name == "source_id" else floats(stars, name)
         digest.update(name.encode() + np.nan_to_num(column, nan=np.inf, posinf=np.inf).tobytes())
 
-    fine = pixel_of(floats(stars, "ra"), floats(stars, "dec"), _FOOTPRINT_ORDER)
-    coarse = fine >> 2 * (_FOOTPRINT_ORDER - _TABLE_ORDER)
+    fine = pixel_of(floats(stars, "ra"), floats(stars, "dec"), FOOTPRINT_ORDER)
+    coarse = fine >> 2 * (FOOTPRINT_ORDER - _TABLE_ORDER)
     pixels, rows = np.unique(coarse, return_counts=True)
     groups = np.split(np.argsort(coarse, kind="stable"), np.cumsum(rows))[:-1]
     stars = stars.combine_chunks()
@@ -143,7 +136,7 @@ def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
         names=names,
         columns=tuple(stars.column_names),
         fingerprint=digest.hexdigest(),
-        release=loaded.release,
+        settings=settings,
         footprint=np.unique(fine),
         counts=counts,
     )

@@ -1,52 +1,43 @@
 """The search: plan the fields, map them over workers, save each batch, and reduce."""
 
-import logging
 import os
 import shutil
 import tempfile
-import warnings
 import weakref
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gaiaphase.compute.cluster import check_choice, open_cluster
-from gaiaphase.compute.driver import map_tasks
-from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.compute.cluster import Address
+from gaiaphase.compute.driver import Compute, Progress
+from gaiaphase.errors import log, warn
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
+from gaiaphase.pipeline.dashboard import Monitor
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
-from gaiaphase.pipeline.monitor import Monitor
 from gaiaphase.pipeline.parts import list_parts, save_part
-from gaiaphase.pipeline.plan import Area, Centres, Shard, plan_fields
-from gaiaphase.pipeline.position import Degrees, Target, make_area
+from gaiaphase.pipeline.plan import Area, Centres, Shard, Target, make_area, plan_fields
 from gaiaphase.pipeline.reduce import reduce_run
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import (
     InputRecord,
-    Record,
+    RunRecord,
     RunStore,
     field_table,
     new_record,
     unfinished,
 )
-from gaiaphase.pipeline.work import failed_part, search_batch
-from gaiaphase.settings import Settings, SettingsLike
+from gaiaphase.pipeline.work import Part, failed_part, search_batch
+from gaiaphase.references.downloads import ReferenceFolder
+from gaiaphase.settings import Degrees, Settings, SettingsLike
+from gaiaphase.sky.frames import galactic
 from gaiaphase.wavelet.backend import BackendName
-
-if TYPE_CHECKING:
-    from distributed import Client
-
-Progress = Callable[[str, int, int], None]
 
 FEW_FIELDS = 30
 """Up to this many fields are searched in the calling process, unless workers are asked for."""
-
-log = logging.getLogger("gaiaphase")
 
 
 def search(
@@ -62,9 +53,9 @@ def search(
     settings: SettingsLike = None,
     backend: BackendName = "auto",
     workers: int | None = None,
-    scheduler: str | os.PathLike[str] | None = None,
+    scheduler: Address = None,
     shard: str | None = None,
-    reference: str | os.PathLike[str] | None = None,
+    reference: ReferenceFolder = None,
     progress: Progress | None = None,
 ) -> Run:
     """Search Gaia stars for clumps in position and proper motion.
@@ -112,11 +103,12 @@ def search(
         If an input, an option or the folder cannot be used.
     """
     area = make_area(ra, dec, target, radius, min_latitude, reference)
-    job = Job.plan(inputs, area, Settings.load(settings), method, shard)
+    compute = Compute(workers, scheduler, progress, backend)
+    job = Job.plan(inputs, area, Settings.load(settings).choosing(method=method), shard)
     scratch = None if out is not None else _Scratch()
-    root = scratch.path if scratch else Path(os.fspath(out or ".")).expanduser()
-    job.run(root, backend=backend, workers=workers, scheduler=scheduler, progress=progress)
-    return Run(root, owner=scratch).warn_if_incomplete()
+    store = RunStore(scratch.path if scratch else out or ".")
+    job.run(store, compute)
+    return Run(store.path, owner=scratch).warn_if_incomplete()
 
 
 @dataclass(frozen=True)
@@ -124,124 +116,96 @@ class Job:
     """A planned search. Nothing is written until it is run."""
 
     source: Input
-    settings: Settings
-    record: Record
+    area: Area
+    record: RunRecord
     fields: Centres
     shard: Shard
     own: Centres
     """The fields of this shard."""
 
     @classmethod
-    def plan(
-        cls, inputs: Inputs, area: Area, settings: Settings, method: str | None, shard: str | None
-    ) -> "Job":
+    def plan(cls, inputs: Inputs, area: Area, settings: Settings, shard: str | None) -> "Job":
         """Open the input and choose the fields."""
-        share = Shard.parse(shard)
-        settings = settings.updated({"method": method}) if method else settings
-        source = open_input(inputs, settings)
-        settings = settings.updated({"release": source.release or settings.release})
+        share, source = Shard.parse(shard), open_input(inputs, settings)
+        source.note_release()
         fields = plan_fields(area, source)
         described = InputRecord(
             names=source.names,
             fingerprint=source.fingerprint,
-            release=settings.release,
+            release=source.settings.release,
             columns=list(source.columns),
             counts=dict(source.counts),
         )
-        record = new_record(settings, asdict(area), described)
-        own = shard_fields(fields, source, settings, share)
-        return cls(source, settings, record, fields, share, own)
+        record = new_record(source.settings, asdict(area), described)
+        return cls(source, area, record, fields, share, shard_fields(fields, source, share))
 
-    def remaining(self, root: Path) -> Centres:
+    def remaining(self, store: RunStore) -> Centres:
         """This shard's fields that the folder does not hold yet."""
-        store = RunStore(root)
-        store.check_same(self.record)
-        left = unfinished(field_table(self.own, list_parts(store.parts)))
-        return self.own[np.isin(self.own.field_id, left["field_id"].to_numpy())]
+        store.check_same(self.record, mixing=False)
+        parts = list_parts(store.parts)
+        left = unfinished(field_table(self.own, parts))["field_id"].to_numpy()
+        store.check_same(self.record, mixing=bool(len(left) and parts))
+        return self.own[np.isin(self.own.field_id, left)]
 
-    def batches(self, fields: Centres, max_fields: int | None = None) -> list[Batch]:
-        """The tasks for some fields, longest first."""
-        return make_batches(fields, self.source, self.settings, max_fields=max_fields)
-
-    def run(
-        self,
-        root: Path,
-        *,
-        backend: BackendName = "auto",
-        workers: int | None = None,
-        scheduler: str | os.PathLike[str] | None = None,
-        dashboard: str | None = None,
-        progress: Progress | None = None,
-    ) -> dict[int, str]:
-        """Search what remains and reduce; return the cause of each field that failed."""
-        check_choice(workers, scheduler, backend)
-        store, left = RunStore(root), self.remaining(root)
-        if not len(left):
-            workers, scheduler, backend = 0, None, "cpu"
-        elif workers is None and scheduler is None and len(left) <= FEW_FIELDS:
-            workers = 0
+    def run(self, store: RunStore, compute: Compute) -> bool:
+        """Search what remains and reduce; return whether every field of this shard succeeded."""
+        left = self.remaining(store)
         with (
-            open_cluster(
-                workers=workers, scheduler=scheduler, backend=backend, dashboard=dashboard
-            ) as client,
-            store.claim(self.record, self.fields, self.shard),
+            compute.start(len(left), FEW_FIELDS) as driver,
+            store.begin(self.record, self.fields, self.shard, searching=bool(len(left))),
         ):
             if len(left) < len(self.own):
                 log.info(f"{len(self.own) - len(left):,} fields are already done")
-            monitor = Monitor(client, self.own, left, store, self.settings.method, progress)
-            failed, lost = self._map(client, self.batches(left), backend, store, monitor)
-            # A task that took its worker down is tried field by field, to find the one at fault.
-            again = [
-                *self.batches(left[np.isin(left.field_id, list(failed.keys() - lost))]),
-                *self.batches(left[np.isin(left.field_id, list(lost))], max_fields=1),
-            ]
-            failed, _ = self._map(client, again, backend, store, monitor, final=True)
-        with store.exclusive():
+            monitor = Monitor(driver, self.own, left, store, self.source.settings.method)
+            batches, task = (
+                make_batches(left, self.source),
+                partial(search_batch, backend=compute.backend),
+            )
+            for name, final in (("search_fields", False), ("retry_fields", True)):
+                failed, lost = _save(driver.outcomes(task, batches, name), store, monitor, final)
+                # A task that took its worker down is tried field by field, to find the cause.
+                batches = make_batches(
+                    left[np.isin(left.field_id, list(failed - lost))], self.source
+                )
+                batches += make_batches(
+                    left[np.isin(left.field_id, list(lost))], self.source, max_fields=1
+                )
+        with store.claim(wait=True):
             if store.is_busy():
                 log.info("other shards are still running; the last to end writes the results")
             else:
                 reduce_run(store)
-                self._warn_if_blank(store)
-        return failed
+                if store.read_record()["fields"].keys() <= {schema.EMPTY}:
+                    warn(f"{self.source.names[0]}: {self._why_blank()}, so nothing was searched")
+        return not failed
 
-    def _map(
-        self,
-        client: "Client | None",
-        batches: Sequence[Batch],
-        backend: BackendName,
-        store: RunStore,
-        monitor: Monitor,
-        final: bool = False,
-    ) -> tuple[dict[int, str], set[int]]:
-        """Search and save; return the failed fields, and those whose whole task was lost."""
-        failed, lost, said = {}, set[int](), set[str]()
-        task = partial(search_batch, settings=self.settings, backend=backend)
-        name = "retry_fields" if final else "search_fields"
-        for batch, part in map_tasks(client, task, batches, name=name):
-            if isinstance(part, InputError):
-                raise part
-            if isinstance(part, Exception):
-                lost.update(batch.fields.field_id.tolist())
-                part = failed_part(batch.fields, part, self.settings.method)
-            errors = {row["field_id"]: row["error"] for row in unfinished(part.fields).to_pylist()}
-            if final or len(errors) < len(part.fields):
-                save_part(store.parts, part)
-            failed.update(errors)
-            monitor.add(part, final=final)
-            for message in set(part.warnings) - said:
-                if len(said) < 5:
-                    warnings.warn(message, GaiaphaseWarning, stacklevel=4)
-                    said.add(message)
-        return failed, lost
+    def _why_blank(self) -> str:
+        asked = plan_fields(replace(self.area, min_latitude=0), self.source)
+        cut = asked[~np.isin(asked.field_id, self.fields.field_id)]
+        if len(cut) and (not len(self.fields) or self.source.covers(cut.ra, cut.dec).any()):
+            highest = np.abs(galactic(cut.ra, cut.dec)[1]).max()
+            return f"min_latitude = {self.area.min_latitude:g} cuts fields at |b| ≤ {highest:.1f}°"
+        return "too few stars pass the cuts where the search was asked for"
 
-    def _warn_if_blank(self, store: RunStore) -> None:
-        if store.read_record()["fields"].keys() <= {schema.EMPTY}:
-            warnings.warn(
-                f"{self.source.names[0]}: too few stars pass the cuts where the search was asked "
-                "for, so nothing was searched",
-                GaiaphaseWarning,
-                stacklevel=4,
-            )
+
+def _save(
+    outcomes: Iterable[tuple[Batch, Part | Exception]],
+    store: RunStore,
+    monitor: Monitor,
+    final: bool,
+) -> tuple[set[int], set[int]]:
+    """Save batches as they end; return the fields that failed, and those whose task was lost."""
+    failed, lost = set[int](), set[int]()
+    for batch, part in outcomes:
+        if isinstance(part, Exception):
+            lost.update(batch.fields.field_id.tolist())
+            part = failed_part(batch.fields, part, batch.settings.method)
+        errors = unfinished(part.fields)["field_id"].to_pylist()
+        if final or len(errors) < len(part.fields):
+            save_part(store.parts, part)
+        failed.update(errors)
+        monitor.add(part, final=final)
+    return failed, lost
 
 
 class _Scratch:

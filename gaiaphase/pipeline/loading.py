@@ -10,8 +10,9 @@ from gaiaphase.arrays import Floats
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.detect.field import Field
 from gaiaphase.errors import GaiaphaseError
-from gaiaphase.pipeline.batches import Batch
-from gaiaphase.settings import Settings
+from gaiaphase.pipeline.batches import Batch, make_batches
+from gaiaphase.pipeline.inputs import Input
+from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.sky.tiling import CORNER_RADIUS
 from gaiaphase.tables.repeats import drop_repeats
@@ -57,8 +58,8 @@ class BatchStars:
         Rows read and dropped, by partition.
     """
 
-    def __init__(self, batch: Batch, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, batch: Batch) -> None:
+        self._settings = batch.settings
         self.errors: dict[int, str] = {}
         self.counts: dict[str, Counter[str]] = {}
         self._cone = batch.fields.bounding_cone()
@@ -83,6 +84,14 @@ class BatchStars:
         self._by_dec = np.argsort(dec)
         self._dec = dec[self._by_dec]
         self._vectors = unit_vectors(self._columns["ra"][self._by_dec], self._dec)
+
+    @classmethod
+    def whole(cls, batch: Batch) -> "BatchStars":
+        """The stars of a batch, or an error if any piece cannot be read."""
+        stars = cls(batch)
+        for problem in stars.errors.values():
+            raise GaiaphaseError(problem)
+        return stars
 
     def field(self, ra: float, dec: float) -> Field:
         """The field centred here. Its rows index `table`."""
@@ -110,3 +119,8 @@ class BatchStars:
         sin, cos = float(np.sin(np.radians(dec))), float(np.cos(np.radians(dec)))
         closeness = sin * np.sin(lat) + cos * np.cos(lat) * np.cos(lon)
         return stars.filter(closeness >= np.cos(np.radians(min(radius + _REACH, 180))) - 1e-5)
+
+
+def field_at(source: Input, ra: float, dec: float) -> Field:
+    """The stars that pass the cuts in the field centred on a position."""
+    return BatchStars.whole(make_batches(Centres.single(ra, dec), source)[0]).field(ra % 360, dec)

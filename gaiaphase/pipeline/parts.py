@@ -6,17 +6,17 @@ whole or not at all, and any number of processes can add parts side by side.
 
 import json
 import uuid
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning
+from gaiaphase.errors import warn
 from gaiaphase.folders import atomic_path
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.work import Part
+from gaiaphase.tables.reading import read_saved
 
 _KINDS = ("stars", "detections", "fields")
 
@@ -35,12 +35,7 @@ class SavedPart:
 
     def read(self, kind: str, columns: list[str] | None = None) -> pa.Table:
         """Its `stars` or its `detections`."""
-        try:
-            return _read(_path(self.stem, kind), columns)
-        except (OSError, pa.ArrowException) as error:
-            raise GaiaphaseError(
-                f"{_path(self.stem, kind)}: is damaged ({error}); delete it and repeat the search"
-            ) from error
+        return read_saved(_path(self.stem, kind), "repeat the search", columns)
 
 
 def save_part(folder: Path, part: Part) -> None:
@@ -53,24 +48,20 @@ def save_part(folder: Path, part: Part) -> None:
 
 
 def list_parts(folder: Path) -> list[SavedPart]:
-    """The whole parts, by name. A damaged one is left out with a warning, to be searched again."""
+    """The whole parts, by name. Every page is read, and a part with any damage is left out."""
     parts = []
     for path in sorted(folder.glob("[!.]*.fields.parquet")):
         stem = path.with_name(path.name.partition(".")[0])
         try:
-            for kind in _KINDS[:2]:
-                pq.read_metadata(_path(stem, kind))
-            parts.append(SavedPart(stem, _read(path, schema.FIELDS.names)))
-        except (OSError, pa.ArrowException) as error:
-            message = f"{stem}: this saved batch is damaged and is not used ({error})"
-            warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+            tables = [
+                read_saved(_path(stem, kind), "its fields count as pending") for kind in _KINDS
+            ]
+            json.loads(tables[-1].schema.metadata[b"counts"])
+            parts.append(SavedPart(stem, tables[-1].select(schema.FIELDS.names)))
+        except (ValueError, KeyError, TypeError) as error:
+            warn(f"{stem}: this saved batch is damaged and is not used ({error})")
     return parts
 
 
 def _path(stem: Path, kind: str) -> Path:
     return stem.with_name(f"{stem.name}.{kind}.parquet")
-
-
-def _read(path: Path, columns: list[str] | None) -> pa.Table:
-    with pq.ParquetFile(path, page_checksum_verification=True) as file:
-        return file.read(columns, use_threads=False)

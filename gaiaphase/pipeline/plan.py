@@ -2,16 +2,23 @@
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import InputError
 from gaiaphase.pipeline.inputs import Input
+from gaiaphase.references.downloads import ReferenceFolder
+from gaiaphase.settings import Degrees, check_angle
+from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.projection import angles, separation, unit_vectors
 from gaiaphase.sky.tiling import COVERING_RADIUS, FIELDS, field_centres
-from gaiaphase.stellar.motion import GALACTIC_AXES
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+Target: TypeAlias = "str | SkyCoord"
 
 SINGLE_FIELD = -1
 """The `field_id` of a field that is centred where the user asks, not on the tiling."""
@@ -31,10 +38,30 @@ class Area:
             raise InputError("ra and dec: give both or neither")
         if self.radius is not None and self.ra is None:
             raise InputError("radius: needs a position (ra and dec, or a target)")
-        limits = {"ra": (-360, 360), "dec": (-90, 90), "radius": (0, 180), "min_latitude": (0, 90)}
-        for name, (low, high) in limits.items():
-            if (value := getattr(self, name)) is not None and not low <= value <= high:
-                raise InputError(f"{name}: must be from {low} to {high} degrees, not {value:g}")
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, None if value is None else check_angle(name, value))
+
+
+def make_area(
+    ra: "Degrees | None",
+    dec: "Degrees | None",
+    target: "Target | None",
+    radius: "Degrees | None",
+    min_latitude: Degrees = 0.0,
+    reference: ReferenceFolder = None,
+) -> Area:
+    """The area to search, from numbers, quantities, a `SkyCoord` or an object's name."""
+    if target is not None and (ra is not None or dec is not None):
+        raise InputError("target: give either a target or ra and dec, not both")
+    if isinstance(target, str):
+        from gaiaphase.references.names import resolve_target
+
+        ra, dec = resolve_target(target, reference=reference)
+    elif target is not None:
+        if not getattr(target, "isscalar", False):
+            raise InputError(f"target: expected a name or one SkyCoord, not {target!r}")
+        ra, dec = target.icrs.ra, target.icrs.dec
+    return Area(ra, dec, radius, 0.0 if min_latitude is None else min_latitude)
 
 
 class Shard(NamedTuple):
@@ -62,6 +89,11 @@ class Centres:
     ra: Floats
     dec: Floats
 
+    @classmethod
+    def single(cls, ra: float, dec: float) -> "Centres":
+        """One field, centred on a position."""
+        return cls(np.array([SINGLE_FIELD]), np.array([ra % 360]), np.array([dec]))
+
     def __len__(self) -> int:
         return len(self.field_id)
 
@@ -74,18 +106,13 @@ class Centres:
         return ra, dec, float(separation(self.ra, self.dec, ra, dec).max())
 
 
-def galactic(ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
-    """Galactic longitude and latitude."""
-    return angles((unit_vectors(ra, dec)[..., None, :] * GALACTIC_AXES).sum(axis=-1))
-
-
 def plan_fields(area: Area, source: Input) -> Centres:
     """One field at a position, the fields that cover a cone, or those that cover the input."""
     fields = Centres(np.arange(FIELDS), *field_centres())
     if area.ra is None or area.dec is None:
         fields = fields[source.covers(fields.ra, fields.dec)]
     elif area.radius is None:
-        fields = Centres(np.array([SINGLE_FIELD]), np.array([area.ra % 360]), np.array([area.dec]))
+        fields = Centres.single(area.ra, area.dec)
     else:
         distance = separation(fields.ra, fields.dec, area.ra, area.dec)
         fields = fields[distance <= area.radius + COVERING_RADIUS]

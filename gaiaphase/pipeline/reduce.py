@@ -13,17 +13,17 @@ import pyarrow.feather as feather
 from gaiaphase.arrays import Ints
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.merge import best_placed, linked_detections
-from gaiaphase.pipeline.outputs import write_ecsv, write_parquet
 from gaiaphase.pipeline.parts import SavedPart, list_parts
-from gaiaphase.pipeline.plan import galactic
 from gaiaphase.pipeline.store import RunStore, field_table, unfinished
+from gaiaphase.sky.frames import galactic
 from gaiaphase.tables.stars import floats
+from gaiaphase.tables.writing import write_table
 
 MEMBERS_AT_ONCE = 250_000
 
 
 def reduce_run(store: RunStore) -> None:
-    """Merge the saved parts and write the results. The caller holds `store.exclusive()`."""
+    """Merge the saved parts and write the results. The caller has claimed the folder."""
     record, parts = store.read_record(), list_parts(store.parts)
     fields = field_table(store.read_plan(), parts)
     method = str(record["settings"]["method"])
@@ -48,16 +48,19 @@ def reduce_run(store: RunStore) -> None:
 
     # Until the last line, a reader must not take the mixture of old and new files for whole.
     record["complete"], record["n_candidates"] = False, None
-    store.write_record(record)
+    store.write(record)
     members = schema.member_schema(record["input"]["columns"], method)
-    sorted_members = _members(parts, winners, record["input"]["columns"], method, store.root)
-    write_parquet(store.root / "members.parquet", members.empty_table(), sorted_members)
-    write_parquet(store.root / "fields.parquet", fields)
-    write_parquet(
-        store.root / "detections.parquet", detections.add_column(0, "candidate_id", [ids[objects]])
+    sorted_members = _members(parts, winners, record["input"]["columns"], method, store.path)
+    write_table(
+        store.path / "members.parquet", members.empty_table(), schema.UNITS, more=sorted_members
     )
-    write_parquet(store.root / "candidates.parquet", candidates)
-    write_ecsv(store.root / "candidates.ecsv", candidates)
+    for name, table in (
+        ("fields.parquet", fields),
+        ("detections.parquet", detections.add_column(0, "candidate_id", [ids[objects]])),
+        ("candidates.parquet", candidates),
+        ("candidates.ecsv", candidates),
+    ):
+        write_table(store.path / name, table, schema.UNITS)
 
     rows = Counter(record["input"]["counts"])
     for counts in {name: each for part in parts for name, each in part.counts.items()}.values():
@@ -65,7 +68,7 @@ def reduce_run(store: RunStore) -> None:
     record["rows"] = dict(sorted(rows.items()))
     record["fields"] = dict(sorted(Counter(fields["status"].to_pylist()).items()))
     record["complete"], record["n_candidates"] = not len(unfinished(fields)), len(candidates)
-    store.write_record(record)
+    store.write(record)
 
 
 def designation(ra: float, dec: float) -> str:

@@ -1,20 +1,19 @@
 """A run's results, for use in Python."""
 
 import os
-import warnings
 from functools import cached_property
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from astropy.table import Table
 
-from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.errors import InputError, warn
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.outputs import to_astropy
 from gaiaphase.pipeline.reduce import reduce_run
 from gaiaphase.pipeline.store import RunStore
 from gaiaphase.settings import Settings
+from gaiaphase.tables.reading import read_saved
+from gaiaphase.tables.writing import to_astropy
 
 
 class Run:
@@ -30,6 +29,8 @@ class Run:
         The settings of the search.
     complete
         Whether every planned field was searched.
+    release
+        The Gaia release, where its input or its settings state one.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, owner: object = None) -> None:
@@ -38,6 +39,7 @@ class Run:
         self.record = RunStore(self.path).read_record()
         self.settings = Settings.load(self.record["settings"])
         self.complete = self.record["complete"]
+        self.release = self.record["input"]["release"] or self.settings.release
 
     def __repr__(self) -> str:
         state = "complete" if self.complete else "INCOMPLETE"
@@ -46,50 +48,41 @@ class Run:
     @cached_property
     def candidates(self) -> Table:
         """A row per candidate, best first."""
-        return to_astropy(self.arrow("candidates"))
+        return to_astropy(self.arrow("candidates"), schema.UNITS)
 
     @cached_property
     def members(self) -> Table:
         """A row per member star, by `candidate_id`."""
-        return to_astropy(self.arrow("members"))
+        return to_astropy(self.arrow("members"), schema.UNITS)
 
     @cached_property
     def fields(self) -> Table:
         """A row per planned field."""
-        return to_astropy(self.arrow("fields"))
+        return to_astropy(self.arrow("fields"), schema.UNITS)
 
     @cached_property
     def detections(self) -> Table:
         """Each field's own view of each candidate, before the merge."""
-        return to_astropy(self.arrow("detections"))
+        return to_astropy(self.arrow("detections"), schema.UNITS)
 
     def arrow(self, name: str) -> pa.Table:
         """One of the four tables, by name, as an Arrow table."""
-        path = self.path / f"{name}.parquet"
         if self.record["n_candidates"] is None:
             raise InputError(
                 f"{self.path}: has no results yet; repeat the search to finish it, or merge what "
                 "is done with gaiaphase reduce"
             )
-        try:
-            with pq.ParquetFile(path) as file:
-                return file.read().replace_schema_metadata()
-        except (OSError, pa.ArrowException) as error:
-            raise InputError(f"{path}: cannot be read; run gaiaphase reduce: {error}") from error
+        return read_saved(
+            self.path / f"{name}.parquet", "run gaiaphase reduce"
+        ).replace_schema_metadata()
 
     def warn_if_incomplete(self) -> "Run":
         """Warn if fields are missing from the results, and return the run."""
         if not self.complete:
             counts = self.record["fields"]
             missing = [f"{counts[s]:,} {s}" for s in (schema.FAILED, schema.PENDING) if s in counts]
-            warnings.warn(
-                f"{self.path}: the run is incomplete"
-                + (
-                    f": of {sum(counts.values()):,} fields, {', '.join(missing)}" if missing else ""
-                ),
-                GaiaphaseWarning,
-                stacklevel=3,
-            )
+            detail = f": of {sum(counts.values()):,} fields, {', '.join(missing)}" * bool(missing)
+            warn(f"{self.path}: the run is incomplete{detail}")
         return self
 
 
@@ -100,8 +93,8 @@ def open_run(path: str | os.PathLike[str]) -> Run:
 
 def reduce(path: str | os.PathLike[str]) -> Run:
     """Merge the batches that a run has saved so far, and write its results again."""
-    store = RunStore(Path(path).expanduser())
+    store = RunStore(path)
     store.read_record()
-    with store.exclusive():
+    with store.claim(wait=True):
         reduce_run(store)
     return open_run(path)

@@ -1,7 +1,8 @@
-"""The columns of a run's tables, with their units."""
+"""The columns of a run's tables and lists, with their units."""
 
 import pyarrow as pa
 
+from gaiaphase.sky.projection import PHASE_SPACE
 from gaiaphase.tables.stars import SCHEMA as STAR_SCHEMA
 from gaiaphase.tables.stars import UNITS as STAR_UNITS
 
@@ -9,7 +10,7 @@ _FLOAT, _INT = pa.float64(), pa.int64()
 
 FIGURES = pa.schema(
     [
-        *((name, _FLOAT) for name in ("ra", "dec", "pmra", "pmdec", "sigma_w", "sigma_p")),
+        *((name, _FLOAT) for name in (*PHASE_SPACE, "sigma_w", "sigma_p")),
         ("n_stars", _INT),
         *((name, _FLOAT) for name in ("r_x", "r_y", "r_pmra", "r_pmdec", "g_mean", "g_brightest")),
         *((name, pa.bool_()) for name in ("flag_edge", "flag_partial", "flag_crowded")),
@@ -46,7 +47,7 @@ FIELDS = pa.schema(
 SCORE = {"paper": "sigma_w", "likelihood": "ts"}
 """The figure by which each method ranks the detections of a field."""
 
-HEADLINE = ("ra", "dec", "pmra", "pmdec", "ts", "p_field", "sigma_w", "sigma_p", "n_stars")
+HEADLINE = (*PHASE_SPACE, "ts", "p_field", "sigma_w", "sigma_p", "n_stars")
 """The figures that a summary shows, where the method has them."""
 
 OK, EMPTY, FAILED, PENDING = "ok", "empty", "failed", "pending"
@@ -54,9 +55,10 @@ OK, EMPTY, FAILED, PENDING = "ok", "empty", "failed", "pending"
 UNITS = {
     **STAR_UNITS,
     **dict.fromkeys(("l", "b", "r_x", "r_y", "field_offset", "ra_error", "dec_error"), "deg"),
+    **dict.fromkeys(("nearest_separation", "confirm_separation"), "deg"),
     **dict.fromkeys(("r_half", "r_half_error"), "arcmin"),
     **dict.fromkeys(("distance", "distance_error"), "kpc"),
-    **dict.fromkeys(("r_pmra", "r_pmdec"), "mas / yr"),
+    **dict.fromkeys(("r_pmra", "r_pmdec", "confirm_pm_difference"), "mas / yr"),
     **dict.fromkeys(("g_mean", "g_brightest"), "mag"),
     "seconds": "s",
 }

@@ -1,29 +1,28 @@
 """The run folder: its record, its locks, and which fields are done."""
 
-import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
-from typing import TypedDict, cast
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
-from filelock import FileLock, Timeout
 
 from gaiaphase import __version__
-from gaiaphase.detect.likelihood.columns import used_columns
+from gaiaphase.detect.likelihood.data import used_columns
+from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, model_record
 from gaiaphase.errors import InputError
-from gaiaphase.folders import PARTIAL_SUFFIX, atomic_path, check_folder, claim_folder
+from gaiaphase.folders import Folder, remove_partials, stamp
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard
 from gaiaphase.settings import Settings, differences
+from gaiaphase.tables.reading import read_saved
+from gaiaphase.tables.writing import write_table
 
-FORMAT_VERSION = 1
-RECORD = "run.json"
-_KIND = "a run folder"
+FORMAT_VERSION = 2
+"""Version 1 has no `model`: see `changed_settings`."""
 
 
 class InputRecord(TypedDict):
@@ -36,7 +35,7 @@ class InputRecord(TypedDict):
     counts: dict[str, int]
 
 
-class Record(TypedDict):
+class RunRecord(TypedDict):
     """The content of `run.json`."""
 
     format_version: int
@@ -46,14 +45,17 @@ class Record(TypedDict):
     area: dict[str, float | None]
     input: InputRecord
     used_columns: list[str]
+    model: NotRequired[Mapping[str, object] | None]
     fields: dict[str, int]
     rows: dict[str, int]
     n_candidates: int | None
 
 
-def new_record(settings: Settings, area: Mapping[str, float | None], source: InputRecord) -> Record:
+def new_record(
+    settings: Settings, area: Mapping[str, float | None], source: InputRecord
+) -> RunRecord:
     """The record of a run that has not begun."""
-    return Record(
+    return RunRecord(
         format_version=FORMAT_VERSION,
         package_version=__version__,
         complete=False,
@@ -61,109 +63,80 @@ def new_record(settings: Settings, area: Mapping[str, float | None], source: Inp
         area=dict(area),
         input=source,
         used_columns=used_columns(source["columns"], settings),
+        model=model_record(settings),
         fields={},
         rows={},
         n_candidates=None,
     )
 
 
-class RunStore:
-    """A run folder, which may not exist yet."""
+def changed_settings(saved: Mapping[str, Any], settings: Settings, *, mixing: bool) -> list[str]:
+    """How `settings` differ from those of a saved record.
 
-    def __init__(self, root: Path) -> None:
-        self.root, self.parts = root, root / "parts"
+    If new results would be mixed with saved ones, the likelihood and its calibration must be the
+    same too. A record that names neither was made with `FIRST_MODEL`.
+    """
+    # Loaded first, so that settings which an older release lacked take their defaults.
+    before, now = (s.model_dump(mode="json") for s in (Settings.load(saved["settings"]), settings))
+    changes = list(differences(before, now))
+    if mixing and not changes and (model := model_record(settings)):
+        earlier = saved.get("model") or FIRST_MODEL
+        changes += differences({name: earlier.get(name) for name in model}, model, "model")
+    return changes
 
-    def exclusive(self) -> AbstractContextManager[None]:
-        """Keep other processes from changing the record and the results, waiting if need be."""
-        return claim_folder(self.root, marker=RECORD, kind=_KIND, wait=True)
 
-    def read_record(self) -> Record:
+class RunStore(Folder):
+    """A run folder. `claim(wait=True)` keeps others from changing its record and its results."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__(path, "run.json", "a run folder", stamp(FORMAT_VERSION))
+        self.parts = self.path / "parts"
+
+    def read_record(self) -> RunRecord:
         """The saved record."""
-        path = self.root / RECORD
-        try:
-            record = json.loads(path.read_text(encoding="utf-8"))
-            if record["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path}: has format version {record['format_version']}; upgrade gaiaphase"
-                )
-            if missing := Record.__required_keys__ - record.keys():
-                raise KeyError(min(missing))
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(f"{self.root}: is not a run folder: it has no {RECORD}") from None
-        except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
-            raise InputError(f"{path}: is not the record of a run: {error!r}") from error
-        return cast(Record, record)
+        return cast(RunRecord, self.read(*(n for n in RunRecord.__annotations__ if n != "model")))
 
-    def write_record(self, record: Record) -> None:
-        """Replace the record. The caller holds `exclusive`."""
-        with atomic_path(self.root / RECORD) as partial:
-            partial.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-
-    def check_same(self, record: Record) -> None:
+    def check_same(self, record: RunRecord, *, mixing: bool) -> None:
         """Refuse to continue the saved run, if there is one, with anything changed."""
-        check_folder(self.root, marker=RECORD, kind=_KIND)
-        if not (self.root / RECORD).exists():
-            return
-        saved = self.read_record()
-        # Loaded first, so that settings which an older release lacked take their defaults.
-        settings = Settings.load(saved["settings"]).model_dump(mode="json")
-        changes = [
-            *differences(settings, record["settings"]),
-            *differences(saved["area"], record["area"]),
-        ]
-        if not changes and saved["input"]["fingerprint"] != record["input"]["fingerprint"]:
-            now, before = (", ".join(each["input"]["names"]) for each in (record, saved))
-            changes = [f"the input {now} does not hold the stars that {before} held"]
-        if changes:
-            raise InputError(
-                f"{self.root}: holds a different run: {'; '.join(changes)}. Choose another folder"
-            )
+        if self.check():
+            saved = self.read_record()
+            changes = changed_settings(saved, Settings.load(record["settings"]), mixing=mixing)
+            changes += differences(saved["area"], record["area"])
+            if not changes and saved["input"]["fingerprint"] != record["input"]["fingerprint"]:
+                now, before = (", ".join(each["input"]["names"]) for each in (record, saved))
+                changes = [f"the input {now} does not hold the stars that {before} held"]
+            self.refuse(changes)
 
-    @contextmanager
-    def claim(self, record: Record, plan: Centres, shard: Shard) -> Iterator[None]:
-        """Begin or continue a run, as the only process that searches this shard of it."""
-        lock = FileLock(self.root / f".lock-{shard.number}-of-{shard.total}")
-        with self.exclusive():
-            self.check_same(record)
-            alone = not self.is_busy()
-            try:
-                lock.acquire(timeout=0)
-            except Timeout:
-                raise InputError(
-                    f"{self.root}: another gaiaphase process is already doing this search"
-                ) from None
-            if not (self.root / RECORD).exists():
-                self.write_record(record)
+    def begin(
+        self, record: RunRecord, plan: Centres, shard: Shard, *, searching: bool
+    ) -> AbstractContextManager[object]:
+        """Begin or continue a run. Until the result is left, no other process takes this shard."""
+        with self.claim(wait=True):
+            busy = self.is_busy()
+            begun = busy or any(self.parts.glob("[!.]*.fields.parquet"))
+            self.check_same(record, mixing=searching and begun)
+            if not self.record.exists() or (searching and not begun):
+                self.write(record)
             self.parts.mkdir(exist_ok=True)
-            with atomic_path(self.parts / "plan.parquet") as partial:
-                pq.write_table(pa.table(vars(plan)), partial)
-            if alone:
-                for folder in (self.root, self.parts):
-                    for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
-                        leftover.unlink()
-        try:
-            yield
-        finally:
-            lock.release()
+            write_table(self.parts / "plan.parquet", pa.table(vars(plan)))
+            for folder in () if busy else (self.path, self.parts):
+                remove_partials(folder)
+            return self.lock(f".lock-{shard.number}-of-{shard.total}", "already doing this search")
 
     def is_busy(self) -> bool:
-        """Whether a process is searching any shard. The caller holds `exclusive`."""
-        for path in self.root.glob(".lock-*"):
-            try:
-                with FileLock(path, timeout=0):
+        """Whether a process is searching any shard. The caller has claimed the folder."""
+        try:
+            for path in self.path.glob(".lock-*"):
+                with self.lock(path.name, "searching"):
                     pass
-            except Timeout:
-                return True
+        except InputError:
+            return True
         return False
 
     def read_plan(self) -> Centres:
         """The fields of the whole run."""
-        path = self.parts / "plan.parquet"
-        try:
-            table = pq.ParquetFile(path).read()
-        except (OSError, pa.ArrowException) as error:
-            raise InputError(f"{path}: cannot be read; repeat the search: {error}") from error
-        return Centres(*(column.to_numpy() for column in table.columns))
+        plan = read_saved(self.parts / "plan.parquet", "repeat the search")
+        return Centres(*(column.to_numpy() for column in plan.columns))
 
 
 def field_table(plan: Centres, parts: Sequence[SavedPart]) -> pa.Table:

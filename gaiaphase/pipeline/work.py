@@ -1,7 +1,6 @@
 """The task that a worker runs: a batch of fields in, their results out. It writes nothing."""
 
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -12,12 +11,11 @@ from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import components, link_groups
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning
+from gaiaphase.errors import cause
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch
 from gaiaphase.pipeline.loading import BatchStars
 from gaiaphase.pipeline.plan import Centres
-from gaiaphase.settings import Settings
 from gaiaphase.wavelet.backend import Backend, BackendName, get_backend
 from gaiaphase.wavelet.memory import reuse_freed_memory
 
@@ -36,16 +34,13 @@ class Part:
     """Every member once, sorted by id, with the `group` that it belongs to."""
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
     """Rows read and dropped, by partition."""
-    warnings: tuple[str, ...] = ()
 
 
-def search_batch(batch: Batch, *, settings: Settings, backend: BackendName) -> Part:
+def search_batch(batch: Batch, *, backend: BackendName) -> Part:
     """Search a batch. A field that fails is recorded with its cause, and the others go on."""
     device = get_backend(backend)
     reuse_freed_memory()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", GaiaphaseWarning)
-        stars = BatchStars(batch, settings)
+    stars = BatchStars(batch)
     rows = field_rows(batch.fields, schema.FAILED)
     readable = []
     for number, needs in enumerate(batch.needs):
@@ -72,9 +67,8 @@ def search_batch(batch: Batch, *, settings: Settings, backend: BackendName) -> P
                 found.append(replace(detection, members=each.rows[detection.members]))
     return Part(
         pa.Table.from_pylist(rows, schema.FIELDS),
-        *detection_tables(found, stars.table, settings.method),
+        *detection_tables(found, stars.table, batch.settings.method),
         {name: dict(counts) for name, counts in stars.counts.items()},
-        tuple(str(each.message) for each in caught if each.category is GaiaphaseWarning),
     )
 
 
@@ -92,12 +86,6 @@ def field_rows(fields: Centres, status: str) -> list[dict[str, object]]:
         {"field_id": number, "ra": ra, "dec": dec, "status": status}
         for number, ra, dec in zip(*columns, strict=True)
     ]
-
-
-def cause(error: BaseException) -> str:
-    """An exception as one line."""
-    text = " ".join(str(error).split())
-    return text if isinstance(error, GaiaphaseError) else f"{type(error).__name__}: {text}"
 
 
 def _launches(
@@ -131,13 +119,10 @@ def detection_tables(
     group = components(links, len(found))
     is_member = holder >= 0
     place = (np.cumsum(is_member) - 1).astype(np.int32)
-    detections = pa.table(
-        [
-            pa.array([each.figures[column.name] for each in found], column.type, from_pandas=True)
-            for column in figures
-        ],
-        schema=figures,
-    )
+    values = [
+        pa.array([d.figures[c.name] for d in found], c.type, from_pandas=True) for c in figures
+    ]
+    detections = pa.table(values, schema=figures)
     for name in schema.member_figures(method):
         values = pa.array([getattr(each, name) for each in found], pa.large_list(pa.float64()))
         detections = detections.append_column(name, values)

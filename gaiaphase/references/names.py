@@ -1,27 +1,16 @@
 """From an object's name to its position."""
 
 import difflib
+import math
 import re
 import unicodedata
-from collections.abc import Mapping
 from functools import lru_cache
 from http.client import HTTPException
-from pathlib import Path
 
 from gaiaphase.errors import GaiaphaseError, InputError
-from gaiaphase.references.downloads import read_rows, reference_file
+from gaiaphase.references.downloads import ReferenceFolder, reference_file
+from gaiaphase.references.lvdb import TABLES, read_lvdb
 
-TABLES = (
-    "dwarf_mw",
-    "gc_harris",
-    "gc_mw_new",
-    "gc_ambiguous",
-    "dwarf_all",
-    "gc_dwarf_hosted",
-    "gc_other",
-)
-"""The tables of the Local Volume Database (Pace 2025), in the order in which they are tried."""
-LVDB = "a table of the Local Volume Database"
 SESAME_TIMEOUT = 5.0
 
 # The short forms in which papers name the Milky Way's satellites.
@@ -43,7 +32,7 @@ _ROMAN = {"x" * (n // 10) + _ONES[n % 10]: str(n) for n in range(1, 40)}
 _KINDS = {"dsph", "dwarf", "spheroidal", "galaxy", "ufd"}
 
 
-def resolve_target(name: str, *, reference: Path | None = None) -> tuple[float, float]:
+def resolve_target(name: str, *, reference: ReferenceFolder = None) -> tuple[float, float]:
     """The position of a named object, from the Local Volume Database or else CDS Sesame.
 
     Parameters
@@ -75,14 +64,16 @@ def resolve_target(name: str, *, reference: Path | None = None) -> tuple[float, 
             path = reference_file(f"lvdb_{table}.csv", reference=reference)
         except GaiaphaseError as error:
             raise type(error)(f"--target {name!r}: {error}; or give --ra and --dec") from error
-        objects = read_rows(path, _object, LVDB)
-        found = {entry for entry in objects if wanted in map(_spelling, entry[:2])}
+        objects = [
+            e for e in read_lvdb(path, "name", "key", "ra", "dec") if math.isfinite(e.ra + e.dec)
+        ]
+        found = {(e.key, e.ra, e.dec) for e in objects if wanted in map(_spelling, (e.name, e.key))}
         if len(found) > 1:
-            listed = " and ".join(f"{key} at {ra}, {dec}" for _, key, ra, dec in sorted(found))
+            listed = " and ".join(f"{key} at {ra}, {dec}" for key, ra, dec in sorted(found))
             raise InputError(f"--target {name!r}: fits {listed}; give --ra and --dec")
         if found:
-            return found.pop()[2:]
-        known |= {_spelling(entry[0]): entry[0] for entry in objects}
+            return found.pop()[1:]
+        known |= {_spelling(entry.name): entry.name for entry in objects}
     close = [known[key] for key in difflib.get_close_matches(wanted, known, cutoff=0.75)]
     return _ask_sesame(name.strip(), f" Similar names: {', '.join(close)}." if close else "")
 
@@ -101,12 +92,6 @@ def _spelling(name: str) -> str:
     text = "".join(f" {int(part)} " if part.isdecimal() else part for part in parts)
     first, *rest = text.split() or [""]
     return " ".join([_SHORT.get(first, first), *rest])
-
-
-def _object(row: Mapping[str, str]) -> tuple[str, str, float, float] | None:
-    if row["ra"] == "" or row["dec"] == "":
-        return None
-    return row["name"], row["key"], float(row["ra"]), float(row["dec"])
 
 
 def _ask_sesame(name: str, hint: str) -> tuple[float, float]:

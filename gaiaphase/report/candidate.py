@@ -1,6 +1,5 @@
 """One candidate: on the sky, in proper motion, in colour and magnitude, and by radius."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,12 +10,13 @@ from matplotlib.patches import Ellipse
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.detect.field import Field
-from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.errors import InputError, warn
 from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline.inputs import Inputs
+from gaiaphase.pipeline.loading import field_at
 from gaiaphase.report import style
 from gaiaphase.report.profile import draw_profile
-from gaiaphase.report.run_data import ListsLike, as_lists, field_at, searched_input
+from gaiaphase.report.run_data import ListsLike, as_lists, searched_input
 from gaiaphase.sky.projection import project, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.extinction import extinction
@@ -59,11 +59,11 @@ def plot_candidate(
     row, field = lists.rows.slice(candidate_id - 1, 1).to_pylist()[0], None
     try:
         source = searched_input(lists.run, inputs)
-        field = field_at(source, row["ra"], row["dec"], lists.run.settings)
+        field = field_at(source, row["ra"], row["dec"])
     except InputError as error:
         if inputs is not None:
             raise
-        warnings.warn(f"only members are drawn: {error}", GaiaphaseWarning, stacklevel=2)
+        warn(f"only members are drawn: {error}")
     members = members_of(lists, np.array([candidate_id]))
     figure = draw_candidate(lists, int(candidate_id), members, field)
     known = f" ({row['known_object']})" if row["known_object"] else ""

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import CUTS
-from gaiaphase.lists.saving import csv_bytes
 from gaiaphase.tables.stars import floats
+from gaiaphase.tables.writing import csv_bytes, with_flags
 
 MAX_ROWS = 100_000
 """The most rows in the table. The clean candidates have the first claim."""
@@ -117,7 +117,7 @@ def card(row: _Row, members: pa.Table) -> dict[str, object]:
         "by_g": by_g,
         "member_heads": list(shown),
         "members": [[_text(star[name], spec) for name, spec in shown.items()] for star in first],
-        "download": data_url("text/csv", csv_bytes(members))
+        "download": data_url("text/csv", csv_bytes(with_flags(members)))
         if len(members) <= MAX_DOWNLOAD
         else "",
         "simbad": f"https://simbad.cds.unistra.fr/simbad/sim-coo?{simbad}",

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gaiaphase.lists.cuts import release_of
 from gaiaphase.lists.rules import KNOWN, Rules
 from gaiaphase.pipeline import schema
 from gaiaphase.report import style
@@ -49,7 +48,7 @@ def plot_significance(run: ListsLike) -> style.Picture:
             label = f"known objects ({len(known):,})"
             axes.stairs(np.histogram(known, edges)[0], edges, color=style.ORANGE, label=label)
         if name == "sigma_w" and not rows["cut_significance"].null_count:
-            least = Rules.load(lists.record["rules"]).least_sigma_w(release_of(lists.run))
+            least = Rules.load(lists.record["rules"]).least_sigma_w(lists.run.release)
             axes.axvline(least, color=style.RED, lw=0.9, ls="--", label=f"sigma_w = {least:g}")
         top = max(4 * np.histogram(score, edges)[0].max(), 20)
         axes.set(xlim=edges[[0, -1]], ylim=(0.7, top), xscale="log", yscale="log")

@@ -1,8 +1,5 @@
 """The report: one HTML file that holds its pictures, data and script."""
 
-import os
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import jinja2
@@ -12,18 +9,21 @@ import pyarrow.compute as pc
 
 from gaiaphase import __version__
 from gaiaphase.arrays import Ints
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
-from gaiaphase.folders import atomic_path
-from gaiaphase.lists.cuts import release_of
+from gaiaphase.compute.driver import Progress
+from gaiaphase.errors import GaiaphaseError, InputError, os_errors, warn
+from gaiaphase.folders import write_file
 from gaiaphase.lists.make import RunLike, held
 from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import KNOWN
 from gaiaphase.pipeline.inputs import Input, Inputs
+from gaiaphase.pipeline.loading import field_at
+from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.report import cards
 from gaiaphase.report.candidate import draw_candidate, members_of
 from gaiaphase.report.histogram import plot_significance
-from gaiaphase.report.run_data import current_lists, field_at, searched_input
+from gaiaphase.report.run_data import current_lists, searched_input
 from gaiaphase.report.sky_map import plot_sky
+from gaiaphase.settings import check_count
 
 MAX_TOP = 300
 """The most candidates with a figure, each of which adds about 0.2 MB to the page."""
@@ -35,8 +35,8 @@ def write_report(
     top: int = 20,
     inputs: "Inputs | None" = None,
     members_only: bool = False,
-    reference: str | os.PathLike[str] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    reference: ReferenceFolder = None,
+    progress: Progress | None = None,
 ) -> Path:
     """Write `report/index.html` in a run's folder, and return its path. Nothing is downloaded.
 
@@ -60,8 +60,7 @@ def write_report(
     InputError
         If the run or an option cannot be used. An earlier report is then left as it was.
     """
-    if not isinstance(top, int | np.integer) or not 0 <= top <= MAX_TOP:
-        raise InputError(f"top {top!r}: must be a whole number from 0 to {MAX_TOP}")
+    check_count("top", top, MAX_TOP)
     if members_only and inputs is not None:
         raise InputError("give either an input or members only, not both")
     with held(run) as current:
@@ -70,10 +69,8 @@ def write_report(
         members = members_of(lists, leading)
         sky, histogram = plot_sky(lists), plot_significance(lists)
     path, problems, source = current.path / "report" / "index.html", [], None
-    try:
+    with os_errors(path.parent, "cannot be used as a folder"):
         path.parent.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{path.parent}: cannot be used as a folder: {error.strerror}") from error
     try:
         if len(leading) and not members_only:
             source = searched_input(current, inputs)
@@ -81,9 +78,9 @@ def write_report(
         if inputs is not None:
             raise
         problems.append(f"Only members are drawn; for field stars give --input. {error}")
-    cards = []
+    shown = []
     for done, candidate_id in enumerate(leading.tolist(), 1):
-        cards.append(_card(lists, candidate_id, members, source, problems))
+        shown.append(_card(lists, candidate_id, members, source, problems))
         if progress is not None:
             progress("Figures", done, len(leading))
 
@@ -95,7 +92,7 @@ def write_report(
         title=current.path.resolve().name,
         version=__version__,
         run=current.record,
-        release=release_of(current),
+        release=current.release,
         selection=lists.record,
         problems=problems,
         counts={name: len(rows) for name, rows in lists.arrow().items()},
@@ -103,12 +100,11 @@ def write_report(
         sky=cards.data_url("image/png", sky.png(130)),
         histogram=cards.data_url("image/png", histogram.png(130)),
         table=cards.candidate_table(lists),
-        cards=cards,
+        cards=shown,
     )
-    with atomic_path(path) as partial:
-        partial.write_text(html, encoding="utf-8", errors="replace")
+    write_file(path, html)
     for text in (*lists.record["warnings"], *problems):
-        warnings.warn(text, GaiaphaseWarning, stacklevel=2)
+        warn(text)
     return path
 
 
@@ -134,7 +130,7 @@ def _card(
     own = members.filter(pc.field("candidate_id") == candidate_id)
     try:
         if source is not None:
-            field = field_at(source, row["ra"], row["dec"], lists.run.settings)
+            field = field_at(source, row["ra"], row["dec"])
     except GaiaphaseError as error:
         problems.append(f"Only the members of candidate {candidate_id} are drawn. {error}")
     figure = draw_candidate(lists, candidate_id, own, field).png(130)

@@ -1,7 +1,5 @@
 """The figures of `gaiaphase sensitivity` and `gaiaphase calibrate`."""
 
-from pathlib import Path
-
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
@@ -14,9 +12,8 @@ from gaiaphase.analysis.selection_function import SelectionFunction
 from gaiaphase.analysis.sensitivity import Sensitivity
 from gaiaphase.analysis.sites import DENSITIES
 from gaiaphase.arrays import Floats
-from gaiaphase.folders import atomic_path
 from gaiaphase.report.style import BLUE, INK, ORANGE, Picture, picture, plain_log_ticks
-from gaiaphase.settings import Detection
+from gaiaphase.settings import DetectionRules
 
 DISTANCES = (22.6, 45.2, 90.5)
 """The middles of the paper's bins, in kpc."""
@@ -92,7 +89,7 @@ def _panel(
 
 def plot_calibration(fit: Table) -> Picture:
     """n at each density, the fitted line, and the paper's."""
-    density, paper = np.asarray(fit["density"]), Detection()
+    density, paper = np.asarray(fit["density"]), DetectionRules()
     ends = np.array([density.min() / 1.3, density.max() * 1.3])
     lines = (
         ("this fit", fit.meta["n_intercept"], fit.meta["n_slope"], BLUE, "-"),
@@ -111,9 +108,3 @@ def plot_calibration(fit: Table) -> Picture:
         plain_log_ticks(panel.xaxis)
         panel.legend(loc="upper left")
     return figure
-
-
-def save(figure: Picture, path: Path) -> None:
-    """Write a figure as PNG."""
-    with atomic_path(path) as partial:
-        partial.write_bytes(figure.png())

@@ -1,32 +1,24 @@
-"""What the figures are drawn from: a run's current lists, and the stars round a position."""
+"""What the figures are drawn from: a run's current lists, and the input that it searched."""
 
 import os
-import warnings
 from pathlib import Path
 
-import numpy as np
-
 from gaiaphase.catalog.storage import is_url
-from gaiaphase.detect.field import Field
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.errors import InputError, warn
 from gaiaphase.lists.make import RunLike, build_lists, reopen
 from gaiaphase.lists.result import Lists, run_state
 from gaiaphase.lists.rules import Rules
 from gaiaphase.lists.saving import FOLDER, saved_lists
-from gaiaphase.pipeline.batches import make_batches
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
-from gaiaphase.pipeline.loading import BatchStars
-from gaiaphase.pipeline.plan import SINGLE_FIELD, Centres
 from gaiaphase.pipeline.run import Run
-from gaiaphase.references.downloads import References
-from gaiaphase.settings import Settings
+from gaiaphase.references.downloads import ReferenceFolder, References
 
 ListsLike = Lists | RunLike
 
 
-def current_lists(run: Run, reference: str | os.PathLike[str] | None = None) -> Lists:
+def current_lists(run: Run, reference: ReferenceFolder = None) -> Lists:
     """The lists that `select` made of these results, or else ones made now without downloads."""
-    references = References(None if reference is None else Path(reference), download=False)
+    references = References(reference, download=False)
     if (lists := saved_lists(run)) is not None:
         return lists
     lists = build_lists(run, Rules(), references)
@@ -45,7 +37,7 @@ def as_lists(source: ListsLike) -> Lists:
     if not isinstance(source, Lists):
         lists = current_lists(reopen(source))
         for text in lists.record["warnings"]:
-            warnings.warn(text, GaiaphaseWarning, stacklevel=3)
+            warn(text)
         return lists
     if run_state(reopen(source.run)) != source.record["run_state"]:
         raise InputError(f"{source.run.path}: has changed since these lists; make them again")
@@ -74,12 +66,3 @@ def searched_input(run: Run, inputs: "Inputs | None") -> Input:
     if opened.fingerprint != record["fingerprint"]:
         raise InputError(f"{', '.join(opened.names[:3])}: does not hold the stars of {run.path}")
     return opened
-
-
-def field_at(source: Input, ra: float, dec: float, settings: Settings) -> Field:
-    """The stars that pass the cuts in the field centred on a position."""
-    centre = Centres(np.array([SINGLE_FIELD]), np.array([ra]), np.array([dec]))
-    stars = BatchStars(make_batches(centre, source, settings)[0], settings)
-    for cause in stars.errors.values():
-        raise GaiaphaseError(cause)
-    return stars.field(ra, dec)

@@ -12,11 +12,12 @@ from matplotlib.patches import Patch
 from gaiaphase.arrays import Floats
 from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.plan import Centres, galactic
+from gaiaphase.pipeline.plan import Centres
 from gaiaphase.references.footprints import footprints
 from gaiaphase.report import style
 from gaiaphase.report.run_data import ListsLike, as_lists
 from gaiaphase.sky.crossmatch import Points, nearest
+from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import CORNER_RADIUS, HALF_WIDTH
 from gaiaphase.tables.stars import floats

@@ -1,7 +1,5 @@
 """The paper's pictures of one field: the search stage by stage, and each wavelet scale alone."""
 
-import os
-
 import numpy as np
 import pywt
 from matplotlib.axes import Axes
@@ -13,10 +11,11 @@ from gaiaphase.detect.methods import search_fields
 from gaiaphase.detect.paper.background import fit_background
 from gaiaphase.errors import InputError
 from gaiaphase.pipeline.inputs import Inputs, open_input
-from gaiaphase.pipeline.position import Degrees, Target, make_area
+from gaiaphase.pipeline.loading import field_at
+from gaiaphase.pipeline.plan import Target, make_area
+from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.report import style
-from gaiaphase.report.run_data import field_at
-from gaiaphase.settings import Filter, Settings, SettingsLike
+from gaiaphase.settings import Degrees, Filter, Settings, SettingsLike
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.fast import fast_filter
 from gaiaphase.wavelet.operators import gaussian, searched_range
@@ -33,7 +32,7 @@ def plot_stages(
     dec: "Degrees | None" = None,
     target: "Target | None" = None,
     settings: SettingsLike = None,
-    reference: str | os.PathLike[str] | None = None,
+    reference: ReferenceFolder = None,
 ) -> style.Picture:
     """The paper's search of one field: its stars, `sigma_w`, the regions and the members.
 
@@ -77,7 +76,7 @@ def plot_scales(
     dec: "Degrees | None" = None,
     target: "Target | None" = None,
     settings: SettingsLike = None,
-    reference: str | os.PathLike[str] | None = None,
+    reference: ReferenceFolder = None,
 ) -> style.Picture:
     """One field with each of the filter's scales amplified alone, and the wavelet itself.
 
@@ -123,14 +122,14 @@ def _field(
     dec: "Degrees | None",
     target: "Target | None",
     settings: SettingsLike,
-    reference: str | os.PathLike[str] | None,
+    reference: ReferenceFolder,
 ) -> Field:
     area = make_area(ra, dec, target, None, reference=reference)
     if area.ra is None or area.dec is None:
         raise InputError("give the field's centre: either a target, or ra and dec")
     loaded = Settings.load(settings).updated({"method": "paper"})
     source = open_input(inputs, loaded)
-    field = field_at(source, area.ra % 360, area.dec, loaded)
+    field = field_at(source, area.ra, area.dec)
     if field.is_empty:
         raise InputError(
             f"{source.names[0]}: has too few stars to search at RA {area.ra:g}°, Dec {area.dec:g}°"

@@ -1,19 +1,15 @@
 """Matching by position and proper motion."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from gaiaphase.arrays import Bools, Floats, Ints
-from gaiaphase.errors import InputError
-from gaiaphase.references.downloads import read_rows
-from gaiaphase.sky.projection import separation, unit_vectors
-from gaiaphase.tables.stars import floats
+from gaiaphase.sky.projection import PHASE_SPACE, chord, separation, unit_vectors
 
 
 @dataclass(frozen=True)
@@ -26,22 +22,14 @@ class Points:
     pmdec: Floats
 
     @classmethod
-    def of(cls, table: pa.Table) -> "Points":
-        """The points of a table with these four columns."""
-        return cls(*(floats(table, name) for name in ("ra", "dec", "pmra", "pmdec")))
+    def of(cls, table: Mapping[str, ArrayLike]) -> "Points":
+        """The points of a table, Arrow's or any other, that has these four columns."""
+        return cls(*(np.asarray(table[name], dtype=float) for name in PHASE_SPACE))
 
     @classmethod
     def at(cls, ra: Floats, dec: Floats) -> "Points":
         """Positions with no motion."""
         return cls(ra, dec, *np.full((2, len(ra)), np.nan))
-
-    @classmethod
-    def read(cls, path: Path, names: Sequence[str], kind: str) -> "Points":
-        """The points of a reference file in which the four columns have these names."""
-        values = np.array(read_rows(path, lambda row: [float(row[name]) for name in names], kind))
-        if not np.isfinite(values).all():
-            raise InputError(f"{path}: is not {kind}: it holds values that are not finite")
-        return cls(*values.T)
 
     def __len__(self) -> int:
         return len(self.ra)
@@ -61,15 +49,15 @@ class Points:
 def nearest(points: Points, others: Points, within: float = 180.0) -> tuple[Ints, Floats]:
     """For each point, the nearest of `others` and how many degrees away; -1 if none is `within`."""
     tree = KDTree(unit_vectors(others.ra, others.dec))
-    chord, index = tree.query(unit_vectors(points.ra, points.dec), 1, 0, 2, _chord(within) + 1e-12)
-    apart = np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
-    return np.where(np.isfinite(chord), index, -1), apart
+    length, index = tree.query(unit_vectors(points.ra, points.dec), 1, 0, 2, chord(within) + 1e-12)
+    apart = np.degrees(2 * np.arcsin(np.minimum(length / 2, 1)))
+    return np.where(np.isfinite(length), index, -1), apart
 
 
 def pairs(points: Points, others: Points, radius: float | Floats) -> tuple[Ints, Ints]:
     """Indices into both of all pairs within `radius`, which may be one for each of `others`."""
     tree = KDTree(unit_vectors(points.ra, points.dec))
-    found = tree.query_ball_point(unit_vectors(others.ra, others.dec), _chord(radius))
+    found = tree.query_ball_point(unit_vectors(others.ra, others.dec), chord(radius))
     own = np.fromiter(chain.from_iterable(found), dtype=np.int64)
     return own, np.repeat(np.arange(len(others)), np.fromiter(map(len, found), dtype=np.int64))
 
@@ -90,12 +78,3 @@ def match(points: Points, others: Points, radius: float, max_pm: float | None = 
         alike = points[own].motion_difference(others[other]) <= max_pm
         own, other = own[alike], other[alike]
     return best(len(points), own, other, points[own].separation(others[other]))
-
-
-def take(table: pa.Table, index: Ints) -> pa.Table:
-    """Rows of a table, with a row of nulls for each -1."""
-    return table.take(pa.array(index, mask=index < 0))
-
-
-def _chord(angle: float | Floats) -> Floats:
-    return np.asarray(2 * np.sin(np.radians(np.minimum(angle, 180)) / 2))

@@ -5,6 +5,9 @@ from numpy.typing import ArrayLike
 
 from gaiaphase.arrays import Floats
 
+PHASE_SPACE = ("ra", "dec", "pmra", "pmdec")
+"""The columns of a position and its motion."""
+
 
 def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> Floats:
     """Cartesian directions, shape (..., 3)."""
@@ -48,3 +51,8 @@ def deproject(x: ArrayLike, y: ArrayLike, ra: float, dec: float) -> tuple[Floats
     """RA and Dec of gnomonic coordinates about a centre."""
     east, north, out = local_axes(ra, dec)
     return angles(np.multiply.outer(x, east) + np.multiply.outer(y, north) + out)
+
+
+def chord(angle: float | Floats) -> Floats:
+    """The straight distance between unit vectors that lie this angle apart."""
+    return np.asarray(2 * np.sin(np.radians(np.minimum(angle, 180)) / 2))

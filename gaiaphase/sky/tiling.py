@@ -14,6 +14,9 @@ HALF_WIDTH = 0.0175
 HALF_WIDTH_DEG = float(np.degrees(HALF_WIDTH))
 """The same in degrees at the centre's scale, for converting small offsets."""
 
+FIELD_AREA = (2 * HALF_WIDTH_DEG) ** 2
+"""In square degrees."""
+
 CORNER_RADIUS = float(np.degrees(np.arctan(np.sqrt(2) * HALF_WIDTH)))
 """A cone of this radius holds a whole field."""
 

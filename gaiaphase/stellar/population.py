@@ -109,3 +109,8 @@ def old_population(step: float = 0.005) -> Population:
     for column in vars(population).values():
         column.flags.writeable = False
     return population
+
+
+def kiloparsecs(modulus: Floats) -> Floats:
+    """The distance of a distance modulus."""
+    return np.asarray(10 ** (modulus / 5 - 2))

@@ -1,14 +1,9 @@
 """Gaia's typical errors and depth, by release. docs/mocks.md says where each number is from."""
 
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
-
 import numpy as np
 
 from gaiaphase.arrays import Floats
-from gaiaphase.errors import InputError
-
-Release: TypeAlias = Literal["dr2", "edr3", "dr3"]
+from gaiaphase.settings import Release, gaia_release
 
 G_LIMIT = 21.0
 """No fainter star has a published parallax and motion."""
@@ -17,25 +12,13 @@ _ECLIPTIC_POLE = (0.0, -0.397777, 0.917482)
 _CORRECTION = ((13.0, 17.0, 20.1, 20.45, 20.7, 20.9), (1.0, 0.92, 0.85, 0.91, 1.1, 1.37))
 
 
-@dataclass(frozen=True)
-class Survey:
-    """One Gaia release. Get it from `survey`."""
-
-    parallax_scale: float
-    """Parallax errors over those of DR3, before the floor."""
-    parallax_floor: float
-    """Added in quadrature, in mas."""
-    pm_ratios: tuple[float, float]
-    """Errors of pmra and pmdec over that of parallax, per year, averaged over the sky."""
-    pm_systematic: float
-    """The error shared by neighbouring stars, in mas/yr; not part of a star's own error."""
-    g_half: float
-    """Where half of the stars have a parallax and a motion."""
-    g_width: float
+class Survey(Release):
+    """A Gaia release with its errors and depth. Get it from `survey`."""
 
     def completeness(self, g: Floats) -> Floats:
         """The chance that a star of magnitude `g` has a parallax and a motion."""
-        return np.where(g < G_LIMIT, 0.5 - 0.5 * np.tanh((g - self.g_half) / (2 * self.g_width)), 0)
+        half, width = self.roll_off
+        return np.where(g < G_LIMIT, 0.5 - 0.5 * np.tanh((g - half) / (2 * width)), 0)
 
     def parallax_error(self, g: Floats) -> Floats:
         """The median parallax error over the sky at magnitude `g`, in mas."""
@@ -54,15 +37,9 @@ class Survey:
         return np.array([1.15 - 0.45 * height, *(ratio * motion for ratio in self.pm_ratios)])
 
 
-_DR3 = Survey(1.0, 0.0, (1.03, 0.89), 0.026, 20.83, 0.065)
-_SURVEYS = {"dr2": Survey(1.25, 0.035, (1.7, 1.6), 0.066, 20.8, 0.12), "edr3": _DR3, "dr3": _DR3}
-
-
-def survey(release: str) -> Survey:
-    """The model of "dr2", "edr3" or "dr3". The last two share their astrometry."""
-    if release not in _SURVEYS:
-        raise InputError(f"release: must be one of {', '.join(_SURVEYS)}, not {release!r}")
-    return _SURVEYS[release]
+def survey(release: str | None) -> Survey:
+    """The model of a release, or of the default one for None."""
+    return Survey(**vars(gaia_release(release)))
 
 
 def colour_error(g: Floats) -> Floats:

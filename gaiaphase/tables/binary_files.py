@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import yaml
 
-from gaiaphase.tables.columns import match_columns
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.pieces import PIECE_ROWS, Piece, choose_tables, parsing, to_array
 from gaiaphase.tables.unpacking import uncompressed
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _SLICE_BYTES = 2**24
 
 
-def read_parquet(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
+def read_parquet(path: Path, wanted: Wanted) -> Iterator[Piece]:
     """The matched columns of a Parquet file, in batches."""
     with uncompressed(path) as plain, plain.open("rb") as stream:
         with parsing(path, "Parquet"):
@@ -28,7 +28,7 @@ def read_parquet(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
                 stream, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
             )
             schema = file.schema_arrow
-            matched = match_columns(schema.names, mapping, str(path))
+            matched = wanted.match(schema.names, str(path))
             names = list(matched.values())
             # Astropy keeps units in a YAML document, and masks in columns of their own.
             described = (schema.metadata or {}).get(b"table_meta_yaml", b"datatype: []")
@@ -47,7 +47,7 @@ def read_parquet(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
             yield Piece(pa.Table.from_batches([batch.select(names)]), matched, units)
 
 
-def read_fits(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
+def read_fits(path: Path, wanted: Wanted) -> Iterator[Piece]:
     """The matched columns of a FITS table, in slices."""
     from astropy.io import fits
 
@@ -61,7 +61,7 @@ def read_fits(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
             stream.seek(end + -end % 2880)
             if end > plain.stat().st_size or stream.read(8) == b"XTENSION":
                 raise EOFError("it ends before its data do")
-        chosen, matched = choose_tables(names, mapping, path)
+        chosen, matched = choose_tables(names, wanted, path)
         for number in chosen:
             header = tables[number].header.copy()
             width, rows = header["NAXIS1"], header["NAXIS2"]

@@ -1,4 +1,4 @@
-"""From the columns of any table to a star table.
+"""Finding the wanted columns of any table, and making a star table of them.
 
 Dask workers call this for every partition, so it imports neither Astropy nor pandas.
 """
@@ -6,12 +6,14 @@ Dask workers call this for every partition, so it imports neither Astropy nor pa
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import pyarrow as pa
 
 from gaiaphase.errors import InputError
 from gaiaphase.tables.ids import read_ids
-from gaiaphase.tables.stars import REQUIRED, SCHEMA
+from gaiaphase.tables.stars import REQUIRED, SCHEMA, star_schema
 from gaiaphase.tables.values import read_flags, read_quantity, to_arrow
 
 _BANDS = ("phot_bp_mean_mag", "phot_rp_mean_mag")
@@ -74,67 +76,89 @@ def _split_unit(name: str) -> tuple[str, str]:
     return (parts[1], parts[2]) if parts else (name, "")
 
 
-def recognise(name: str) -> tuple[str, tuple[int, ...]] | None:
-    """The standard name that `name` stands for, and a rank that is lower for a surer match."""
-    stem, unit = _split_unit(name[:200])
-    for prefixed, spelling in enumerate((stem, _PREFIX.sub("", stem))):
-        if found := _KNOWN.get(_key(spelling)):
-            # VizieR starts the columns that it computes with an underscore.
-            # Beside Gaia's Gmag, gmag is another survey's g band.
-            return found[0], (prefixed, found[1], bool(unit), name[0] == "_", spelling != "Gmag")
-    return None
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to find in a table, by their standard names. The default is a star table.
+
+    Attributes
+    ----------
+    mapping
+        Standard name to the table's own. It wins over `ALIASES`.
+    exact
+        Whether two columns that fit equally well are an error. Otherwise the first serves.
+    """
+
+    required: Sequence[str] = REQUIRED
+    optional: Sequence[str] = tuple(ALIASES)
+    mapping: Mapping[str, str] = field(default_factory=dict)
+    exact: bool = True
+
+    def recognise(self, name: str) -> tuple[str, tuple[int, ...]] | None:
+        """The standard name that `name` stands for, and a rank that is lower for a surer match."""
+        stem, unit = _split_unit(name[:200])
+        for prefixed, spelling in enumerate((stem, _PREFIX.sub("", stem))):
+            if found := self._known.get(_key(spelling)):
+                # VizieR starts the columns that it computes with an underscore.
+                # Beside Gaia's Gmag, gmag is another survey's g band.
+                return found[0], (
+                    prefixed,
+                    found[1],
+                    bool(unit),
+                    name[0] == "_",
+                    spelling != "Gmag",
+                )
+        return None
+
+    def match(self, names: Sequence[str], origin: str) -> dict[str, str]:
+        """Standard name to the table's own, whose case, spaces and punctuation do not matter.
+
+        BP and RP magnitudes stand in for an absent `bp_rp`. Raises `InputError`, which names
+        `origin`, if a required or mapped column is missing or ambiguous.
+        """
+        choices = {
+            standard.casefold(): _mapped(names, standard, name, origin)
+            for standard, name in self.mapping.items()
+        }
+        taken = {name for chosen in choices.values() for name in chosen}
+        ranked: dict[str, dict[tuple[int, ...], list[str]]] = {}
+        for name in names:
+            if name not in taken and (found := self.recognise(name)):
+                ranked.setdefault(found[0], {}).setdefault(found[1], []).append(name)
+        choices = {standard: ranks[min(ranks)] for standard, ranks in ranked.items()} | choices
+        if "bp_rp" in choices or not all(band in choices for band in _BANDS):
+            choices = {
+                standard: choices[standard] for standard in choices if standard not in _BANDS
+            }
+
+        if missing := [standard for standard in self.required if standard not in choices]:
+            fix = f" If the table has another name for it, add --column {missing[0]}=NAME."
+            raise InputError(
+                f"{origin}: lacks the required column{'s' * (len(missing) > 1)} {', '.join(missing)}."
+                f"{fix * self.exact} Its columns are: {_listed(names)}"
+            )
+        for standard, chosen in choices.items():
+            if len(chosen) > 1 and self.exact:
+                distinct = len(set(chosen)) > 1
+                fix = (
+                    f"choose with --column {standard}=NAME" if distinct else "rename or remove one"
+                )
+                raise InputError(f"{origin}: {standard} is ambiguous: {_listed(chosen)}; {fix}")
+        order = dict.fromkeys((*ALIASES, *self.required, *self.optional))
+        matched = {standard: choices[standard][0] for standard in order if standard in choices}
+        if len(set(matched.values())) < len(matched):
+            raise InputError(f"{origin}: the column mapping gives one column two meanings")
+        return matched
+
+    @cached_property
+    def _known(self) -> dict[str, tuple[str, int]]:
+        names = (*self.required, *self.optional)
+        aliases = {key: found for key, found in _KNOWN.items() if found[0] in names}
+        return aliases | {_key(name): (name, 0) for name in names}
 
 
 def match_columns(names: Sequence[str], mapping: Mapping[str, str], origin: str) -> dict[str, str]:
-    """Find the columns of a star table among those of an input.
-
-    Parameters
-    ----------
-    names : sequence of str
-        The input's column names. Case, spaces and punctuation do not matter.
-    mapping : mapping
-        Standard name to the input's name. It wins over `ALIASES`.
-    origin : str
-        What to call the input in messages.
-
-    Returns
-    -------
-    dict
-        Standard name to the input's name. BP and RP magnitudes stand in for an absent `bp_rp`.
-
-    Raises
-    ------
-    InputError
-        If a required or mapped column is missing, or two columns fit equally well.
-    """
-    choices = {
-        standard.casefold(): _mapped(names, standard, name, origin)
-        for standard, name in mapping.items()
-    }
-    taken = {name for chosen in choices.values() for name in chosen}
-    ranked: dict[str, dict[tuple[int, ...], list[str]]] = {}
-    for name in names:
-        if name not in taken and (found := recognise(name)):
-            ranked.setdefault(found[0], {}).setdefault(found[1], []).append(name)
-    choices = {standard: ranks[min(ranks)] for standard, ranks in ranked.items()} | choices
-    if "bp_rp" in choices or not all(band in choices for band in _BANDS):
-        choices = {standard: choices[standard] for standard in choices if standard not in _BANDS}
-
-    if missing := [standard for standard in REQUIRED if standard not in choices]:
-        raise InputError(
-            f"{origin}: lacks the required column{'s' * (len(missing) > 1)} {', '.join(missing)}. "
-            f"If the table has another name for it, add --column {missing[0]}=NAME. "
-            f"Its columns are: {_listed(names)}"
-        )
-    for standard, chosen in choices.items():
-        if len(chosen) > 1:
-            distinct = len(set(chosen)) > 1
-            fix = f"choose with --column {standard}=NAME" if distinct else "rename or remove one"
-            raise InputError(f"{origin}: {standard} is ambiguous: {_listed(chosen)}; {fix}")
-    matched = {standard: choices[standard][0] for standard in ALIASES if standard in choices}
-    if len(set(matched.values())) < len(matched):
-        raise InputError(f"{origin}: the column mapping gives one column two meanings")
-    return matched
+    """`Wanted.match` for a star table."""
+    return Wanted(mapping=mapping).match(names, origin)
 
 
 def _mapped(names: Sequence[str], standard: str, wanted: str, origin: str) -> list[str]:
@@ -195,15 +219,17 @@ def standardise(
         if standard.startswith("in_"):
             arrays[standard] = read_flags(table[name], where)
         elif standard != "source_id":
-            stated = (table.field(name).metadata or {}).get(b"unit", b"").decode(errors="replace")
-            unit = (units or {}).get(name) or stated or _split_unit(name)[1]
+            unit = column_unit(table, name, units or {})
             values[standard] = read_quantity(table[name], standard, unit, where)
     if _BANDS[0] in values:
         values["bp_rp"] = values.pop(_BANDS[0]) - values.pop(_BANDS[1])
     given = table[matched["source_id"]] if "source_id" in matched else None
     arrays["source_id"] = to_arrow(read_ids(given, values, origin), pa.int64())
     arrays |= {name: to_arrow(column, SCHEMA.field(name).type) for name, column in values.items()}
-    return pa.Table.from_arrays(
-        [arrays[name] for name in SCHEMA.names if name in arrays],
-        schema=pa.schema([field for field in SCHEMA if field.name in arrays]),
-    )
+    return pa.table(arrays, schema=star_schema(arrays))
+
+
+def column_unit(table: pa.Table, name: str, units: Mapping[str, str]) -> str:
+    """A column's unit as its file, its own metadata or its name state it; else empty."""
+    stated = (table.field(name).metadata or {}).get(b"unit", b"").decode(errors="replace")
+    return units.get(name) or stated or _split_unit(name)[1]

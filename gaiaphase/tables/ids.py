@@ -1,6 +1,5 @@
 """Source ids: exact where the input has them, and otherwise made from the star's own values."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats, Ints
-from gaiaphase.errors import GaiaphaseWarning
+from gaiaphase.errors import warn
 from gaiaphase.tables.values import as_text
 
 # Coarser than the last digits of a float, so that saving a table as text does not change its ids.
@@ -29,26 +28,29 @@ def stable_ids(values: Mapping[str, Floats]) -> Ints:
     return -1 - (state >> np.uint64(2)).astype(np.int64)
 
 
-def read_ids(column: pa.ChunkedArray | None, values: Mapping[str, Floats], origin: str) -> Ints:
-    """The ids of `column`, with `stable_ids` and a warning for those that cannot be trusted."""
-    ids = np.full(len(values["ra"]), _ABSENT)
-    if column is None:
-        problem = "has no source_id column"
-    elif pa.types.is_floating(column.type):
+def exact_ids(column: pa.ChunkedArray) -> tuple[Ints, str | None]:
+    """The ids of a column, and what is wrong if any is not to be trusted. Those are `_ABSENT`."""
+    if pa.types.is_floating(column.type):
+        ids = np.full(len(column), _ABSENT)
         problem = "has source ids stored as floating-point numbers, which round them"
     else:
         ids = _integers(column)
+        ids = np.where(_rounded(ids), _ABSENT, ids)
         problem = "has source ids that are missing, rounded or not whole numbers"
-    untrusted = (ids == _ABSENT) | _rounded(ids)
-    if not untrusted.any():
+    return ids, problem if (ids == _ABSENT).any() else None
+
+
+def read_ids(column: pa.ChunkedArray | None, values: Mapping[str, Floats], origin: str) -> Ints:
+    """The ids of `column`, with `stable_ids` and a warning for those that cannot be trusted."""
+    absent = np.full(len(values["ra"]), _ABSENT), "has no source_id column"
+    ids, problem = absent if column is None else exact_ids(column)
+    if not (problem and len(ids)):
         return ids
-    warnings.warn(
+    warn(
         f"{origin}: {problem}; negative ids made from position and motion take their place, "
-        "and cannot be joined to Gaia tables",
-        GaiaphaseWarning,
-        stacklevel=2,
+        "and cannot be joined to Gaia tables"
     )
-    return np.where(untrusted, stable_ids(values), ids)
+    return np.where(ids == _ABSENT, stable_ids(values), ids)
 
 
 def _integers(column: pa.ChunkedArray) -> Ints:

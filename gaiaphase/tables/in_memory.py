@@ -1,12 +1,11 @@
 """The matched columns of Astropy tables and pandas frames."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.tables.columns import match_columns
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.pieces import Piece, to_array, unit_text
 
 if TYPE_CHECKING:
@@ -14,9 +13,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def from_astropy(table: "Table", mapping: Mapping[str, str], origin: str) -> Piece:
+def from_astropy(table: "Table", wanted: Wanted, origin: str) -> Piece:
     """The matched columns of an Astropy table, with their masks and units."""
-    matched = match_columns(table.colnames, mapping, origin)
+    matched = wanted.match(table.colnames, origin)
     arrays, units = {}, {}
     for name in matched.values():
         column = table[name]
@@ -26,11 +25,11 @@ def from_astropy(table: "Table", mapping: Mapping[str, str], origin: str) -> Pie
     return Piece(pa.table(arrays), matched, units)
 
 
-def from_pandas(frame: "DataFrame", mapping: Mapping[str, str], origin: str) -> Piece:
+def from_pandas(frame: "DataFrame", wanted: Wanted, origin: str) -> Piece:
     """The matched columns of a pandas frame. A named index counts as a column."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(levels) if levels else frame).rename(columns=str)
-    matched = match_columns(list(frame.columns), mapping, origin)
+    matched = wanted.match(list(frame.columns), origin)
     arrays = {
         name: to_array(frame[name].to_numpy(), origin)
         if frame[name].dtype == object

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
-from gaiaphase.tables.columns import match_columns
+from gaiaphase.errors import GaiaphaseError, InputError, warn
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.unpacking import decode
 
 PIECE_ROWS = 2**17
@@ -28,24 +28,22 @@ class Piece:
 
 def warn_of_other_tables(path: Path) -> None:
     """Say that only part of a file is read."""
-    message = f"{path}: holds several different star tables, and only the first is read"
-    warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+    warn(f"{path}: holds several different star tables, and only the first is read")
 
 
 def warn_of_row_limit(path: Path) -> None:
     """Say that the server marked its answer as incomplete."""
-    message = f"{path}: the query stopped at its limit of rows, so stars are missing"
-    warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+    warn(f"{path}: the query stopped at its limit of rows, so stars are missing")
 
 
 def choose_tables(
-    tables: Sequence[Sequence[str]], mapping: Mapping[str, str], path: Path
+    tables: Sequence[Sequence[str]], wanted: Wanted, path: Path
 ) -> tuple[list[int], dict[str, str]]:
     """Given each table's column names: the first star table and those like it, and the match."""
     matches, errors = {}, []
     for number, names in enumerate(tables):
         try:
-            matches[number] = match_columns(names, mapping, str(path))
+            matches[number] = wanted.match(names, str(path))
         except InputError as error:
             errors.append(error)
     if not matches:

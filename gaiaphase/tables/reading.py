@@ -1,32 +1,24 @@
-"""The one reader of star tables, behind `search` and `ingest`."""
+"""The one reader of tables: users' files and frames, and our own saved results."""
 
 import os
 import sys
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.settings import Cuts
+from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.binary_files import read_fits, read_parquet
-from gaiaphase.tables.columns import match_columns, standardise
+from gaiaphase.tables.columns import Wanted, column_unit, standardise
 from gaiaphase.tables.in_memory import from_astropy, from_pandas
 from gaiaphase.tables.pieces import PIECE_ROWS, Piece, parsing
-from gaiaphase.tables.record import (
-    Cone,
-    Release,
-    TableRecord,
-    combine_records,
-    find_entries,
-    parse_record,
-)
+from gaiaphase.tables.record import TableRecord, combine_records, find_entries, read_entries
 from gaiaphase.tables.repeats import drop_repeats
-from gaiaphase.tables.stars import SCHEMA
+from gaiaphase.tables.stars import star_schema
 from gaiaphase.tables.text_rows import read_text
 from gaiaphase.tables.unpacking import file_kind, read_head, uncompressed
 from gaiaphase.tables.whole_files import read_fixed_width, read_votable
@@ -37,26 +29,31 @@ if TYPE_CHECKING:
 
 TableSource: TypeAlias = "str | os.PathLike[str] | Table | DataFrame | pa.Table"
 
+READERS: dict[str, Callable[[Path, Wanted], Iterator[Piece]]] = {
+    "text": read_text,
+    "parquet": read_parquet,
+    "fits": read_fits,
+    "votable": read_votable,
+    "ipac": partial(read_fixed_width, kind="ipac"),
+    "cds": partial(read_fixed_width, kind="cds"),
+}
+"""By the name that `file_kind` gives."""
+
 MAX_ROWS = 100_000_000
-"""The most rows that `read_tables` holds in memory."""
+"""The most rows that are held in memory."""
 ROW_LIMITS = (50, 2_000, 3_000_000)
 """Where astroquery, VizieR and the Gaia archive stop a query unless told otherwise."""
 _FEWEST_ROWS = 1_000
 
 
-@dataclass(frozen=True)
-class LoadedStars:
-    """The stars of one or more tables."""
+@dataclass(frozen=True, kw_only=True)
+class LoadedStars(TableRecord):
+    """The stars of one or more tables, and what those record together."""
 
     stars: pa.Table
     """An uncut star table without repeats, sorted by `source_id`."""
     rows_read: int
     repeated: int
-    cones: tuple[Cone, ...] = ()
-    """The area covered, if every table records its own and has kept its rows."""
-    cuts: Cuts | None = None
-    """The tightest cuts that any table records."""
-    release: Release | None = None
 
 
 def iter_table(source: TableSource, *, columns: Mapping[str, str]) -> Iterator[pa.Table]:
@@ -79,16 +76,14 @@ def iter_table(source: TableSource, *, columns: Mapping[str, str]) -> Iterator[p
     InputError
         If the table cannot be read, which may show only after some parts were yielded.
     """
-    origin, rows = _origin(source), 0
-    for piece in _gathered(_pieces(source, columns, origin)):
+    origin, rows = origin_of(source), 0
+    for piece in _gathered(_pieces(source, Wanted(mapping=columns))):
         rows += len(piece.table)
         yield standardise(piece.table, piece.matched, origin, units=piece.units)
     if rows in ROW_LIMITS and not isinstance(source, pa.Table) and not table_record(source).cones:
-        warnings.warn(
+        warn(
             f"{origin}: has exactly {rows:,} rows, where queries stop by default, so stars may be "
-            "missing; raise the query's row limit or use `gaiaphase fetch`",
-            GaiaphaseWarning,
-            stacklevel=2,
+            "missing; raise the query's row limit or use `gaiaphase fetch`"
         )
 
 
@@ -113,25 +108,74 @@ def read_tables(sources: Sequence[TableSource], *, columns: Mapping[str, str]) -
     """
     if not sources:
         raise InputError("no table was given")
-    records = [(_origin(source), table_record(source)) for source in sources]
-    record = combine_records(records)
+    records = [(origin_of(source), table_record(source)) for source in sources]
+    combine_records(records)  # Refuses mixed releases before any row is read.
     parts, rows = [], 0
-    for source, (_, own) in zip(sources, records, strict=True):
+    for number, (source, (origin, own)) in enumerate(zip(sources, records, strict=True)):
         before = rows
         for part in iter_table(source, columns=columns):
             parts.append(part)
             rows += len(part)
             if rows > MAX_ROWS:
                 raise InputError(
-                    f"{_origin(source)}: takes the input over {MAX_ROWS:,} rows, the limit for "
+                    f"{origin}: takes the input over {MAX_ROWS:,} rows, the limit for "
                     "tables; make a catalogue with `gaiaphase ingest` and search that"
                 )
-        if rows - before != own.rows:
-            record = replace(record, cones=())
+        records[number] = origin, own.counted(rows - before)
     stars = pa.concat_tables(parts, promote_options="default")
-    stars = stars.select([name for name in SCHEMA.names if name in stars.column_names])
-    stars, repeated = drop_repeats(stars)
-    return LoadedStars(stars, rows, repeated, record.cones, record.cuts, record.release)
+    stars, repeated = drop_repeats(stars.select(star_schema(stars.column_names).names))
+    return LoadedStars(
+        **vars(combine_records(records)), stars=stars, rows_read=rows, repeated=repeated
+    )
+
+
+class Given(NamedTuple):
+    """A column as a table gives it."""
+
+    values: pa.ChunkedArray
+    unit: str
+    name: str
+    where: str
+    """What to call it in messages."""
+
+
+def iter_columns(
+    source: TableSource, required: Sequence[str], optional: Sequence[str] = ()
+) -> Iterator[dict[str, Given]]:
+    """Read, in parts, some columns of a table that need not be a star table, by standard name."""
+    origin, rows = origin_of(source), 0
+    for piece in _gathered(_pieces(source, Wanted(required, optional, exact=False))):
+        if (rows := rows + len(table := piece.table)) > MAX_ROWS:
+            raise InputError(f"{origin}: is over the limit of {MAX_ROWS:,} rows")
+        yield {
+            key: Given(table[n], column_unit(table, n, piece.units), n, f"{origin}: column {n!r}")
+            for key, n in piece.matched.items()
+        }
+
+
+def read_saved(path: Path, advice: str, columns: list[str] | None = None) -> pa.Table:
+    """A Parquet file of our own, checked against its checksums. `advice` is for if it is
+    damaged."""
+    try:
+        with pq.ParquetFile(path, page_checksum_verification=True) as file:
+            table = file.read(columns, use_threads=False)
+            if len(table) != file.metadata.num_rows:
+                raise OSError("rows are missing")
+    except (OSError, UnicodeError, pa.ArrowException) as error:
+        raise InputError(f"{path}: cannot be read; {advice}: {error}") from error
+    return table
+
+
+def read_result(path: Path) -> "Table":
+    """A Parquet or ECSV file of our own as an Astropy table, with its units and `meta`."""
+    from astropy.table import Table
+
+    try:
+        return Table.read(path, format="parquet" if path.suffix == ".parquet" else "ascii.ecsv")
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path}: cannot be read; repeat the command that wrote it: {error}"
+        ) from error
 
 
 def table_record(source: TableSource) -> TableRecord:
@@ -139,21 +183,22 @@ def table_record(source: TableSource) -> TableRecord:
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if file_kind(path) != "parquet":
-            return parse_record(find_entries(read_head(path)), str(path))
+            return read_entries(find_entries(read_head(path)), str(path))
         with uncompressed(path) as plain, parsing(path, "Parquet"):
             metadata = pq.read_schema(plain).metadata
     elif isinstance(source, pa.Table):
         metadata = source.schema.metadata
     else:
-        return parse_record(source.meta if _is(source, "astropy.table", "Table") else {}, "table")
+        return read_entries(source.meta if _is(source, "astropy.table", "Table") else {}, "table")
     entries = {
         key.decode(errors="replace"): value.decode(errors="replace")
         for key, value in (metadata or {}).items()
     }
-    return parse_record(entries, _origin(source))
+    return read_entries(entries, origin_of(source))
 
 
-def _origin(source: TableSource) -> str:
+def origin_of(source: TableSource) -> str:
+    """What to call a table in messages."""
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "the table in memory"
 
 
@@ -162,26 +207,17 @@ def _is(source: object, module: str, kind: str) -> bool:
     return module in sys.modules and isinstance(source, getattr(sys.modules[module], kind))
 
 
-def _pieces(source: TableSource, mapping: Mapping[str, str], origin: str) -> Iterator[Piece]:
+def _pieces(source: TableSource, wanted: Wanted) -> Iterator[Piece]:
+    origin = origin_of(source)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        kind = file_kind(path)
-        readers = {
-            "text": read_text,
-            "parquet": read_parquet,
-            "fits": read_fits,
-            "votable": read_votable,
-        }
-        if kind in readers:
-            yield from readers[kind](path, mapping)
-        else:
-            yield from read_fixed_width(path, mapping, kind)
+        yield from READERS[file_kind(path)](path, wanted)
     elif isinstance(source, pa.Table):
-        yield Piece(source, match_columns(source.column_names, mapping, origin), {})
+        yield Piece(source, wanted.match(source.column_names, origin), {})
     elif _is(source, "astropy.table", "Table"):
-        yield from_astropy(source, mapping, origin)
+        yield from_astropy(source, wanted, origin)
     elif _is(source, "pandas", "DataFrame"):
-        yield from_pandas(source, mapping, origin)
+        yield from_pandas(source, wanted, origin)
     else:
         raise InputError(
             f"expected a path or an Astropy, pandas or Arrow table, not {type(source).__name__}"

@@ -2,26 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from dataclasses import dataclass, replace
 
 from gaiaphase.errors import InputError
-from gaiaphase.settings import Cuts
-
-Release = Literal["dr2", "edr3", "dr3"]
-RELEASES: tuple[Release, ...] = get_args(Release)
+from gaiaphase.settings import RELEASES, Cuts, ReleaseName, Settings
+from gaiaphase.sky.cone import Cone
 
 # Short enough for FITS, and the same in every format.
 _KEYS = ("GP_REL", "GP_RA", "GP_DEC", "GP_RAD", "GP_MAXPM", "GP_PLXSG", "GP_ROWS")
 _ENTRY = re.compile(rb"""(GP_[A-Z]+)(?:"[^<>]*? value="| *[=:] *'?)([-+.\w]+)""")
-
-
-class Cone(NamedTuple):
-    """A circle on the sky, in degrees."""
-
-    ra: float
-    dec: float
-    radius: float
 
 
 @dataclass(frozen=True)
@@ -30,12 +19,34 @@ class TableRecord:
 
     cones: tuple[Cone, ...] = ()
     cuts: Cuts | None = None
-    release: Release | None = None
+    release: ReleaseName | None = None
     rows: int | None = None
     """How many rows were written. A table with another number no longer fills its cone."""
 
+    def resolve(self, settings: Settings, origin: str) -> Settings:
+        """The settings with this release in them. This is where every input gets its release.
 
-def record_entries(cone: Cone, cuts: Cuts, release: Release, rows: int) -> dict[str, str | float]:
+        Settings are refused that name another release, or keep stars that these cuts removed.
+        """
+        # Every cut is an upper limit, so larger is looser.
+        for name, limit in self.cuts or ():
+            if (wanted := getattr(settings.cuts, name)) > limit:
+                raise InputError(
+                    f"{origin}: was cut at cuts.{name} = {limit:g}, so it lacks stars that "
+                    f"{wanted:g} asks for; use {limit:g} or less, or get the stars again"
+                )
+        if self.release and settings.release not in (None, self.release):
+            raise InputError(
+                f"{origin}: is from {self.release}, but the setting release is {settings.release}"
+            )
+        return settings.choosing(release=self.release)
+
+    def counted(self, rows: int) -> "TableRecord":
+        """The record of the table as it was read, with so many rows."""
+        return self if self.rows in (None, rows) else replace(self, cones=())
+
+
+def record_entries(cone: Cone, cuts: Cuts, release: str, rows: int) -> dict[str, str | float]:
     """The metadata to save with a table."""
     values: tuple[str | float, ...] = (release, *cone, cuts.max_pm, cuts.parallax_sigma, rows)
     return dict(zip(_KEYS, values, strict=True))
@@ -48,37 +59,33 @@ def find_entries(head: bytes) -> dict[str, str]:
     return dict(found) if len(set(found)) == len(dict(found)) else {}
 
 
-def parse_record(entries: Mapping[str, object], origin: str) -> TableRecord:
+def read_entries(entries: Mapping[str, object], origin: str) -> TableRecord:
     """The record in a table's metadata, or an empty one."""
     if not all(key in entries for key in _KEYS):
         return TableRecord()
     try:
-        release = RELEASES[RELEASES.index(str(entries["GP_REL"]))]
+        release, rows = str(entries["GP_REL"]), int(str(entries["GP_ROWS"]))
         ra, dec, radius, max_pm, sigma = (float(str(entries[key])) for key in _KEYS[1:-1])
         cuts = Cuts(max_pm=max_pm, parallax_sigma=sigma)
-        if 0 <= ra <= 360 and abs(dec) <= 90 and 0 < radius <= 180:
-            return TableRecord(
-                (Cone(ra, dec, radius),), cuts, release, int(str(entries["GP_ROWS"]))
-            )
+        if release in RELEASES and 0 <= ra <= 360 and abs(dec) <= 90 and 0 < radius <= 180:
+            return TableRecord((Cone(ra, dec, radius),), cuts, release, rows)
     except ValueError:
         pass
     raise InputError(f"{origin}: the GP_ entries of its header are damaged; fetch it again")
 
 
 def combine_records(records: Sequence[tuple[str, TableRecord]]) -> TableRecord:
-    """The record of several named tables together: all their cones, and the tightest cuts."""
+    """The record of several named tables together: the tightest cuts, and what all of them
+    state."""
     releases = {record.release: origin for origin, record in records if record.release}
     if len(releases) > 1:
         listed = " and ".join(f"{origin} is {release}" for release, origin in releases.items())
         raise InputError(f"{listed}: ids differ between Gaia releases, so search one at a time")
     cuts = [record.cuts for _, record in records if record.cuts]
-    tightest = None
-    if cuts:
-        tightest = Cuts(
-            max_pm=min(cut.max_pm for cut in cuts),
-            parallax_sigma=min(cut.parallax_sigma for cut in cuts),
-        )
-    if not all(record.cones for _, record in records):
-        return TableRecord(cuts=tightest)
+    tightest = {name: min(getattr(cut, name) for cut in cuts) for name in Cuts.model_fields if cuts}
     cones = sorted({cone for _, record in records for cone in record.cones})
-    return TableRecord(tuple(cones), tightest, next(iter(releases), None))
+    return TableRecord(
+        tuple(cones) if all(record.cones for _, record in records) else (),
+        Cuts(**tightest) if cuts else None,
+        next(iter(releases)) if all(record.release for _, record in records) else None,
+    )

@@ -1,12 +1,10 @@
 """Dropping repeated rows, which a search would take for a clump of stars."""
 
-import warnings
-
 import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Ints
-from gaiaphase.errors import GaiaphaseWarning
+from gaiaphase.errors import warn
 from gaiaphase.sky.projection import separation, unit_vectors
 from gaiaphase.tables.ids import stable_ids
 from gaiaphase.tables.stars import REQUIRED, floats
@@ -42,11 +40,9 @@ def drop_repeats(stars: pa.Table) -> tuple[pa.Table, int]:
     rows = len(stars)
     stars = _sorted(stars)
     if (reused := _reused(stars)).any():
-        warnings.warn(
+        warn(
             f"{reused.sum():,} rows share their source_id with a star elsewhere on the sky, as "
-            "row numbers do; negative ids made from position and motion take their place",
-            GaiaphaseWarning,
-            stacklevel=2,
+            "row numbers do; negative ids made from position and motion take their place"
         )
         made = stable_ids({name: floats(stars, name) for name in REQUIRED})
         ids = pa.array(np.where(reused, made, _ids(stars)))
@@ -104,11 +100,9 @@ def _one_per_id(stars: pa.Table) -> pa.Table:
     later = np.diff(_ids(rows)) == 0
     change = np.maximum(*(np.abs(np.diff(floats(rows, name))) for name in ("pmra", "pmdec")))
     if conflicts := int((later & (change > SAME_MOTION)).sum()):
-        warnings.warn(
+        warn(
             f"{conflicts:,} repeated rows differ in proper motion, and one row of each star is "
-            "kept. Do not mix Gaia releases: some stars have another id in each",
-            GaiaphaseWarning,
-            stacklevel=3,
+            "kept. Do not mix Gaia releases: some stars have another id in each"
         )
     keep = np.ones(len(stars), dtype=bool)
     keep[rows["_place"].to_numpy()[1:][later]] = False

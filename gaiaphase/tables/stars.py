@@ -5,14 +5,16 @@ in the order and with the types of `SCHEMA` and the units of `UNITS`. Missing va
 """
 
 from collections import Counter
+from collections.abc import Container
 
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.settings import Cuts
+from gaiaphase.sky.projection import PHASE_SPACE
 
-REQUIRED = ("ra", "dec", "pmra", "pmdec", "parallax", "parallax_error")
+REQUIRED = (*PHASE_SPACE, "parallax", "parallax_error")
 
 SCHEMA = pa.schema(
     [
@@ -61,3 +63,13 @@ def apply_cuts(stars: pa.Table, cuts: Cuts) -> tuple[pa.Table, Counter[str]]:
         parallax=int((slow & ~far).sum()),
     )
     return (stars if far.all() else stars.filter(far)), dropped
+
+
+def take(table: pa.Table, index: Ints) -> pa.Table:
+    """Rows of a table, with a row of nulls for each -1."""
+    return table.take(pa.array(index, mask=index < 0))
+
+
+def star_schema(names: Container[str]) -> pa.Schema:
+    """The part of `SCHEMA` that has these names."""
+    return pa.schema([field for field in SCHEMA if field.name in names])

@@ -2,14 +2,14 @@
 
 import csv
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import yaml
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.columns import match_columns, recognise
+from gaiaphase.tables.columns import Wanted
 
 WHITESPACE = " "
 _SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
@@ -69,13 +69,13 @@ def names_in(line: str, separator: str) -> list[str]:
     return joined
 
 
-def find_header(lines: Sequence[str], mapping: Mapping[str, str], origin: str) -> Header:
+def find_header(lines: Sequence[str], wanted: Wanted, origin: str) -> Header:
     """The first line of `lines` that names the required columns and fits the rows below it.
 
     Titles and comments may come before it. It may itself be a comment, if no other line serves.
     """
     ecsv = lines[0].startswith("# %ECSV")
-    wanted = {name.casefold() for name in mapping.values()}
+    mapped = {name.casefold() for name in wanted.mapping.values()}
     plain = [number for number, line in enumerate(lines) if is_data(line)]
     titles = [number for number in plain if not re.match(r"\W*\d\S*\W+\d", lines[number])]
     comments = [] if ecsv else [n for n, line in enumerate(lines) if _COMMENT.match(line)]
@@ -84,13 +84,16 @@ def find_header(lines: Sequence[str], mapping: Mapping[str, str], origin: str) -
     candidates = titles[:200] + [number for number in comments if number < first][:-200:-1]
 
     misfit: Header | None = None
-    best, refusal = 0, InputError(f"{origin}: has no line of column names such as ra, dec, pmra")
+    examples = ", ".join(wanted.required[:3])
+    best, refusal = 0, InputError(f"{origin}: has no line of column names such as {examples}")
     for number in candidates:
         for separator in _SEPARATORS:
             names = names_in(lines[number], separator)
-            known = sum(name.casefold() in wanted or bool(recognise(name)) for name in names[:2000])
+            known = sum(
+                name.casefold() in mapped or bool(wanted.recognise(name)) for name in names[:2000]
+            )
             try:
-                matched = match_columns(names, mapping, origin)
+                matched = wanted.match(names, origin)
             except InputError as error:
                 score = 1000 * known + (len(names) if number in plain[:1] else 0)
                 if score > best and len(names) > 1:
@@ -127,7 +130,7 @@ def _describe(
             len(row) == len(names)
             and row != names
             and (place in below or re.search(r"(?i)\b(deg|degrees|rad|mas)\b", lines[place]))
-            and not any(re.match(r"[-+.]?\d", stated[name]) for name in matched.values())
+            and not any(re.match(r"[-+.]?\d|.*\d{5}", stated[name]) for name in matched.values())
         ):
             own, start, units = [lines[number], lines[place]], place + 1, stated
     row = next((cells(lines[place], separator) for place in below if place >= start), names)

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import chain
@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.columns import match_columns
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.pieces import Piece, warn_of_other_tables, warn_of_row_limit
 from gaiaphase.tables.text_header import (
     WHITESPACE,
@@ -29,17 +29,17 @@ from gaiaphase.tables.unpacking import HEAD_BYTES, decode, open_bytes, wide_enco
 BLOCK_BYTES = 2**22
 
 
-def read_text(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
+def read_text(path: Path, wanted: Wanted) -> Iterator[Piece]:
     """The matched columns of a CSV, TSV, ECSV, whitespace or VizieR table, as text."""
     with closing(_blocks(path)) as blocks:
         first = next(blocks, b"").removeprefix(codecs.BOM_UTF8)
         end = first.rfind(b"\n", 0, HEAD_BYTES) + 1 or len(first)
         lines = re.split(r"\r*\n|\r", first[:end].decode())
-        header = find_header(lines, mapping, str(path))
+        header = find_header(lines, wanted, str(path))
         rest = "\n".join(lines[header.start :]).encode() + first[end:]
         vizier = any(line.startswith("#Table") for line in lines[: header.start])
         rows: Iterator[bytes] = chain([rest], blocks)
-        for block in _own_sections(rows, header, mapping, path) if vizier else rows:
+        for block in _own_sections(rows, header, wanted, path) if vizier else rows:
             yield Piece(_parse(block, header, path), header.matched, header.units)
 
 
@@ -80,7 +80,7 @@ def _last_row_end(data: bytes) -> int:
 
 
 def _own_sections(
-    blocks: Iterator[bytes], header: Header, mapping: Mapping[str, str], path: Path
+    blocks: Iterator[bytes], header: Header, wanted: Wanted, path: Path
 ) -> Iterator[bytes]:
     """Of the tables in a VizieR export, the rows of those with the same columns as `header`."""
     own, at_names = True, False
@@ -94,7 +94,7 @@ def _own_sections(
             elif at_names and is_data(line):
                 own, at_names = line == header.lines[0], False
                 with suppress(InputError):
-                    if not own and match_columns(cells(line, header.separator), mapping, ""):
+                    if not own and wanted.match(cells(line, header.separator), ""):
                         warn_of_other_tables(path)
             elif own:
                 kept.append(line)
@@ -116,11 +116,8 @@ def _parse(block: bytes, header: Header, path: Path) -> pa.Table:
         # Nearly every block is plain rows, and needs no look at its lines.
         with suppress(pa.ArrowInvalid):
             table = _arrow(block, header, header.separator, path)
-            position = table[header.matched["ra"]]
-            if (
-                not position.null_count
-                and pc.all(pc.match_substring_regex(position, r"\d")).as_py()
-            ):
+            first = table[header.matched.get("ra", table.column_names[0])]
+            if not first.null_count and pc.all(pc.match_substring_regex(first, r"\d")).as_py():
                 return table
     rows = _rows(re.split(r"\r*\n|\r", block.decode().replace("\ufeff", "")), header, path)
     separator = header.separator

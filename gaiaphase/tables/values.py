@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats, Ints
-from gaiaphase.errors import GaiaphaseWarning, InputError
+from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.stars import REQUIRED, UNITS
 
 MISSING = r"(?i)^(|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|\?)$"
@@ -74,30 +74,29 @@ def read_flags(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
         return text.cast(pa.bool_())
     except pa.ArrowException:
         message = f"{where}: is ignored, as it holds more than true and false"
-        warnings.warn(message, GaiaphaseWarning, stacklevel=2)
+        warn(message)
         return pa.chunked_array([pa.nulls(len(column), pa.bool_())])
+
+
+def read_numbers(column: pa.ChunkedArray, unit: str, target: str, where: str) -> Floats:
+    """A column of this `unit` in the `target` unit, with NaN for missing values."""
+    values = np.asarray(_numbers(column, where).to_numpy(), dtype=np.float64)
+    return values if (scale := _scale(unit, target, where)) == 1 else values * scale
 
 
 def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
     """The column in the unit of the star table, checked for range, with NaN for missing values."""
-    values = np.asarray(_numbers(column, where).to_numpy(), dtype=np.float64)
-    raw = values
-    if (scale := _scale(unit, UNITS.get(standard, "mag"), where)) != 1:
-        values = values * scale
+    values = read_numbers(column, unit, UNITS.get(standard, "mag"), where)
     low, high = RANGES[standard]
     if (outside := (values < low) | (values > high)).any():
-        odd = raw[outside]
+        odd = read_numbers(column, "", "mag", where)[outside]
         wrong = odd[~_is_placeholder(odd)]
         if standard in REQUIRED and len(wrong):
             raise InputError(
                 f"{where}: {wrong[0]:.10g} is impossible: {standard} lies between {low} and "
                 f"{high} {UNITS[standard]}. Check the column, its unit and the decimal mark"
             )
-        warnings.warn(
-            f"{where}: impossible values such as {odd.min():g} are taken as missing",
-            GaiaphaseWarning,
-            stacklevel=2,
-        )
+        warn(f"{where}: impossible values such as {odd.min():g} are taken as missing")
         values = np.where(outside, np.nan, values)
     if standard == "ra" and ((values < 0) | (values == 360)).any():
         # The second modulo catches tiny negative angles, which the first rounds up to 360.
@@ -150,7 +149,7 @@ def _scale(unit: str, target: str, where: str) -> float:
         return 1.0
     rate = _PER_YEAR.fullmatch(text)
     angle = rate[1] if rate else text
-    if angle in _ANGLES and bool(rate) == target.endswith("yr"):
+    if angle in _ANGLES and target[:3] in _ANGLES and bool(rate) == target.endswith("yr"):
         return _ANGLES[angle] / _ANGLES[target[:3]]
 
     from astropy import units

@@ -2,13 +2,14 @@
 
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from gaiaphase.errors import InputError
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.in_memory import from_astropy
 from gaiaphase.tables.pieces import (
     Piece,
@@ -57,7 +58,7 @@ def parse_votable(path: Path) -> "VOTableFile":
         return votable.parse(stream, verify="ignore")
 
 
-def read_votable(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
+def read_votable(path: Path, wanted: Wanted) -> Iterator[Piece]:
     """The matched columns of a VOTable, with a warning if the server cut it short."""
     file = parse_votable(path)
     limits = []
@@ -71,7 +72,7 @@ def read_votable(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
             limits.append(int(top[1]))
     tables = list(file.iter_tables())
     names = [[field.name or field.ID for field in table.fields] for table in tables]
-    chosen, matched = choose_tables(names, mapping, path)
+    chosen, matched = choose_tables(names, wanted, path)
     for number in chosen:
         table, arrays, units = tables[number], {}, {}
         rows = len(table.array)
@@ -85,7 +86,7 @@ def read_votable(path: Path, mapping: Mapping[str, str]) -> Iterator[Piece]:
         yield Piece(pa.table(arrays), matched, units)
 
 
-def read_fixed_width(path: Path, mapping: Mapping[str, str], kind: str) -> Iterator[Piece]:
+def read_fixed_width(path: Path, wanted: Wanted, kind: str) -> Iterator[Piece]:
     """The matched columns of an IPAC table or a journal's machine-readable (CDS) table."""
     from astropy.io import ascii as astropy_ascii
 
@@ -93,4 +94,4 @@ def read_fixed_width(path: Path, mapping: Mapping[str, str], kind: str) -> Itera
         table = astropy_ascii.read(
             _whole(path, kind.upper()).splitlines(), format=kind, guess=False
         )
-    yield from_astropy(table, mapping, str(path))
+    yield from_astropy(table, wanted, str(path))

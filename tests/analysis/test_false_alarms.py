@@ -9,7 +9,7 @@ import pytest
 
 from gaiaphase.analysis.false_alarms import false_alarms, run_trial, scrambled, synthetic_field
 from gaiaphase.analysis.false_alarms_tail import Trial, fit_tails
-from gaiaphase.detect.likelihood.calibration import Conditions, built_in, p_field
+from gaiaphase.detect.likelihood.p_field import Conditions, built_in, p_field
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Calibration, Settings, Tail
 from gaiaphase.sky.projection import separation

@@ -10,7 +10,7 @@ from astropy.coordinates import SkyCoord
 import gaiaphase
 from gaiaphase.analysis import sites
 from gaiaphase.analysis.covered import Covered
-from gaiaphase.analysis.injection import HostField, Trial
+from gaiaphase.analysis.injection import HostField, Injection
 from gaiaphase.analysis.matching import Significance
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.methods import search_fields
@@ -26,7 +26,7 @@ DWARF = Dwarf(150.1, 20.1, m_v=-5.5, r_half=60, distance=50, pmra=1.0, pmdec=-1.
 
 def trial_in(stars, settings=PAPER):
     host = HostField(sites.site_at(open_input(stars, settings), 0, 150, 20, settings))
-    return Trial(host, search_fields([host.field])[0], Significance().resolved(settings))
+    return Injection(host, search_fields([host.field])[0], Significance().resolved(settings))
 
 
 def rng():

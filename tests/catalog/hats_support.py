@@ -10,8 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gaiaphase.catalog.hats_read import iter_partition, open_catalog
-from gaiaphase.catalog.hats_write import CatalogRecord, finish_catalog, write_partition
+from gaiaphase.catalog.hats_format import CatalogRecord
+from gaiaphase.catalog.hats_partition import iter_partition
+from gaiaphase.catalog.hats_read import open_catalog
+from gaiaphase.catalog.hats_write import finish_catalog, write_partition
 from gaiaphase.sky.healpix import pixel_of
 from gaiaphase.tables.stars import floats
 

@@ -12,8 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from gaiaphase.catalog import hats_metadata
-from gaiaphase.catalog.hats_read import is_hats, iter_partition, open_catalog
-from gaiaphase.catalog.hats_write import CatalogRecord, finish_catalog, write_partition
+from gaiaphase.catalog.hats_format import CatalogRecord
+from gaiaphase.catalog.hats_partition import iter_partition
+from gaiaphase.catalog.hats_read import is_hats, open_catalog
+from gaiaphase.catalog.hats_write import finish_catalog, write_partition
 from gaiaphase.errors import GaiaphaseError, InputError
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import separation

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from gaiaphase.catalog import storage
-from gaiaphase.catalog.hats_read import iter_partition, open_catalog
+from gaiaphase.catalog.hats_partition import iter_partition
+from gaiaphase.catalog.hats_read import open_catalog
 from gaiaphase.errors import GaiaphaseError, InputError
 from gaiaphase.settings import Cuts
 from tests.catalog.hats_support import (

@@ -4,14 +4,13 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from gaiaphase.detect.likelihood.columns import used_columns
-from gaiaphase.detect.likelihood.model import Scene
-from gaiaphase.detect.likelihood.stars import prepare
+from gaiaphase.detect.likelihood.background import PreparedField
+from gaiaphase.detect.likelihood.data import prepare, used_columns
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.pipeline import schema
+from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import separation
 from gaiaphase.stellar.extinction import extinction
-from gaiaphase.stellar.motion import sky_axes
 from gaiaphase.tables.stars import OPTIONAL, floats
 from tests.detect.likelihood_support import (
     DEC,
@@ -243,4 +242,4 @@ def test_without_g_a_pattern_in_the_errors_is_not_taken_for_a_change_in_magnitud
         return np.median(own.magnitude[x < -0.3]) - np.median(own.magnitude[x > 0.3])
 
     assert step(prepare(field)) > 0.4
-    assert abs(step(Scene.of(field).stars)) < 0.15
+    assert abs(step(PreparedField(field).stars)) < 0.15

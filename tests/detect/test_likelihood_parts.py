@@ -8,12 +8,14 @@ import pytest
 from astropy.coordinates import SkyCoord
 from scipy import optimize, stats
 
-from gaiaphase.detect.likelihood import fit, priors
-from gaiaphase.detect.likelihood.clumps import FREEDOM, Clumps, inside_cut
-from gaiaphase.detect.likelihood.model import Model, Scene
-from gaiaphase.detect.likelihood.polish import membership
-from gaiaphase.detect.likelihood.stars import axis_turn
-from gaiaphase.detect.likelihood.surface import Surface, gaussian_matrix
+from gaiaphase.detect.gaussians import gaussian_matrix
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood import fit
+from gaiaphase.detect.likelihood.background import Background, PreparedField
+from gaiaphase.detect.likelihood.signal import Clumps, inside_cut
+from gaiaphase.detect.likelihood.sky_grid import SkyGrid
+from gaiaphase.detect.likelihood.terms import membership
+from gaiaphase.sky.frames import axis_turn
 from gaiaphase.wavelet.backend import CPU
 from gaiaphase.wavelet.starlet import Scale, best_scores, finest_planes
 from tests.detect.likelihood_support import DEC, LIKELIHOOD, RA, background, dwarf
@@ -21,8 +23,8 @@ from tests.helpers import field_of
 
 
 def model_of(*tables):
-    scene = Scene.of(field_of(pa.concat_tables(tables), RA, DEC, LIKELIHOOD))
-    return Model.fit(scene, *np.ones((2, len(scene.stars))))
+    scene = PreparedField(field_of(pa.concat_tables(tables), RA, DEC, LIKELIHOOD))
+    return Background.fit(scene, *np.ones((2, len(scene.stars))))
 
 
 def test_the_fit_reaches_the_maximum_that_scipy_finds(monkeypatch):
@@ -31,18 +33,18 @@ def test_the_fit_reaches_the_maximum_that_scipy_finds(monkeypatch):
         np.array([[0.16], [0.12]]), np.array([0.03]), np.array([[0.5], [-0.7]]), np.array([0])
     )
     monkeypatch.setattr(fit, "log_volume", lambda *_: 0)
-    clump = fit.improve(model, fit.improve(model, start, 5, sheet=False), 40, sheet=False)
+    clump = fit.improve(model, fit.improve(model, start, 5, uniform=False), 40, uniform=False)
 
-    stars = model.scene.stars
-    odds = model.odds * model.templates.table[model.templates.cells, clump.template[0]]
+    stars = model.field.stars
+    odds = model.odds * model.templates.ratio[model.templates.cells, clump.template[0]]
     shapes = stars.covariance[[[0, 1], [1, 2]]].transpose(2, 0, 1)
     roots = np.linalg.cholesky(shapes)
-    spreads = np.sqrt(stars.covariance[::2] * FREEDOM / (FREEDOM - 2))
+    spreads = np.sqrt(stars.covariance[::2] * c.FREEDOM / (c.FREEDOM - 2))
 
     def ratios(x, y, log_size, u, v, count):
         square = ((stars.position.T - (x, y)) ** 2).sum(axis=1) / np.exp(2 * log_size)
         whitened = np.linalg.solve(roots, (stars.motion.T - (u, v))[:, :, None])[:, :, 0]
-        moving = stats.multivariate_t([0, 0], df=FREEDOM).pdf(whitened) / np.linalg.det(roots)
+        moving = stats.multivariate_t([0, 0], df=c.FREEDOM).pdf(whitened) / np.linalg.det(roots)
         law = stats.norm([[u], [v]], spreads)
         moving /= (law.cdf(5) - law.cdf(-5)).prod(axis=0)
         profile = (square < 49) / (np.pi * np.exp(2 * log_size) * (1 + square) ** 2)
@@ -52,27 +54,27 @@ def test_the_fit_reaches_the_maximum_that_scipy_finds(monkeypatch):
         return np.log1p(ratios(*values)).sum() - values[-1] * 49 / 50
 
     def cost(values):
-        return -gain(values) + 0.5 * ((values[2] - np.log(priors.SIZE)) / priors.SIZE_SPREAD) ** 2
+        return -gain(values) + 0.5 * ((values[2] - np.log(c.RADIUS)) / c.RADIUS_SPREAD) ** 2
 
     best = optimize.minimize(cost, [0.16, 0.12, np.log(0.03), 0.5, -0.7, 10], method="Powell").x
     assert clump.position[:, 0] == pytest.approx(best[:2], abs=0.002)
-    assert clump.size[0] == pytest.approx(np.exp(best[2]), rel=0.05)
+    assert clump.radius[0] == pytest.approx(np.exp(best[2]), rel=0.05)
     assert clump.motion[:, 0] == pytest.approx(best[3:5], abs=0.005)
-    assert clump.count[0] == pytest.approx(best[5], rel=0.03)
+    assert clump.richness[0] == pytest.approx(best[5], rel=0.03)
     assert clump.ts[0] == pytest.approx(2 * gain(best), abs=1) and clump.ts[0] > 80
     assert membership(model, clump) == pytest.approx(1 - 1 / (1 + ratios(*best)), abs=0.03)
 
 
 def test_the_background_is_a_density_so_that_likelihood_ratios_average_one():
     model = model_of(background(30_000))
-    stars, templates = model.scene.stars, model.templates
-    odds = model.odds * model.density.ravel()[model.scene.surface.cells]
+    stars, templates = model.field.stars, model.templates
+    odds = model.odds * model.density.ravel()[model.field.grid.cells]
     for centre in ([0, -1], [-2, -3], [2, 0]):
         law = stats.norm(np.array(centre)[:, None], 1)
         moving = (law.pdf(stars.motion) / (law.cdf(5) - law.cdf(-5))).prod(axis=0)
         # A few Gaussians are good to about a tenth; the fit's sheet takes up the rest.
         assert np.mean(odds * moving) == pytest.approx(1, abs=0.15)
-    by_template = templates.table[templates.cells].mean(axis=0)
+    by_template = templates.ratio[templates.cells].mean(axis=0)
     # A star's own share in the estimate keeps the ratio down where the field has few stars.
     assert by_template.max() < 1.1 and np.median(by_template) > 0.85
 
@@ -80,7 +82,7 @@ def test_the_background_is_a_density_so_that_likelihood_ratios_average_one():
 def test_the_share_inside_the_cut_and_its_gradient_match_a_simulation():
     motion, spread = np.array([[4.5], [-3.0]]), np.array([[0.8], [1.5]])
     share, gradient = inside_cut(motion, spread, 5.0)
-    law = stats.multivariate_t(motion[:, 0], np.diag(spread[:, 0] ** 2), df=FREEDOM, seed=0)
+    law = stats.multivariate_t(motion[:, 0], np.diag(spread[:, 0] ** 2), df=c.FREEDOM, seed=0)
     # The code takes a Gaussian of the same variance for Student's t.
     assert share[0] == pytest.approx((np.abs(law.rvs(100_000)) < 5).all(axis=1).mean(), abs=0.02)
     for axis, step in enumerate(1e-5 * np.eye(2)[:, :, None]):
@@ -90,7 +92,7 @@ def test_the_share_inside_the_cut_and_its_gradient_match_a_simulation():
 
 def test_quantiles_sample_an_elongated_profile():
     clump = Clumps.start(np.zeros((2, 1)), np.array([0.1]), np.zeros((2, 1)), np.array([0]))
-    clump = replace(clump, stretch=np.array([[0.3], [-0.7]]))
+    clump = replace(clump, shear=np.array([[0.3], [-0.7]]))
     (x, y), (xx, xy, yy) = clump.quantiles(2000)[:, 0], clump.shape
     square = xx * x * x + 2 * xy * x * y + yy * y * y
     assert [(square < r * r).mean() for r in (1, 3)] == pytest.approx([0.5, 0.9], abs=0.002)
@@ -108,11 +110,11 @@ def test_the_turn_of_the_axes_is_that_of_astropys_position_angles(centre):
 
 def test_the_surface_finds_a_cone_a_lane_and_a_slope_and_leaves_noise_out():
     x, y, chance = np.random.default_rng(0).uniform(-1, 1, (3, 12_000))
-    even = Surface.around(np.array([x, y]))
+    even = SkyGrid.around(np.array([x, y]))
     assert even.area() == pytest.approx(4, rel=0.01)
     assert np.isclose(even.density(np.ones(12_000)), 3000, rtol=0.03).mean() > 0.95
     kept = (np.hypot(x, y) < 0.8) & (np.abs(x) > 0.1)
-    assert Surface.around(np.array([x, y])[:, kept]).area() == pytest.approx(
+    assert SkyGrid.around(np.array([x, y])[:, kept]).area() == pytest.approx(
         4 * kept.mean(), rel=0.1
     )
     sloping = even.density((chance < x / 2).astype(float))

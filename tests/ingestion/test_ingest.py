@@ -15,13 +15,14 @@ import pytest
 
 from gaiaphase.catalog.hats_read import open_catalog
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
-from gaiaphase.folders import claim_folder
+from gaiaphase.folders import Folder
 from gaiaphase.ingestion import ingest as driver
 from gaiaphase.ingestion import partitioning, sources, spill
 from gaiaphase.ingestion.ingest import ingest
 from gaiaphase.settings import Cuts, Settings
+from gaiaphase.sky.cone import Cone
 from gaiaphase.tables.reading import read_tables
-from gaiaphase.tables.record import Cone, record_entries
+from gaiaphase.tables.record import record_entries
 from gaiaphase.tables.stars import apply_cuts
 from tests.catalog.hats_support import random_stars, read_all, serve, write_foreign
 
@@ -223,7 +224,7 @@ def test_a_folder_of_someone_else_is_left_alone(out, name):
 
 
 def test_two_ingests_cannot_share_a_folder(out):
-    with claim_folder(out, marker="", kind=""), pytest.raises(InputError, match="another gaiaph"):
+    with Folder(out, "", "").claim(), pytest.raises(InputError, match="another gaiaph"):
         ingest(STARS, out)
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.outputs import write_parquet
-from gaiaphase.pipeline.plan import galactic
 from gaiaphase.pipeline.reduce import designation
 from gaiaphase.pipeline.store import RunStore, new_record
 from gaiaphase.settings import Settings
+from gaiaphase.sky.frames import galactic
+from gaiaphase.tables.writing import write_table
 
 BIG_ID = 6_917_528_443_525_529_729
 """No float holds this id or its neighbours."""
@@ -48,12 +48,12 @@ def fake_run(path, ra, dec, *, method="paper", release="dr2", pending=0, first_i
 
     path.mkdir(parents=True, exist_ok=True)
     for name, table in (("candidates", columns), ("members", members), ("fields", fields)):
-        write_parquet(path / f"{name}.parquet", pa.table(table))
+        write_table(path / f"{name}.parquet", pa.table(table), schema.UNITS)
     source = {"names": ["gone.csv"], "fingerprint": path.name, "release": release}
     record = new_record(Settings(method=method), {}, source | {"columns": [], "counts": {}})
     record |= {"complete": not pending, "n_candidates": count}
     record["fields"] = {schema.OK: count} | ({schema.PENDING: pending} if pending else {})
-    RunStore(path).write_record(record)
+    RunStore(path).write(record)
     return path
 
 

@@ -4,7 +4,8 @@ from astropy.table import MaskedColumn, Table
 
 from gaiaphase import InputError, make_lists
 from gaiaphase.settings import Cuts
-from gaiaphase.tables.record import Cone, record_entries
+from gaiaphase.sky.cone import Cone
+from gaiaphase.tables.record import record_entries
 from tests.lists.support import BIG_ID, fake_run, reference_folder
 
 DEC = [20, 25, 30, 35, 40, 45]

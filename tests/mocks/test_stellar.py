@@ -13,9 +13,10 @@ from scipy.spatial import KDTree
 
 from benchmarks.fit_population import fit_table
 from gaiaphase.errors import InputError
+from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.extinction import extinction
-from gaiaphase.stellar.motion import GALACTIC_AXES, solar_reflex
+from gaiaphase.stellar.motion import solar_reflex
 from gaiaphase.stellar.population import chabrier, fitted_branch, old_population
 from gaiaphase.stellar.survey import survey
 from gaiaphase.tables.parsec import read_population

@@ -1,52 +1,38 @@
-"""Where the stars of an old dwarf lie in colour and magnitude, by distance and metal content."""
+"""The signal in colour and magnitude: where an old dwarf's stars lie, by distance and metals."""
 
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gaiaphase.arrays import Floats
-from gaiaphase.detect.likelihood.surface import gaussian_matrix
+from gaiaphase.arrays import Floats, Singles
+from gaiaphase.detect.gaussians import gaussian_matrix
+from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.stellar.population import old_population
-from gaiaphase.stellar.survey import colour_error
-
-MAGNITUDE_STEP, COLOUR_STEP = 0.125, 0.025
-MAGNITUDES = np.arange(12, 22, MAGNITUDE_STEP) + MAGNITUDE_STEP / 2
-COLOURS = np.arange(-0.6, 3.4, COLOUR_STEP) + COLOUR_STEP / 2
-"""The centres of the cells of the colour-magnitude diagram."""
-MODULI = np.arange(14.5, 22.3, 0.25)
-"""Apparent distance moduli: 8 to 280 kpc where there is no dust."""
-METALS = (0.15, 1.0)
-"""Populations, on a scale from [M/H] = -2.2 at 0 to about -1.4 at 1."""
-
-_COLOUR_SPREAD = 0.035
-_WIDE_SHARE, _WIDE_FACTOR = 0.15, 2.2  # of colour errors, which have tails
-_MAGNITUDE_SPREAD = {True: 0.13, False: 0.35}  # by whether G was measured or guessed
-_REDDER = ((-3.0, -2.0, 0.0, 2.5, 3.5, 6.0), (0.3, 0.17, 0.08, 0.05, 0.06, 0.05))  # by M_G
-_FAINTER = ((-3.0, 0.0, 3.0, 4.0), (0.0, 0.0, 0.1, 0.25))
+from gaiaphase.stellar.survey import G_LIMIT, colour_error
 
 
 @cache
-def isochrone_table(has_g: bool) -> NDArray[np.float32]:
-    """Stars per cell, up to a constant: (MAGNITUDES, COLOURS + 1, METALS × MODULI).
+def isochrone_table(has_g: bool) -> Singles:
+    """The share of a dwarf's stars in each cell: (MAGNITUDES, COLOURS + 1, METALS × MODULI).
 
-    The last colour is the sum of the others, for stars that have none.
+        u(G, colour) = Σⱼ nⱼ N(G − Mⱼ − modulus) E(colour − colourⱼ | G)
+
+    j runs over the isochrone, n comes from the mass function, N is the isochrone's width and E is
+    the error in colour, a sum of two Gaussians: the matched filter of Rockosi et al. 2002. The last
+    colour is the sum of the others, for stars that have none.
     """
-    tables = []
-    for metals in METALS:
-        m_g, colour, weight = _population(metals)
-        # Absolute magnitudes are binned once, finely, and each distance is a shifted smoothing.
-        edges = np.arange(-4, 8.01, 0.05)
-        colour_edges = np.append(COLOURS, COLOURS[-1] + COLOUR_STEP) - COLOUR_STEP / 2
+    tables, edges = [], np.arange(*c.ABSOLUTE_RANGE, c.ABSOLUTE_STEP)
+    colour_edges = np.append(c.COLOURS, c.COLOURS[-1] + c.COLOUR_STEP) - c.COLOUR_STEP / 2
+    width = c.MAGNITUDE_SPREAD if has_g else c.GUESSED_MAGNITUDE_SPREAD
+    for m_g, colour, weight in map(_population, c.METALS):
         counts = np.histogram2d(m_g, colour, (edges, colour_edges), weights=weight)[0]
-        for modulus in MODULI:
-            centres = edges[:-1] + 0.025 + modulus
-            tables.append(gaussian_matrix(MAGNITUDES, centres, _MAGNITUDE_SPREAD[has_g]) @ counts)
-    table = np.stack(tables, axis=-1)
-    spreads = np.hypot(colour_error(np.minimum(MAGNITUDES, 21)), _COLOUR_SPREAD)
+        absolute = edges[:-1] + c.ABSOLUTE_STEP / 2
+        tables += [gaussian_matrix(c.MAGNITUDES, absolute + m, width) @ counts for m in c.MODULI]
+    table, share, factor = np.stack(tables, axis=-1), c.WIDE_ERROR_SHARE, c.WIDE_ERROR_FACTOR
+    spreads = np.hypot(colour_error(np.minimum(c.MAGNITUDES, G_LIMIT)), c.COLOUR_SPREAD)
     for row, spread in zip(table, spreads, strict=True):
-        core, wide = (gaussian_matrix(COLOURS, COLOURS, spread * by) for by in (1, _WIDE_FACTOR))
-        blur = (1 - _WIDE_SHARE) * core + _WIDE_SHARE / _WIDE_FACTOR * wide
+        core, wide = (gaussian_matrix(c.COLOURS, c.COLOURS, spread * by) for by in (1, factor))
+        blur = (1 - share) * core + share / factor * wide
         row[:] = (blur / blur.sum(axis=0)) @ row
     table = np.concatenate([table, table.sum(axis=1, keepdims=True)], axis=1)
     table /= table[:, -1].sum(axis=0)
@@ -59,15 +45,20 @@ def _population(metals: float) -> tuple[Floats, Floats, Floats]:
     Horizontal branches differ between dwarfs of one metal content, so part of the built-in blue
     one is spread over the instability strip and the red side.
     """
-    old = old_population(0.02)
-    horizontal = (old.m_g > -0.2) & (old.m_g < 1.2) & (old.bp_rp < 0.78)
-    red_share = 0.4 + 0.45 * metals
-    colour = old.bp_rp + np.where(horizontal, 0, metals * np.interp(old.m_g, *_REDDER))
-    m_g = old.m_g + metals * np.interp(old.m_g, *_FAINTER)
-    red = np.linspace(0.3 + 0.15 * metals, 0.8 + 0.1 * metals, 40)
-    red_weight = np.full(len(red), red_share * old.weight[horizontal].sum() / len(red))
+    old, (bright, faint) = old_population(c.ISOCHRONE_STEP), c.HB_MAGNITUDES
+    horizontal = (old.m_g > bright) & (old.m_g < faint) & (old.bp_rp < c.HB_COLOUR)
+    colour = old.bp_rp + np.where(horizontal, 0, metals * np.interp(old.m_g, *c.REDDER))
+    m_g = old.m_g + metals * np.interp(old.m_g, *c.FAINTER)
+    share, start, end = (
+        a + b * metals for a, b in (c.RED_HB_SHARE, c.RED_HB_BLUE_END, c.RED_HB_RED_END)
+    )
+    red, (level, by_colour, by_metals) = (
+        np.linspace(start, end, c.RED_HB_POINTS),
+        c.RED_HB_MAGNITUDE,
+    )
+    red_weight = np.full(len(red), share * old.weight[horizontal].sum() / len(red))
     return (
-        np.concatenate([m_g, 0.55 - 0.3 * red + 0.1 * metals]),
+        np.concatenate([m_g, level - by_colour * red + by_metals * metals]),
         np.concatenate([colour, red]),
-        np.concatenate([old.weight * np.where(horizontal, 1 - red_share, 1), red_weight]),
+        np.concatenate([old.weight * np.where(horizontal, 1 - share, 1), red_weight]),
     )

@@ -1,35 +1,20 @@
-"""From a field's seeds to its distinct objects, the richest taken out first."""
+"""From a field's seeds to its distinct objects, the strongest taken out first."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.likelihood.clumps import Clumps
+from gaiaphase.detect.detection import Lap
+from gaiaphase.detect.gaussians import diagonal, quadratic_form
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.measure import Measures, measure
-from gaiaphase.detect.likelihood.model import Model, Scene
-from gaiaphase.detect.likelihood.photometry import in_bands
-from gaiaphase.detect.likelihood.polish import dominant, polish
+from gaiaphase.detect.likelihood.refit import dominant_start, refit
 from gaiaphase.detect.likelihood.seeds import find_seeds
+from gaiaphase.detect.likelihood.signal import Clumps
+from gaiaphase.detect.likelihood.uncertainties import Uncertainties, uncertainties
 from gaiaphase.wavelet.backend import Backend
-
-HEATS = ((6, 3, False), (2, 4, True))
-"""After a first few steps for every seed: how many of the best go on, for how many steps,
-and whether with a sheet."""
-PURSUED, KEPT, COMPLETE = 25.0, 27.0, 29.0
-"""A clump is given up below the first ts before it is polished, and below the second after.
-
-The third is where the calibration starts to count. A third of the fields with no dwarf reach it.
-"""
-CLEAR = 45.0
-"""The ts that a start from the map must reach, since it leaves the field no map to begin with."""
-STRONG = 60.0
-"""An object with this ts may have hidden others, so the field is seeded again without it."""
-PASSES = 5
-FRAGMENT_CONTRAST = 10.0
-"""A clump that moves with a stronger object is part of it unless it is this many times denser."""
 
 
 @dataclass
@@ -37,76 +22,76 @@ class Found:
     """An object, and the stars that may belong to it."""
 
     clump: Clumps
-    measures: Measures
+    errors: Uncertainties
     stars: Ints
     probability: Floats
-    diffuse: bool
+    is_gradient: bool
 
     @property
     def ts(self) -> float:
-        return float(self.clump.ts[0])
+        return float(self.clump.ts.item())
 
 
-def find_objects(scene: Scene, backend: Backend, lap: Callable[[str], object] = str) -> list[Found]:
-    """The objects of a field, highest ts first."""
-    everyone = np.ones(len(scene.stars))
-    model, found = Model.fit(scene, everyone, everyone, density=scene.density), list[Found]()
+def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list[Found]:
+    """The objects of a field, highest ts first. Each that is found joins the background."""
+    everyone, found = np.ones(len(field.stars)), list[Found]()
+    background = Background.fit(field, everyone, everyone, density=field.density)
     lap("background")
-    if start := dominant(model):
-        rest = _pursue(*start, found, CLEAR)
-        found = [each for each in found if not each.diffuse]
-        model = rest if rest and found else model
-        lap("polish")
-    for _ in range(PASSES):
-        known, first = len(found), model
-        finalists = race(model, backend, lap)
-        for number in np.flatnonzero(finalists.ts > PURSUED).tolist():
-            clump = finalists[[number]]
-            if model is not first:
-                clump = improve(model, clump, 2)
-            if clump.ts[0] > PURSUED:
-                model = _pursue(model, clump, found, KEPT) or model
-        lap("polish")
-        if all(each.ts < STRONG for each in found[known:]):
+    if start := dominant_start(background):
+        rest = _accept(*start, found, c.DOMINANT_TS)
+        found = [each for each in found if not each.is_gradient]
+        background = rest if rest and found else background
+        lap("refit")
+    for _ in range(c.PASSES):
+        known, seeded = len(found), background
+        clumps = fit_seeds(background, backend, lap)
+        for number in np.flatnonzero(clumps.ts > c.REFIT_TS).tolist():
+            clump = clumps[[number]]
+            if background is not seeded:
+                clump = improve(background, clump, c.LATE_STEPS)
+            if clump.ts > c.REFIT_TS:
+                background = _accept(background, clump, found, c.KEPT_TS) or background
+        lap("refit")
+        if all(each.ts < c.STRONG_TS for each in found[known:]):
             break
-    return sorted((each for each in found if not each.diffuse), key=lambda each: -each.ts)
+    return sorted((each for each in found if not each.is_gradient), key=lambda each: -each.ts)
 
 
-def race(model: Model, backend: Backend, lap: Callable[[str], object] = str) -> Clumps:
+def fit_seeds(background: Background, backend: Backend, lap: Lap = str) -> Clumps:
     """Fit all the seeds roughly, and the better ones well. The result is sorted, best first."""
-    coarse = replace(model, templates=in_bands(model.templates))
-    clumps = find_seeds(model, coarse.templates, backend)
+    coarse = replace(background, templates=background.templates.in_bands())
+    clumps = find_seeds(coarse, backend)
     lap("seeds")
     if not len(clumps):
         return clumps
-    clumps = improve(coarse, clumps, 3, sheet=False)
-    clumps = replace(clumps, template=0 * clumps.template)
-    for places, steps, sheet in HEATS:
-        clumps = _distinct(clumps)
-        clumps = clumps[: max(places, np.count_nonzero(clumps.ts > PURSUED))]
-        clumps = improve(model, clumps, steps, sheet=sheet)
+    clumps = _distinct(improve(coarse, clumps, c.SEED_STEPS, uniform=False).without_template())
+    for best, steps, uniform in c.STAGES:
+        clumps = clumps[: max(best, np.count_nonzero(clumps.ts > c.REFIT_TS))]
+        clumps = _distinct(improve(background, clumps, steps, uniform=uniform))
     lap("fit")
-    return _distinct(clumps)
+    return clumps
 
 
 def _distinct(clumps: Clumps) -> Clumps:
     """The clumps, best first, less those that have run into a better one."""
     clumps = clumps[np.argsort(-clumps.ts, kind="stable")]
     apart, unlike = (
-        np.hypot(*(values[:, :, None] - values[:, None]))
-        for values in (clumps.position, clumps.motion)
+        np.hypot(*(v[:, :, None] - v[:, None])) for v in (clumps.position, clumps.motion)
     )
-    same = (apart < 0.7 * np.maximum.outer(clumps.size, clumps.size)) & (unlike < 0.25)
-    return clumps[np.flatnonzero(~np.tril(same, -1).any(axis=1))]
+    near = apart < c.SAME_PLACE * np.maximum.outer(clumps.radius, clumps.radius)
+    return clumps[np.flatnonzero(~np.tril(near & (unlike < c.SAME_MOTION), -1).any(axis=1))]
 
 
-def _pursue(model: Model, clump: Clumps, found: list[Found], least: float) -> Model | None:
-    """Finish a clump. If it holds up, note it and return the model in which to look for more."""
-    fit = polish(model, clump, least)
-    if not fit.clump.ts[0] > least:
+def _accept(
+    background: Background, clump: Clumps, found: list[Found], least_ts: float
+) -> Background | None:
+    """Refit a clump. If it holds up, note it and return the background in which to look for
+    more."""
+    fit = refit(background, clump, least_ts)
+    if not fit.clump.ts > least_ts:
         return None
-    stars = np.flatnonzero(fit.probability > 1e-3)
-    new = Found(fit.clump, measure(fit), stars, fit.probability[stars], fit.diffuse)
+    stars = np.flatnonzero(fit.probability > c.MIN_PROBABILITY)
+    new = Found(fit.clump, uncertainties(fit), stars, fit.probability[stars], fit.is_gradient)
     host = next((each for each in found if _is_fragment(new, each)), None)
     for each in found:
         each.probability = each.probability * (1 - fit.probability[each.stars])
@@ -115,22 +100,22 @@ def _pursue(model: Model, clump: Clumps, found: list[Found], least: float) -> Mo
     else:
         joined = fit.probability.copy()
         joined[host.stars] += host.probability
-        host.stars = np.flatnonzero(joined > 1e-3)
+        host.stars = np.flatnonzero(joined > c.MIN_PROBABILITY)
         host.probability = np.minimum(joined[host.stars], 1)
-    return fit.background.beside(fit.probability)
+    return fit.background.with_object(fit.probability)
 
 
 def _is_fragment(new: Found, old: Found) -> bool:
     """Whether a clump is only a place where a stronger object departs from its fitted profile."""
     clump, host = new.clump, old.clump
-    errors = np.hypot(new.measures.motion_error, old.measures.motion_error)
-    tolerance = 0.15 + np.sqrt(host.widening[1, 0]) + 3.5 * errors
-    if np.hypot(*((clump.motion - host.motion)[:, 0] / tolerance)) > 1:
+    errors = np.sqrt(diagonal(new.errors.motion_covariance + old.errors.motion_covariance))
+    tolerance = c.FRAGMENT_MOTION + np.sqrt(host.motion_variance) + c.FRAGMENT_ERRORS * errors
+    if np.hypot(*((clump.motion - host.motion).ravel() / tolerance)) > 1:
         return False
-    (x, y), (xx, xy, yy) = clump.position - host.position, host.shape
-    square = (xx * x * x + 2 * xy * x * y + yy * y * y)[0]
-    there = host.count / (host.size * (1 + square)) ** 2
-    return bool(
-        (square < 4 and not old.diffuse)
-        or (clump.count / clump.size**2 < FRAGMENT_CONTRAST * there)[0]
+    square = quadratic_form(host.shape, clump.position - host.position)
+    central, there = (
+        clump.richness / clump.radius**2,
+        host.richness / (host.radius * (1 + square)) ** 2,
     )
+    inside = square < c.FRAGMENT_RADII**2 and not old.is_gradient
+    return bool(inside or central < c.FRAGMENT_CONTRAST * there)

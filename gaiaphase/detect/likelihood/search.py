@@ -5,21 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.detection import Detection, describe
+from gaiaphase.detect.detection import Detection, Lap, describe
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.calibration import Conditions, p_field
-from gaiaphase.detect.likelihood.model import Scene
+from gaiaphase.detect.gaussians import diagonal
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import Found, find_objects
-from gaiaphase.detect.likelihood.paper_score import paper_scores, paper_significance
-from gaiaphase.detect.likelihood.stars import axis_turn, turned, turned_covariance
-from gaiaphase.detect.paper.search import Lap
+from gaiaphase.detect.likelihood.p_field import Conditions, p_field
+from gaiaphase.detect.paper.scores import paper_scores, paper_significance
+from gaiaphase.settings import gaia_release
+from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
-from gaiaphase.stellar.survey import survey
 from gaiaphase.wavelet.backend import CPU, Backend
-
-EXTENT = 3.0
-"""r_x and r_y, in half-light radii: they then hold nine tenths of the stars."""
 
 
 def search_likelihood(
@@ -30,20 +28,19 @@ def search_likelihood(
 
 
 def _search(field: Field, backend: Backend, lap: Lap) -> list[Detection]:
-    rules, scene = field.settings.likelihood, Scene.of(field)
+    rules, prepared = field.settings.likelihood, PreparedField(field)
     lap("prepare")
-    found, conditions = find_objects(scene, backend, lap), Conditions.of(scene)
+    found, conditions = find_objects(prepared, backend, lap), Conditions.of(prepared)
     chances = [p_field(each.ts, conditions, rules.calibration) for each in found]
     chances = [chance for chance in chances if chance <= rules.max_p_field]
     found = found[: len(chances)]
     detections, centres = [], []
     for each, chance, members in zip(found, chances, _members(field, found), strict=True):
         if len(members) >= field.settings.detection.min_stars:
-            stars = each.stars[members]
-            centre, figures = _figures(field, scene, each, stars)
-            order = np.argsort(scene.stars.order[stars])
-            rows, probability = scene.stars.order[stars][order], each.probability[members][order]
-            detections.append(Detection(rows, figures | {"p_field": chance}, probability))
+            rows = prepared.stars.order[each.stars[members]]
+            centre, figures = _figures(field, prepared, each, rows)
+            order, figures["p_field"] = np.argsort(rows), chance
+            detections.append(Detection(rows[order], figures, each.probability[members][order]))
             centres.append(centre)
     if detections:
         scores, crowded = paper_scores(field, np.array(centres), backend)
@@ -65,46 +62,41 @@ def _members(field: Field, found: list[Found]) -> list[Ints]:
         total[each.stars] += each.probability
     lists = []
     for each in found:
-        own = np.flatnonzero(3 * each.probability > 2 * total[each.stars])
+        own = np.flatnonzero(each.probability > c.SOLE_OWNER * total[each.stars])
         own = own[np.argsort(-each.probability[own], kind="stable")]
         lists.append(own[: max(np.count_nonzero(each.probability[own] >= floor), fewest)])
     return lists
 
 
 def _figures(
-    field: Field, scene: Scene, found: Found, stars: Ints
+    field: Field, prepared: PreparedField, found: Found, rows: Ints
 ) -> tuple[Floats, dict[str, float]]:
-    """The centre of an object, scaled like the field's points, and its figures."""
-    clump, measures, max_pm = found.clump, found.measures, scene.max_pm
-    position = clump.position[:, 0]
+    """An object's centre, scaled like the field's points, and its figures along east and north."""
+    clump, errors, max_pm = found.clump, found.errors, prepared.max_pm
+    position = clump.position.ravel()
     x, y = np.radians(position)
     back = -axis_turn(*deproject(x, y, field.ra, field.dec), field.ra, field.dec)
-    centre = np.array([*position / HALF_WIDTH_DEG, *turned(clump.motion[:, 0], back) / max_pm])
-    ra_error, dec_error = np.sqrt(turned_covariance(measures.position_covariance, back)[::2])
-    # Where the release is not known, the larger systematic error is the safe one.
-    floor = survey(field.settings.release or "dr2").pm_systematic
-    pm_errors = np.sqrt(turned_covariance(measures.motion_covariance, back)[::2] + floor**2)
-
-    members = np.sort(scene.stars.order[stars])
-    on_sky = EXTENT * np.sqrt(clump.shape[[2, 0], 0]) * clump.size**2 / HALF_WIDTH_DEG
-    scatter = np.sqrt(np.mean((field.points[scene.stars.order[stars], 2:] - centre[2:]) ** 2, 0))
-    in_motion = np.maximum(2 * scatter, 6 * pm_errors / max_pm)
-    r_half = 60 * float(clump.major[0])
-    return centre, describe(field, members, centre, np.array([*on_sky, *in_motion])) | {
+    motion = turned(clump.motion.ravel(), back) / max_pm
+    centre = np.array([*position / HALF_WIDTH_DEG, *motion])
+    ra_error, dec_error = np.sqrt(diagonal(turned_covariance(errors.position_covariance, back)))
+    systematic = gaia_release(field.settings.release).pm_systematic
+    pm_errors = np.sqrt(diagonal(turned_covariance(errors.motion_covariance, back)) + systematic**2)
+    xx, _, yy = clump.shape.ravel()
+    on_sky = c.EXTENT * np.sqrt([yy, xx]) * clump.radius**2 / HALF_WIDTH_DEG
+    _, motions = np.split(field.points[rows], 2, axis=1)
+    scatter = np.sqrt(np.mean((motions - motion) ** 2, axis=0))
+    in_motion = np.maximum(c.MOTION_EXTENT * scatter, c.MOTION_EXTENT_ERRORS * pm_errors / max_pm)
+    r_half, at_edge = 60 * clump.major.item(), np.abs(centre).max() > field.searched_half_width
+    return centre, describe(field, np.sort(rows), centre, np.array([*on_sky, *in_motion])) | {
         "ts": found.ts,
         "sigma_p": paper_significance(field, centre, on_sky / 2),
-        "n_members": float(clump.count[0]),
-        "ra_error": float(ra_error),
-        "dec_error": float(dec_error),
-        "pmra_error": float(pm_errors[0]),
-        "pmdec_error": float(pm_errors[1]),
+        "n_members": clump.richness.item(),
+        "ra_error": ra_error,
+        "dec_error": dec_error,
+        **dict(zip(("pmra_error", "pmdec_error"), pm_errors, strict=True)),
         "r_half": r_half,
-        "r_half_error": r_half * measures.size_error,
-        "distance": measures.distance,
-        "distance_error": measures.distance_error,
-        "flag_edge": bool(
-            np.abs(centre[:2]).max() > field.searched_half_width
-            or np.abs(centre[2:]).max() > field.searched_half_width
-            or not scene.surface.covers(*clump.position)[0]
-        ),
+        "r_half_error": r_half * errors.log_radius_error,
+        "distance": errors.distance,
+        "distance_error": errors.distance_error,
+        "flag_edge": bool(at_edge or not prepared.grid.covers(*clump.position)),
     }

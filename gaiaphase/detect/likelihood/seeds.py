@@ -1,4 +1,13 @@
-"""Where to start fits: wavelet peaks of the stars, weighted for each distance and motion."""
+"""Where to start fits: wavelet peaks of the stars, weighted for each distance and motion.
+
+For a trial motion and band of distance, a star's weight is what it would add to ln L at the centre
+of a barely detectable dwarf, of central density Σ₀:
+
+    weight = ln(1 + Σ₀ u(μ) × `Background.odds` × the band's ratio)
+
+This is the matched filter of Rockosi et al. 2002, which saturates for single stars. Each weighted
+map is scored on three scales by `gaiaphase.wavelet.starlet`.
+"""
 
 from functools import cache
 
@@ -6,106 +15,93 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from gaiaphase.arrays import Floats, Ints
+from gaiaphase.detect.gaussians import exponent, gaussian_matrix, inverse, powers, widened
+from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import priors
-from gaiaphase.detect.likelihood.clumps import Clumps
-from gaiaphase.detect.likelihood.model import Model, Scene
+from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.photometry import Templates
-from gaiaphase.detect.likelihood.surface import gaussian_matrix
+from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.motion import KM_S
-from gaiaphase.wavelet.backend import Backend
+from gaiaphase.stellar.population import kiloparsecs
+from gaiaphase.wavelet.backend import Array, Backend
 from gaiaphase.wavelet.starlet import Scale, best_scores, finest_planes
 
-SEEDS = 20
-GRIDS = (48, 24, 12)
-"""Cells across the field on each scale. The kernels are one cell wide: 2.5, 5 and 10 arcmin."""
-MEAN_GRID, MEAN_WIDTH = 6, 0.6
-"""The same for the local mean, and its width in degrees."""
-SPACINGS = (0.95, 0.65, 0.5, 0.4, 0.33, 0.3)
-"""Between the motions that are tried in each band of distance, in mas/yr."""
-FASTEST = 400.0
-"""km/s. In the nearest band every motion is tried."""
-CONTRAST = 18.0
-"""The central density of a barely detectable dwarf, over the root of the field's, per deg²."""
-LEAST_CONTRAST = 0.15
-"""The least that it is taken to be, over the field's own density."""
-PRIOR_WEIGHT = 0.22
-"""Standard deviations of score for each e-folding of the prior."""
 
-SCALE_BONUS = 0.55
-"""For each doubling of the scale, since chance has fewer tries on a coarser grid."""
+def find_seeds(background: Background, backend: Backend) -> Clumps:
+    """The highest peaks, best first. The background's templates are the bands of distance.
 
-_MOST_ACROSS = 24
-
-
-def find_seeds(model: Model, bands: Templates, backend: Backend) -> Clumps:
-    """The highest peaks, best first. Their templates are among `bands`."""
-    scene, stars = model.scene, model.scene.stars
-    motion, band, spacing = _trials(scene, bands)
-    density = model.density.ravel()[scene.surface.cells]
-    xx, xy, yy = stars.covariance
+    worth = score + `PRIOR_WEIGHT` ln prior + `SCALE_BONUS` log₂ scale
+    """
+    field, bands = background.field, background.templates
+    motion, band, spacing = _trials(field, bands)
     # One blur for all bands, so that a star's weights are a single product of matrices.
-    blur = np.median(spacing) ** 2 / 10
-    xx, yy = 1.15 * xx + blur, 1.15 * yy + blur
-    determinant = xx * yy - xy * xy
-    central = np.maximum(CONTRAST * np.sqrt(density), LEAST_CONTRAST * density)
-    height = central * model.odds / (2 * np.pi * np.sqrt(determinant))
-    kept = np.flatnonzero(height * bands.table.max(axis=1)[bands.cells] > 0.1)
-    a, b, c = np.array([yy[kept], -xy[kept], xx[kept]]) / determinant[kept]
-    u, v = stars.motion[:, kept]
-    pull_u, pull_v = a * u + b * v, b * u + c * v
-    features = np.empty((len(kept), 5 + len(SPACINGS)), dtype=np.float32)
-    features[:, :5] = np.transpose([pull_u, pull_v, -a / 2, -b, -c / 2])
-    features[:, 5:] = np.log(bands.table)[bands.cells[kept]]
-    features[:, 5:] += (np.log(height[kept]) - (pull_u * u + pull_v * v) / 2)[:, None]
-    u, v = motion
-    weightings = np.vstack([u, v, u * u, u * v, v * v, band == np.arange(len(SPACINGS))[:, None]])
-
-    x, y = (stars.position[:, kept] / HALF_WIDTH_DEG + 1) * (GRIDS[0] / 2)
-    planes = finest_planes(backend, x, y, features, weightings, GRIDS[0])
-    chance = priors.motion_prior(motion, blur, bands.modulus[band], scene.reflex, scene.max_pm)
-    bonus = PRIOR_WEIGHT * np.log(chance * bands.prior[band] * spacing**2)
-    scores = best_scores(backend, planes, _matrices()[0], _scales(model), bonus)
-
+    blur = np.median(spacing) ** 2 / c.SPACING_VARIANCE
+    planes = _weighted_maps(background, motion, band, blur, backend)
+    chance = priors.motion_prior(field, motion, blur, bands.modulus[band])
+    bonus = c.PRIOR_WEIGHT * np.log(chance * bands.prior[band] * spacing**2)
     peaks = []
-    for score, which in scores:
+    for score, which in best_scores(backend, planes, _matrices()[0], _scales(background), bonus):
         centres, width = _centres(len(score)), 2 * HALF_WIDTH_DEG / len(score)
-        inside = np.abs(centres) < scene.searched + width / 2
+        inside = np.abs(centres) < field.searched + width / 2
         score = np.where(np.outer(inside, inside), score, -np.inf)
         row, column = np.nonzero((score == maximum_filter(score, 3)) & np.isfinite(score))
-        size = np.full(len(row), width)
-        worth = score[row, column] + PRIOR_WEIGHT * priors.log_size_prior(size)
-        worth += SCALE_BONUS * np.log2(size)
-        peaks.append([worth, centres[column], centres[row], size, which[row, column]])
-    worth, x, y, size, trial = np.concatenate(peaks, axis=1)
+        radius = np.full(len(row), width)
+        worth = score[row, column] + c.PRIOR_WEIGHT * priors.log_radius_prior(radius)
+        worth += c.SCALE_BONUS * np.log2(radius)
+        peaks.append([worth, centres[column], centres[row], radius, which[row, column]])
+    worth, x, y, radius, trial = np.concatenate(peaks, axis=1)
     # Rounded, so that the last bits of a device's sums seldom change the order.
-    best = np.argsort(-worth.round(3), kind="stable")[:SEEDS]
+    best = np.argsort(-worth.round(3), kind="stable")[: c.SEEDS]
     chosen = trial[best].astype(np.int64)
-    return Clumps.start(np.array([x[best], y[best]]), size[best], motion[:, chosen], band[chosen])
+    return Clumps.start(np.array([x[best], y[best]]), radius[best], motion[:, chosen], band[chosen])
 
 
-def _trials(scene: Scene, bands: Templates) -> tuple[Floats, Ints, Floats]:
-    """The motions to try, (2, W), with the band and the spacing of each."""
+def _weighted_maps(
+    background: Background, motion: Floats, band: Ints, blur: float, backend: Backend
+) -> Array:
+    """A map for each trial. With a Gaussian u(μ), a star's log odds are linear in the trial's
+    powers of motion, and in a row for each band that is 1 at the trial's own."""
+    stars, bands = background.field.stars, background.templates
+    density = background.field.grid.at_stars(background.density)
+    precision, determinant = inverse(widened(stars.covariance, c.SEED_ERROR_SCALE, blur))
+    central = np.maximum(c.CONTRAST * np.sqrt(density), c.MIN_CONTRAST * density)
+    peak = central * background.odds / (2 * np.pi * np.sqrt(determinant))
+    kept = np.flatnonzero(peak * bands.ratio.max(axis=1)[bands.cells] > c.MIN_SEED_ODDS)
+    constant, *of_motion = exponent(precision[:, kept], stars.motion[:, kept], np.log(peak[kept]))
+    of_band = np.log(bands.ratio)[bands.cells[kept]] + constant[:, None]
+    features = np.ascontiguousarray(np.hstack([np.transpose(of_motion), of_band]), np.float32)
+    _, *motion_powers = powers(*motion)
+    trials = np.vstack([*motion_powers, band == np.arange(len(c.SPACINGS))[:, None]])
+    x, y = (stars.position[:, kept] / HALF_WIDTH_DEG + 1) * (max(c.SEED_GRIDS) / 2)
+    return finest_planes(backend, x, y, features, trials, max(c.SEED_GRIDS))
+
+
+def _trials(field: PreparedField, bands: Templates) -> tuple[Floats, Ints, Floats]:
+    """The motions to try, (2, W), with the band and the spacing of each: a disc of bound orbits."""
     parts = []
-    for band, distance in enumerate(priors.kiloparsecs(bands.modulus)):
-        centre = scene.reflex / distance if band else np.zeros(2)
-        reach = FASTEST / (KM_S * distance) + 0.1 if band else 1.5 * scene.max_pm
-        spacing = max(SPACINGS[band], 2 * reach / _MOST_ACROSS)
+    for band, distance in enumerate(kiloparsecs(bands.modulus)):
+        centre = field.reflex / distance if band else np.zeros(2)
+        reach = (
+            c.FASTEST / (KM_S * distance) + c.FASTEST_MARGIN if band else c.WHOLE_CUT * field.max_pm
+        )
+        spacing = max(c.SPACINGS[band], 2 * reach / c.MAX_MOTIONS)
         steps = np.arange(-int(reach / spacing), int(reach / spacing) + 1) * spacing
         offsets = np.reshape(np.meshgrid(steps, steps), (2, -1))
         motion = offsets + centre[:, None]
-        good = (np.hypot(*offsets) <= reach) & (np.abs(motion).max(axis=0) < scene.max_pm)
+        good = (np.hypot(*offsets) <= reach) & (np.abs(motion).max(axis=0) < field.max_pm)
         parts.append(np.vstack([motion[:, good], np.outer([band, spacing], np.ones(good.sum()))]))
-    joined = np.hstack(parts)
-    return joined[:2], joined[2].astype(np.int64), joined[3]
+    u, v, bands_tried, spacings = np.hstack(parts)
+    return np.array([u, v]), bands_tried.astype(np.int64), spacings
 
 
-def _scales(model: Model) -> list[Scale]:
-    """The scales, with what the background map expects on each for a local mean of 1."""
-    surface, (mean, smooths, spreads) = model.scene.surface, _matrices()
-    width = 2 * HALF_WIDTH_DEG / GRIDS[0]
-    x, y = (gaussian_matrix(_centres(GRIDS[0]), axis, width) for axis in surface.centres)
-    plane = y @ (np.sqrt(model.density) * surface.covered).T @ x.T
+def _scales(background: Background) -> list[Scale]:
+    """The scales, with what the background's map expects on each for a local mean of 1."""
+    grid, (mean, smooths, spreads), cells = background.field.grid, _matrices(), max(c.SEED_GRIDS)
+    x, y = (
+        gaussian_matrix(_centres(cells), axis, 2 * HALF_WIDTH_DEG / cells) for axis in grid.centres
+    )
+    plane = y @ (np.sqrt(background.density) * grid.covered).T @ x.T
     local = mean @ plane @ mean.T
     return [
         Scale(smooth, spread, smooth @ plane @ smooth.T / (spread @ local @ spread.T + 1e-9))
@@ -116,15 +112,17 @@ def _scales(model: Model) -> list[Scale]:
 @cache
 def _matrices() -> tuple[Floats, list[Floats], list[Floats]]:
     """From the finest grid to the local mean and to each scale, and from the mean to each scale."""
-    finest, coarse = _centres(GRIDS[0]), _centres(MEAN_GRID)
-    smooths = [np.eye(GRIDS[0])]
-    for cells in GRIDS[1:]:
-        width = 2 * HALF_WIDTH_DEG * np.sqrt(cells**-2 - GRIDS[0] ** -2)
-        matrix = gaussian_matrix(_centres(cells), finest, width)
-        kernel = matrix @ gaussian_matrix(finest, _centres(cells), 2 * HALF_WIDTH_DEG / GRIDS[0])
-        smooths.append(matrix / kernel.max())
-    spreads = [gaussian_matrix(_centres(cells), coarse, MEAN_WIDTH * 0.6) for cells in GRIDS]
-    return gaussian_matrix(coarse, finest, MEAN_WIDTH * 0.8), smooths, spreads
+    (most, *fewer), (down, up), side = c.SEED_GRIDS, c.MEAN_SPLIT, 2 * HALF_WIDTH_DEG
+    finest, coarse, smooths = _centres(most), _centres(c.MEAN_GRID), [np.eye(most)]
+    for cells in fewer:
+        matrix = gaussian_matrix(_centres(cells), finest, side * np.sqrt(cells**-2 - most**-2))
+        smooths.append(
+            matrix / (matrix @ gaussian_matrix(finest, _centres(cells), side / most)).max()
+        )
+    spreads = [
+        gaussian_matrix(_centres(cells), coarse, c.MEAN_WIDTH * up) for cells in c.SEED_GRIDS
+    ]
+    return gaussian_matrix(coarse, finest, c.MEAN_WIDTH * down), smooths, spreads
 
 
 def _centres(cells: int) -> Floats:

@@ -14,7 +14,7 @@ from gaiaphase.wavelet.regions import whole_cubes
 
 
 @dataclass(frozen=True)
-class Background:
+class RandomField:
     """score = (cube - mean) / (n * std)."""
 
     mean: float
@@ -32,7 +32,7 @@ class Background:
         return max(self.mean + score * self.n * self.std, 1e-6 * self.std)
 
 
-def fit_background(cells: Ints, coverage: float, settings: Settings) -> Background:
+def fit_background(cells: Ints, coverage: float, settings: Settings) -> RandomField:
     """The background of a field: uniform positions, and motions from a Gaussian mixture.
 
     A partly covered field is compared with a whole one of the same density.
@@ -49,7 +49,7 @@ def fit_background(cells: Ints, coverage: float, settings: Settings) -> Backgrou
     else:
         mean, std = drawn_moments(expected, settings, np.random.default_rng(len(cells)))
     n = rules.n_intercept + rules.n_slope * float(np.log10(stars))
-    return Background(mean, std, max(n, 1.0), n < 1)
+    return RandomField(mean, std, max(n, 1.0), n < 1)
 
 
 def drawn_moments(

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
+from gaiaphase.detect.gaussians import exponent, inverse, powers
 
 TOLERANCE = 1e-3
 """A model is done when a step gains less than this in log-likelihood per star.
@@ -74,8 +75,7 @@ def fit_mixture(cells: Ints, bins: int, max_components: int) -> Mixture:
 @lru_cache(maxsize=4)
 def _features(bins: int) -> Floats:
     """1, u, v, u², uv and v² of every cell, (6, bins²)."""
-    u, v = np.indices((bins, bins)).reshape(2, -1) - (bins - 1) / 2
-    return np.stack([np.ones(bins**2), u, v, u * u, u * v, v * v])
+    return powers(*np.indices((bins, bins)).reshape(2, -1) - (bins - 1) / 2)
 
 
 def _k_means(features: Floats, weighted: Floats, model: Ints) -> Floats:
@@ -106,9 +106,5 @@ def _from_sums(sums: Floats) -> Floats:
 
 def _coefficients(parameters: Floats) -> Floats:
     """Each component's log density as coefficients of the features, (K, 6)."""
-    weight, u, v, uu, uv, vv = parameters
-    determinant = uu * vv - uv * uv
-    a, b, c = vv / determinant, -uv / determinant, uu / determinant
-    pull_u, pull_v = a * u + b * v, b * u + c * v
-    constant = np.log(weight / (2 * np.pi * np.sqrt(determinant))) - (pull_u * u + pull_v * v) / 2
-    return np.array([constant, pull_u, pull_v, -a / 2, -b, -c / 2]).T
+    weight, mean, (precision, determinant) = parameters[0], parameters[1:3], inverse(parameters[3:])
+    return exponent(precision, mean, np.log(weight / (2 * np.pi * np.sqrt(determinant)))).T

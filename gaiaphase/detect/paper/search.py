@@ -1,13 +1,13 @@
 """The search of Darragh-Ford et al. 2021, on the fast filter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from gaiaphase.detect.detection import Detection, describe
+from gaiaphase.detect.detection import Detection, Lap, describe
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import inside_ellipses, join_groups
-from gaiaphase.detect.paper.background import Background, fit_background
+from gaiaphase.detect.paper.background import RandomField, fit_background
 from gaiaphase.wavelet.backend import CPU, Backend
 from gaiaphase.wavelet.fast import fast_filter
 from gaiaphase.wavelet.labelling import Regions
@@ -15,13 +15,10 @@ from gaiaphase.wavelet.operators import searched_range
 from gaiaphase.wavelet.regions import refine, whole_cubes
 from gaiaphase.wavelet.screen import screen_for
 
-Lap = Callable[[str], object]
-"""Called with the name of each stage as it ends, for timing."""
-
 
 def find_regions(
     fields: Sequence[Field], backend: Backend = CPU, lap: Lap = str
-) -> list[tuple[Background, Regions]]:
+) -> list[tuple[RandomField, Regions]]:
     """Each field's background, and its regions with a peak above the threshold, highest first."""
     settings = fields[0].settings
     rules, fast = settings.detection, fast_filter(settings.filter, backend)
@@ -53,7 +50,7 @@ def search_paper(
     return detections
 
 
-def _detect(field: Field, background: Background, regions: Regions) -> list[Detection]:
+def _detect(field: Field, background: RandomField, regions: Regions) -> list[Detection]:
     rules, bins = field.settings.detection, field.settings.filter.bins
     centres = (regions.mean + 0.5) * (2 / bins) - 1
     radii = regions.std * (rules.ellipse_scale * 2 / bins)

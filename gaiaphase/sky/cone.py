@@ -1,26 +1,26 @@
-"""The part of the sky in which mocks are placed."""
+"""A circle on the sky."""
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.checks import check_position, check_range
-from gaiaphase.sky.projection import angles, local_axes, unit_vectors
+from gaiaphase.settings import Degrees, check_angle
+from gaiaphase.sky.projection import angles, chord, local_axes, unit_vectors
 
 
-@dataclass(frozen=True)
-class Region:
-    """A cone, in degrees. The default is the whole sphere."""
+class Cone(NamedTuple):
+    """Its centre and radius, in degrees. The default is the whole sphere."""
 
     ra: float = 0.0
     dec: float = 90.0
     radius: float = 180.0
 
     @classmethod
-    def from_options(cls, ra: float | None, dec: float | None, radius: float | None) -> Self:
+    def from_options(
+        cls, ra: "Degrees | None", dec: "Degrees | None", radius: "Degrees | None"
+    ) -> Self:
         """The cone given by all three values, or the whole sphere given by none."""
         if ra is None and dec is None and radius is None:
             return cls()
@@ -28,9 +28,9 @@ class Region:
             raise InputError(
                 "ra, dec and radius: give all three for a patch, or none for the whole sphere"
             )
-        check_position(ra, dec)
-        check_range("radius", radius, 0, 180, "degrees")
-        return cls(float(ra) % 360, float(dec), float(radius))
+        return cls(
+            check_angle("ra", ra) % 360, check_angle("dec", dec), check_angle("radius", radius)
+        )
 
     @property
     def whole(self) -> bool:
@@ -42,8 +42,7 @@ class Region:
         if self.whole:
             return np.ones(directions.shape[:-1], dtype=bool)
         offsets = directions - unit_vectors(self.ra, self.dec)
-        chord = 2 * np.sin(np.radians(self.radius) / 2)
-        return np.asarray(np.einsum("...i,...i", offsets, offsets) <= chord**2)
+        return np.asarray(np.einsum("...i,...i", offsets, offsets) <= chord(self.radius) ** 2)
 
     def draw(self, rng: np.random.Generator) -> tuple[float, float]:
         """RA and Dec of a point chosen evenly inside."""

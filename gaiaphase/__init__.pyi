@@ -1,0 +1,39 @@
+# The public names. `lazy_loader` reads this file, and so do type checkers.
+from .analysis.calibration import calibrate as calibrate
+from .analysis.false_alarms import false_alarms as false_alarms
+from .analysis.forecast import forecast as forecast
+from .analysis.selection_function import SelectionFunction as SelectionFunction
+from .analysis.sensitivity import Sensitivity as Sensitivity
+from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.validation import validate as validate
+from .catalog.archive import fetch as fetch
+from .errors import GaiaphaseError as GaiaphaseError
+from .errors import GaiaphaseWarning as GaiaphaseWarning
+from .errors import InputError as InputError
+from .ingestion.ingest import ingest as ingest
+from .lists.make import make_lists as make_lists
+from .lists.result import Lists as Lists
+from .mocks.dwarf import Dwarf as Dwarf
+from .mocks.dwarf import draw_dwarf as draw_dwarf
+from .mocks.dwarf import expected_stars as expected_stars
+from .mocks.dwarf_tables import dwarf_table as dwarf_table
+from .mocks.field_stars import draw_field as draw_field
+from .mocks.host import Host as Host
+from .mocks.library import Ranges as Ranges
+from .mocks.library import draw_library as draw_library
+from .mocks.simulation import read_truth as read_truth
+from .mocks.simulation import simulate as simulate
+from .pipeline.job import search as search
+from .pipeline.run import Run as Run
+from .pipeline.run import open_run as open_run
+from .pipeline.run import reduce as reduce
+from .report.candidate import plot_candidate as plot_candidate
+from .report.histogram import plot_significance as plot_significance
+from .report.page import write_report as write_report
+from .report.sky_map import plot_sky as plot_sky
+from .report.stages import plot_scales as plot_scales
+from .report.stages import plot_stages as plot_stages
+from .settings import Settings as Settings
+from .tables.parsec import read_population as read_population
+
+__version__: str

@@ -1,0 +1,76 @@
+"""The commands that get stars: `fetch`, `ingest` and `simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import gaiaphase
+from gaiaphase.cli import console
+from gaiaphase.cli.options import CLUSTER, CONE, SETTINGS, Shared, argument, option, takes
+from gaiaphase.errors import InputError
+from gaiaphase.settings import DEFAULT_RELEASE
+
+
+@takes("target", *CONE, "release", "config", "changes", "reference")
+def fetch(
+    out: Annotated[Path, option("FILE", "The table to write: .parquet, .fits, .ecsv, .vot, .csv.")],
+    rr_lyrae: Annotated[bool, option("", "Only RR Lyrae, for select.", "--rr-lyrae")] = False,
+    overwrite: Annotated[bool, option("", "Replace an existing file.", "--overwrite")] = False,
+    tap_url: Annotated[str | None, option("URL", "A TAP service to use in place of ESA's.")] = None,
+    timeout: Annotated[float, option("SECONDS", "How long to wait for the archive in all.")] = 1800,
+    **shared: Shared,
+) -> None:
+    """Download the stars of a field from the Gaia archive.
+
+    The default radius covers one field. RR Lyrae with no position are those of the whole sky.
+    """
+    shared |= {"rr_lyrae": rr_lyrae, "overwrite": overwrite, "tap_url": tap_url, "timeout": timeout}
+    stars = gaiaphase.fetch(out=out, report=console.err.print, **shared)
+    console.out.print(f"Wrote {len(stars):,} stars to {out}")
+
+
+@takes(*SETTINGS, *CLUSTER)
+def ingest(
+    inputs: Annotated[
+        list[str], argument("INPUT...", "Tables, folders of them, or HATS folders or URLs.")
+    ],
+    out: Annotated[str, option("DIR", "The folder of the new catalogue.")],
+    **shared: Shared,
+) -> None:
+    """Make a slim HATS catalogue of the stars that pass the cuts. The same command resumes."""
+    summary, settings = console.watched(gaiaphase.ingest, inputs, out, **shared), shared["settings"]
+    for count, what in (
+        (summary.rows_read, "rows read"),
+        (summary.incomplete, "lack a position, proper motion or parallax"),
+        (summary.motion, f"fail cuts.max_pm = {settings.cuts.max_pm:g}"),
+        (summary.parallax, f"fail cuts.parallax_sigma = {settings.cuts.parallax_sigma:g}"),
+        (summary.repeated, "repeat another row"),
+        (summary.stars, f"stars are in {Path(out)}, in {summary.partitions:,} partitions"),
+    ):
+        console.out.print(f"{count:>{len(f'{summary.rows_read:,}')},} {what}")
+
+
+@takes(*CONE, "seed", *CLUSTER, release=DEFAULT_RELEASE)
+def simulate(
+    out: Annotated[Path, option("DIR", "Folder for the HATS catalogue.")],
+    dwarfs: Annotated[int | None, option("N", "Plant N random dwarfs.  [default: 0]")] = None,
+    plant: Annotated[Path | None, option("FILE", "Plant the dwarfs of a table.")] = None,
+    min_density: Annotated[float, option("N", "Stars per field at the Galactic poles.")] = 1500,
+    max_density: Annotated[float, option("N", "Stars per field in the Galactic plane.")] = 100_000,
+    **shared: Shared,
+) -> None:
+    """Write a synthetic sky with planted dwarfs, as a HATS catalogue.
+
+    Give --ra, --dec and --radius for a patch. With none of them the whole sphere is filled.
+    """
+    if dwarfs is not None and plant is not None:
+        raise InputError("--dwarfs and --plant: give one or the other")
+    from gaiaphase.mocks.dwarf_tables import read_dwarfs
+    from gaiaphase.mocks.simulation import TRUTH
+
+    shared |= {"min_density": min_density, "max_density": max_density}
+    truth = console.watched(
+        gaiaphase.simulate, out, dwarfs=read_dwarfs(plant) if plant else dwarfs or 0, **shared
+    )
+    console.out.print(f"Wrote {truth.meta['n_stars']:,} stars to {out}")
+    planted = f"{len(truth):,}, with {truth['n_observed'].sum():,} stars"
+    console.out.print(f"Planted dwarfs: {planted}; see {out / TRUTH}")

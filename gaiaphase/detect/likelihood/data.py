@@ -1,0 +1,169 @@
+"""A field's stars as the fit takes them: in a fixed order, in the field's axes, with no gaps."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.detect.field import Field
+from gaiaphase.detect.gaussians import diagonal, widened
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.settings import Settings
+from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
+from gaiaphase.sky.projection import unit_vectors
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+from gaiaphase.stellar.extinction import extinction
+from gaiaphase.stellar.survey import colour_error, survey
+
+EXTRAGALACTIC, BADLY_MEASURED = 0, 1
+"""The rows of `Stars.flags`."""
+
+_NEEDS: dict[str, tuple[str, ...]] = {
+    "pmra_error": ("pmdec_error",),
+    "pmdec_error": ("pmra_error",),
+    "pmra_pmdec_corr": ("pmra_error", "pmdec_error"),
+    "phot_g_mean_mag": (),
+    "bp_rp": (),
+    "phot_bp_rp_excess_factor": ("bp_rp",),
+    "ruwe": (),
+    "astrometric_excess_noise": (),
+    "ebv": ("bp_rp",),
+    "in_qso_candidates": (),
+    "in_galaxy_candidates": (),
+}
+"""Each column that can be used, and those without which it is of no use."""
+
+
+def used_columns(available: Iterable[str], settings: Settings) -> list[str]:
+    """The optional columns that a search with these settings uses, of those that the input has."""
+    if settings.method != "likelihood":
+        return []
+    have = set(available) - set(settings.likelihood.ignore)
+    return [name for name, needs in _NEEDS.items() if have.issuperset((name, *needs))]
+
+
+@dataclass(frozen=True)
+class Stars:
+    """Arrays whose last axis runs over the stars, which are sorted by x."""
+
+    order: Ints
+    """Where each star stands in the field."""
+    position: Floats
+    """(2, N): x and y, in degrees."""
+    motion: Floats
+    """(2, N): along x and y, in mas/yr."""
+    covariance: Floats
+    """(3, N): of the motion."""
+    parallax: Floats
+    parallax_limit: Floats
+    """The parallax, and the highest that the cuts would have kept, both over the error."""
+    magnitude: Floats
+    """G, or where there is none the G that the parallax error suggests."""
+    colour: Floats
+    """BP-RP, less the reddening if that is given; NaN if missing or blended."""
+    flags: Bools
+    ebv: float | None
+    """The median E(B-V), if the stars have one."""
+    has_errors: bool
+    has_g: bool
+    has_colour: bool
+    """Whether most of the stars have motion errors, G and colour of their own."""
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @property
+    def columns(self) -> str:
+        """The name under which a calibration lists fields with these columns."""
+        extras = {"+errors": self.has_errors, "+g": self.has_g, "+colour": self.has_colour}
+        return "astrometry" + "".join(name for name, present in extras.items() if present)
+
+    def chi_square_from(self, motion: Floats) -> Floats:
+        """Each star's χ² from a (2, 1) motion, leaving out the correlation."""
+        return np.asarray(((self.motion - motion) ** 2 / diagonal(self.covariance)).sum(axis=0))
+
+
+def prepare(field: Field) -> Stars:
+    """The stars of a field that is not empty.
+
+    What is missing follows from the parallax error σ, by the release's model of errors: G by
+    inverting σ(G), and the motion errors in proportion to σ. Stars that have both set the scale.
+    """
+    used = {"ra", "dec", "parallax", "parallax_error", *used_columns(field.columns, field.settings)}
+    order, cuts = np.argsort(field.points[:, 0]), field.settings.cuts
+    if not np.diff(field.points[order, 0]).all():
+        order = np.lexsort([*map(field.column, sorted(used)), *field.points.T[::-1]])
+
+    def column(name: str) -> Floats:
+        values = field.column(name, order) if name in used else np.full(len(order), np.nan)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    gaia = survey(field.settings.release)
+    parallax_factor, *motion_factors = gaia.error_factors(unit_vectors(field.ra, field.dec))
+    parallax, error = column("parallax"), _usable(column("parallax_error"))
+    error[np.isnan(error)] = _median(error, c.USUAL_PARALLAX_ERROR)
+    limit = np.minimum(cuts.parallax_sigma * error, _earlier_cut(parallax))
+
+    g, known = column("phot_g_mean_mag"), c.GUESSED_MAGNITUDES
+    guess = np.interp(error / parallax_factor, gaia.parallax_error(known), known)
+    magnitude = np.clip(np.where(np.isnan(g), guess + _median(g - guess, 0), g), *c.MAGNITUDE_RANGE)
+
+    east, north = _usable(column("pmra_error")), _usable(column("pmdec_error"))
+    has_errors = _mostly(east + north)
+    for own, factor in zip((east, north), motion_factors, strict=True):
+        ratio = c.GUESSED_ERRORS * _median(own / error, factor / parallax_factor)
+        np.copyto(own, ratio * error, where=np.isnan(own))
+    correlation = np.nan_to_num(column("pmra_pmdec_corr")).clip(
+        -c.MAX_CORRELATION, c.MAX_CORRELATION
+    )
+    covariance = np.array([east**2, correlation * east * north, north**2])
+
+    # A galaxy, or a star with a neighbour, has more light in BP and RP than G allows.
+    colour, (base, slope) = np.clip(column("bp_rp"), *c.COLOUR_RANGE), c.MAX_EXCESS
+    clean = base + slope * colour**2 + c.EXCESS_ERRORS * colour_error(magnitude)
+    blended = column("phot_bp_rp_excess_factor") > clean
+    colour[blended] = np.nan
+    if has_ebv := _mostly(ebv := column("ebv")):
+        ebv = np.clip(np.where(np.isnan(ebv), _median(ebv, 0), ebv), 0, c.MAX_EBV)
+        colour -= extinction(c.GIANT_COLOUR, ebv)[1]
+    extragalactic = (column("in_qso_candidates") > 0) | (column("in_galaxy_candidates") > 0)
+    noisy = column("astrometric_excess_noise") > np.maximum(c.NOISE_ERRORS * error, c.NOISE_FLOOR)
+
+    position, motion = np.split(field.points[order].T, 2)
+    angle = axis_turn(column("ra"), column("dec"), field.ra, field.dec)
+    error = np.hypot(error, c.PARALLAX_FLOOR)
+    return Stars(
+        order=order,
+        position=np.ascontiguousarray(position) * HALF_WIDTH_DEG,
+        motion=turned(motion * cuts.max_pm, angle),
+        covariance=turned_covariance(widened(covariance, 1, c.MOTION_FLOOR**2), angle),
+        parallax=parallax / error,
+        parallax_limit=limit / error,
+        magnitude=magnitude,
+        colour=colour,
+        flags=np.array([extragalactic, blended | noisy | (column("ruwe") > c.MAX_RUWE)]),
+        ebv=float(np.median(ebv)) if has_ebv else None,
+        has_errors=has_errors,
+        has_g=_mostly(g),
+        has_colour=_mostly(column("bp_rp")),
+    )
+
+
+def _earlier_cut(parallax: Floats) -> float:
+    """Many tables were cut at a fixed parallax, which leaves their upper tail the shorter one."""
+    low, middle, high = np.quantile(parallax, [0, 0.5, 1])
+    return float(high) if high - middle < c.SHORT_TAIL * (middle - low) else np.inf
+
+
+def _usable(errors: Floats) -> Floats:
+    return np.where(errors > 0, np.minimum(errors, c.MAX_ERROR), np.nan)
+
+
+def _mostly(values: Floats) -> bool:
+    return bool(2 * np.count_nonzero(np.isnan(values)) < len(values))
+
+
+def _median(values: Floats, otherwise: float) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if len(known) else float(otherwise)

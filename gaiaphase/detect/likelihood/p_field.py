@@ -1,0 +1,66 @@
+"""From ts to p_field, the chance that a like field with no dwarf gives as high a ts."""
+
+import hashlib
+import json
+from functools import cache
+from importlib.resources import files
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import PreparedField
+from gaiaphase.settings import Calibration, Settings
+from gaiaphase.sky.tiling import FIELD_AREA
+
+FIRST_MODEL = {"version": 1, "calibration": "41888995d6f378c8"}
+"""The `model_record` of release 0.1.0, which did not save it."""
+
+
+class Conditions(NamedTuple):
+    """What the false alarms of a field depend on."""
+
+    columns: str
+    stars: float
+    """In a whole field of the same density."""
+    share: float
+    """Of a whole field's false alarms, for the part of the searched area that is covered."""
+
+    @classmethod
+    def of(cls, field: PreparedField) -> Self:
+        stars = len(field.stars) * FIELD_AREA / field.grid.area()
+        share = field.grid.area(field.searched) / (2 * field.searched) ** 2
+        return cls(field.stars.columns, stars, max(share, c.MIN_AREA) ** c.AREA_POWER)
+
+
+@cache
+def built_in() -> Calibration:
+    """The calibration that comes with the package."""
+    return Calibration.model_validate_json((files(__package__) / "calibration.json").read_bytes())
+
+
+def model_record(settings: Settings) -> dict[str, object] | None:
+    """What decides a p_field besides the settings: the model, and the built-in tails if any
+    serve."""
+    if settings.method != "likelihood":
+        return None
+    tails, own = built_in().tails, settings.likelihood.calibration
+    if own and own.tails.keys() >= tails.keys():
+        return {"version": c.MODEL}
+    numbers = {name: [tail.stars, tail.location, tail.scale] for name, tail in tails.items()}
+    digest = hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()
+    return {"version": c.MODEL, "calibration": digest[:16]}
+
+
+def p_field(ts: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
+    """The distribution of a maximum (Gumbel 1958), fitted to empty fields by their density:
+
+        p_field = 1 − exp(−share × exp((location − ts) / scale))
+
+    The built-in tails serve for columns that another calibration lacks.
+    """
+    tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.columns]
+    at, nodes = np.log(conditions.stars), np.log(tail.stars)
+    location, scale = np.interp(at, nodes, tail.location), np.interp(at, nodes, tail.scale)
+    expected = conditions.share * np.exp(np.clip((location - ts) / scale, -690, 50))
+    return float(-np.expm1(-expected))

@@ -1,0 +1,168 @@
+"""The last fit of one clump, against a background from which its own stars are left out."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiaphase.arrays import Floats
+from gaiaphase.detect.gaussians import chi_square, diagonal, widened
+from gaiaphase.detect.likelihood import alternatives
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import Background, PreparedField
+from gaiaphase.detect.likelihood.fit import improve
+from gaiaphase.detect.likelihood.photometry import Templates
+from gaiaphase.detect.likelihood.signal import Clumps, inside_cut, plummer_term
+from gaiaphase.detect.likelihood.terms import membership
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+
+
+class Fit(NamedTuple):
+    """One clump, finished."""
+
+    clump: Clumps
+    fitted: Background
+    """The background and templates that the clump was fitted with."""
+    background: Background
+    """The same with the ordinary templates."""
+    probability: Floats
+    """Of each star of the field."""
+    is_gradient: bool
+    """Whether this is a gradient of the field, or the outskirts of something beyond it."""
+
+
+def refit(background: Background, clump: Clumps, least_ts: float = -np.inf) -> Fit:
+    """Fit the background, with weights 1 − p, and the clump in turn; then try the alternatives."""
+    field, unclaimed, probability = (
+        background.field,
+        background.unclaimed,
+        membership(background, clump),
+    )
+    for _ in range(c.REFITS):
+        members, motion, weights = probability.sum(), clump.motion, unclaimed * (1 - probability)
+        # Where most stars are members, a map would follow the clump and take its stars from it.
+        flat = (
+            field.grid.flat_density(weights) if members > max(unclaimed.sum() / 2, c.RICH) else None
+        )
+        fitted = background = Background.fit(field, weights, unclaimed, background.mixture, flat)
+        if members < c.RICH:
+            clump = improve(background, clump.without_template(), c.REFIT_STEPS)
+        else:
+            fitted, clump = _fit_rich(background, clump, probability)
+        probability = membership(fitted, clump)
+        faint = clump.radius > c.WIDE and clump.ts < c.WIDE_TS_PER_STAR * clump.richness
+        if faint or clump.radius > c.AT_BOUND * c.MAX_RADIUS:
+            return Fit(clump, fitted, background, probability, is_gradient=True)
+        (share, stars), (floor, per_star) = c.MEMBERS_SETTLED, c.MOTION_SETTLED
+        still = np.abs(clump.motion - motion).max() < floor + per_star / (members + 1)
+        if still and abs(probability.sum() - members) < max(share * members, stars):
+            break
+    if clump.ts > least_ts:
+        clump = replace(clump, ts=clump.ts - alternatives.discount(fitted, clump))
+    return Fit(clump, fitted, background, probability, _is_gradient(fitted, clump, probability))
+
+
+def dominant_start(background: Background) -> tuple[Background, Clumps] | None:
+    """A start for an object so rich that the first background took it in, if there may be one.
+
+    Its stars are taken to be all that the map shows above the field's thinner parts.
+    """
+    field, density = background.field, background.density
+    stars, grid, patches = field.stars, field.grid, c.DOMINANT_PATCHES
+    if len(stars) < patches * c.DETAIL_STARS:
+        density = grid.density(background.weights, max(len(stars) / patches, patches))
+    density = density * grid.covered
+    floor = float(np.quantile(density[grid.covered > 0], c.THIN_QUANTILE))
+    if density.max() < c.DOMINANT_CONTRAST * floor:
+        return None
+    local = grid.at_stars(density)
+    weights, half_peak = np.minimum(floor / local, 1), (local.max() + floor) / 2
+    area = np.count_nonzero(density >= half_peak) * grid.step.prod()
+    radius = np.clip(np.sqrt([area / np.pi]) / c.HALF_PEAK_RADIUS, c.MIN_RADIUS, c.MAX_RADIUS)
+    core = local >= half_peak
+    position, motion = (
+        np.median(v[:, core], axis=1, keepdims=True) for v in (stars.position, stars.motion)
+    )
+    # Even the thin parts may be mostly its stars. Too few field stars is the quicker error to undo.
+    weights[stars.chi_square_from(motion) < c.DOMINANT_CHI2] /= c.DOMINANT_DISCOUNT
+    flat = Background.fit(field, weights, background.unclaimed, density=grid.flat_density(weights))
+    field_like = np.array([len(flat.templates.prior) - 1])
+    clump = Clumps.start(position, radius, motion, field_like)
+    clump = replace(clump, richness=np.array([(1 - weights).sum() + 1]))
+    return flat, improve(flat, clump, c.REFIT_STEPS, choose=False)
+
+
+def _is_gradient(background: Background, clump: Clumps, probability: Floats) -> bool:
+    """Whether a clump lies off the field, or its kind of star is not gathered at its centre.
+
+    Any crowd can be split into stars of one motion and the rest, if both share one profile. So a
+    star's membership by position alone must correlate with that by all else: ρ √N > `SEGREGATION`.
+    """
+    field, offset, unclaimed = background.field, np.abs(clump.position).max(), background.unclaimed
+    inside = offset < field.searched and field.grid.covers(*clump.position)
+    if offset >= HALF_WIDTH_DEG or (clump.radius > c.WIDE / 2 and not inside):
+        return True
+    if probability.sum() < max(c.RICH, clump.ts.item()):
+        return False
+    spatial = clump.richness / (np.pi * field.grid.at_stars(background.density) * clump.radius**2)
+    spatial /= plummer_term(clump.shape, field.stars.position - clump.position) ** 2
+    ratio = probability / np.maximum(1 - probability, 1e-12) / spatial
+    share = min(probability.sum() / unclaimed.sum(), 0.999)
+    by_kind = share * ratio / (1 - share + share * ratio)
+    [[aa, ab], [_, bb]] = np.cov(by_kind, spatial / (1 + spatial), aweights=unclaimed + 1e-9)
+    return bool(ab * np.sqrt(unclaimed.sum()) <= c.SEGREGATION * np.sqrt(aa * bb))
+
+
+def _fit_rich(
+    background: Background, clump: Clumps, probability: Floats
+) -> tuple[Background, Clumps]:
+    """Fit a clump whose n members are enough to show their own diagram and their own dispersion.
+
+    template = (n × the members' own + `RICH` × the best isochrone) / (n + `RICH`)
+    """
+    diagram, templates = background.field.diagram, background.templates
+    chosen, members = improve(background, clump.without_template(), 0), probability.sum()
+    own = diagram.density(probability) / diagram.density(background.weights)
+    own = c.PHOTOMETRIC_OUTLIERS + (1 - c.PHOTOMETRIC_OUTLIERS) * own
+    ratio = (members * own[:, None] + c.RICH * templates.ratio[:, chosen.template]) / (
+        members + c.RICH
+    )
+    blend = Templates(
+        np.ones(1), templates.modulus[chosen.template], ratio.astype(np.float32), templates.cells
+    )
+    fitted = replace(background, templates=blend)
+    clump = _with_dispersion(background.field, clump.without_template(), probability)
+    clump = replace(clump, template_volume=chosen.template_volume)
+    return fitted, improve(fitted, clump, 2 * c.REFIT_STEPS, choose=False)
+
+
+def _with_dispersion(field: PreparedField, clump: Clumps, probability: Floats) -> Clumps:
+    """A step of Fisher scoring for θ = (scale, variance), where v = scale σ² + variance.
+
+        Δθ = (Σ p g gᵀ)⁻¹ Σ p g (w χ² / 2 − 1 − ∂ ln S / ∂ ln v)        g = ∂ ln v / ∂θ
+
+    w and S are those of `MotionKernel`: the cut takes the wider stars from a clump that is near it.
+    """
+    members = np.flatnonzero(probability > c.MIN_DISPERSION_PROBABILITY)
+    [scale], [variance] = clump.error_scale, clump.motion_variance
+    measured = diagonal(field.stars.covariance[:, members] * scale).sum(axis=0) / 2
+    covariance = widened(field.stars.covariance[:, members], scale, variance)
+    chi2 = chi_square(covariance, field.stars.motion[:, members] - clump.motion)
+    score = chi2 * (c.FREEDOM + 2) / (c.FREEDOM + chi2) / 2 - 1
+    motion = np.broadcast_to(clump.motion, (2, len(members)))
+    _, cut_gradient = inside_cut(motion, np.sqrt(diagonal(covariance)), field.max_pm)
+    score -= (cut_gradient * (np.sign(motion) * field.max_pm - motion)).sum(axis=0) / 2
+    slopes = np.array([measured / scale, np.ones(len(members))]) / (measured + variance)
+    weighted, damping = (
+        slopes * probability[members],
+        np.diag([c.SCALE_DAMPING, c.VARIANCE_DAMPING]),
+    )
+    rescale, widen = np.linalg.solve(weighted @ slopes.T + damping, weighted @ score)
+    if variance + widen < 0:
+        (of_scale, _), (slope, _) = weighted, slopes
+        rescale, widen = of_scale @ score / (of_scale @ slope + c.SCALE_DAMPING), -variance
+    scale, variance = (
+        np.clip([scale + rescale], *c.ERROR_SCALES),
+        np.clip([variance + widen], 0, c.MAX_DISPERSION**2),
+    )
+    return replace(clump, error_scale=scale, motion_variance=variance)
