@@ -7,7 +7,7 @@ used, so that the command line starts quickly.
 import lazy_loader
 
 from gaiaphase import old_names
+from gaiaphase.version import __version__ as __version__
 
-__version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 old_names.install()

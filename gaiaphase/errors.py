@@ -34,7 +34,9 @@ def warn(message: str) -> None:
 def cause(error: BaseException) -> str:
     """An exception as one line."""
     text = " ".join(str(error).split())
-    return text if isinstance(error, GaiaphaseError) else f"{type(error).__name__}: {text}"
+    return (
+        text if isinstance(error, GaiaphaseError | OSError) else f"{type(error).__name__}: {text}"
+    )
 
 
 @contextmanager

@@ -10,8 +10,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from gaiaphase import __version__
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
+from gaiaphase.version import __version__
 
 LOCK_NAME = ".lock"
 PARTIAL_SUFFIX = ".partial"
@@ -62,7 +62,7 @@ def parse_record(
         if record[key] <= version:
             return {name: record[name] for name in required} | record
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{origin}: is damaged: {error!r}") from error
+        raise InputError(f"{origin} is damaged: {error!r}") from error
     raise InputError(
         f"{origin}: has format version {record[key]}, and this gaiaphase reads up to version "
         f"{version}; upgrade gaiaphase"

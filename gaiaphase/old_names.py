@@ -7,13 +7,14 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVES = {
-    "catalog > tables": "binary_files columns ids in_memory parsec pieces record repeats stars "
-    "text_header text_rows values whole_files streams>unpacking tables>reading export>writing",
+    "catalog > tables": "binary_files columns ids parsec pieces record repeats stars "
+    "text_header text_rows values whole_files streams>unpacking tables>reading export>writing "
+    "in_memory>pieces",
     "catalog > sky": "healpix",
     "catalog > references": "footprints reference>downloads targets>names",
     "catalog > ingestion": "partitioning spill",
     "catalog >": "network",
-    "pipeline > ingestion": "ingest ingest_read>read_task ingest_sources>sources "
+    "pipeline > ingestion": "ingest ingest_read>sources ingest_sources>sources "
     "ingest_store>receipts",
     "pipeline > compute": "cluster tasks>driver",
     "pipeline > pipeline": "search>job",
@@ -22,11 +23,12 @@ MOVES = {
     "mocks > mocks": "background>field_stars sky>simulation",
     "mocks > analysis": "demo false_alarms false_alarms_tail",
     "mocks.recovery > analysis": "calibration campaign census covered design forecast injection "
-    "logistic matching selection_function sensitivity sites validation work>mock_tasks",
+    "logistic matching selection_function sensitivity sites validation work>injection",
     "selection > lists": "confirm cuts known make published rr_lyrae rules sagittarius "
     "folder>saving lists>result",
     "selection > sky": "matching>crossmatch",
     "report > report": "sensitivity>recovery tables>cards sources>run_data",
+    "wavelet > wavelet": "moments>operators",
     "cli > cli": "search>searching",
     ">": "files>folders",
 }

@@ -1,122 +1,25 @@
-"""Everything that changes a result: the Gaia releases, the thresholds, and checked settings."""
+"""Everything that changes a result, as one frozen and validated object."""
 
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
+from typing import Literal, Self
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    PositiveFloat,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+import pydantic
+from pydantic import Field, PositiveFloat, ValidationError, field_validator, model_validator
 
 from gaiaphase.errors import InputError, os_errors
-
-if TYPE_CHECKING:
-    from astropy.units import Quantity
+from gaiaphase.releases import ReleaseName
 
 
-@dataclass(frozen=True)
-class Release:
-    """All that differs between Gaia releases. docs/mocks.md gives the sources of the numbers."""
+class Section(pydantic.BaseModel):
+    """A group of settings."""
 
-    astrometry: str
-    """The release whose astrometry and source ids it has, and whose `vari_rrlyrae` serves."""
-    min_sigma_w: float
-    """Cited: the threshold of Darragh-Ford et al. 2021 on this astrometry."""
-    parallax_scale: float
-    """Tuned on real cones: parallax errors over those of DR3, before the floor."""
-    parallax_floor: float
-    """Tuned on real cones: added in quadrature, in mas."""
-    pm_ratios: tuple[float, float]
-    """Cited (PyGaia) for DR3, tuned for DR2: errors of pmra and pmdec over that of parallax."""
-    pm_systematic: float
-    """Cited (Lindegren et al. 2018, 2021): the error shared by neighbouring stars, in mas/yr."""
-    roll_off: tuple[float, float]
-    """Tuned on real cones: the G at which half of the stars have astrometry, and its width."""
-    lacks: tuple[str, ...] = ()
-    """Star columns that the archive does not have."""
-    joined: tuple[str, ...] = ()
-    """Star columns that the archive keeps in a table of their own, under the same name."""
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-_DR3 = Release("dr3", 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
-_FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
-RELEASES = {
-    "dr2": Release("dr2", 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, ("ruwe",)),
-    "edr3": replace(_DR3, lacks=_FLAGS),
-    "dr3": _DR3,
-}
-"""By name. The archive's schema is `gaia` followed by that name."""
-DEFAULT_RELEASE = "dr3"
-"""What is fetched and simulated unless another is asked for, and what unstated stars are."""
-if TYPE_CHECKING:
-    ReleaseName: TypeAlias = str
-else:
-    ReleaseName = Literal[tuple(RELEASES)]
-
-MIN_SIGMA_P = 8.0
-"""Cited: the threshold of Darragh-Ford et al. 2021. That of sigma_w goes with the release."""
-MAX_P_FIELD = 3e-5
-"""Derived: one false candidate among the 33,002 fields of the sky."""
-MAX_N_FALSE, SMALL_RUN_P_FIELD = 1.0, 0.01
-"""The same for a run of any size. The second keeps noise out of runs of under 100 fields."""
-MIN_LATITUDE, MIN_HOST_LATITUDE = 20.0, 10.0
-"""Cited: the least |b| of the paper's lists and forecast, and of its mocks' fields, in degrees."""
-
-MAX_SEED = 2**63 - 1
-ANGLES = {"ra": (-360, 360), "dec": (-90, 90), "radius": (0, 180), "min_latitude": (0, 90)}
-Degrees: TypeAlias = "float | Quantity"
-
-
-def gaia_release(name: str | None) -> Release:
-    """The release of this name, or the default one for None."""
-    if name is not None and name not in RELEASES:
-        raise InputError(f"release: must be one of {', '.join(RELEASES)}, not {name!r}")
-    return RELEASES[name or DEFAULT_RELEASE]
-
-
-def same_astrometry(one: str | None, other: str | None) -> bool:
-    """Whether two releases share their astrometry, and so their source ids."""
-    return gaia_release(one).astrometry == gaia_release(other).astrometry
-
-
-def check_range(name: str, value: Any, low: float, high: float, unit: str = "") -> float:
-    """A number or quantity from `low` to `high`, as a plain number in `unit`."""
-    with suppress(TypeError, ValueError):
-        number = value.to_value(unit) if hasattr(value, "to_value") else value
-        if not isinstance(number, str) and low <= float(number) <= high:
-            return float(number)
-    span = f"{low:,.10g} to {high:,.10g} {unit}".rstrip()
-    raise InputError(f"{name}: must be a number from {span}, not {value}")
-
-
-def check_angle(name: str, value: object) -> float:
-    """One of the `ANGLES`, in degrees."""
-    return check_range(name, value, *ANGLES[name.lstrip("-")], "deg")
-
-
-def check_count(name: str, value: object, high: int = MAX_SEED, low: int = 0) -> int:
-    """A whole number from `low` to `high`."""
-    if not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name}: must be a whole number from {low} to {high:,}, not {value}")
-    return int(value)
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Cuts(_Section):
+class Cuts(Section):
     """Which stars are searched."""
 
     max_pm: float = Field(default=5.0, gt=0, le=1000)
@@ -125,7 +28,7 @@ class Cuts(_Section):
     """Keep stars whose parallax is below this many times its error."""
 
 
-class Filter(_Section):
+class Filter(Section):
     """The wavelet filter. Scale 0 is the finest, as in the paper."""
 
     bins: int = Field(default=96, ge=8, le=128)
@@ -152,7 +55,7 @@ class Filter(_Section):
         return self
 
 
-class DetectionRules(_Section):
+class DetectionRules(Section):
     """From the filtered cube to candidates."""
 
     region_threshold: float = Field(default=5.0, gt=0)
@@ -180,7 +83,7 @@ Detection = DetectionRules
 """Its name in release 0.1.0."""
 
 
-class Tail(_Section):
+class Tail(Section):
     """The highest ts of whole fields with no dwarf, for one set of columns.
 
     The chance of exceeding ts is 1 - exp(-exp((location - ts) / scale)).
@@ -202,7 +105,7 @@ class Tail(_Section):
         return self
 
 
-class Calibration(_Section):
+class Calibration(Section):
     """What turns ts into p_field, as `gaiaphase false-alarms` writes it."""
 
     model: Literal[1]
@@ -240,7 +143,7 @@ OptionalColumn = Literal[
 ]
 
 
-class Likelihood(_Section):
+class Likelihood(Section):
     """The star-by-star fit."""
 
     max_p_field: float = Field(default=0.1, gt=0, le=1)
@@ -261,7 +164,7 @@ class Likelihood(_Section):
             raise ValueError(f"path: {error}") from None
 
 
-class Settings(_Section):
+class Settings(Section):
     """The settings of a search. Cuts, filter and detection are as in Darragh-Ford et al. 2021."""
 
     method: Literal["likelihood", "paper"] = "likelihood"

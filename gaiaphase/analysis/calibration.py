@@ -14,9 +14,10 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.errors import GaiaphaseError, warn
 from gaiaphase.folders import Folder, write_file
+from gaiaphase.limits import MIN_HOST_LATITUDE, Degrees
 from gaiaphase.pipeline.inputs import Inputs
 from gaiaphase.pipeline.plan import make_area
-from gaiaphase.settings import MIN_HOST_LATITUDE, Degrees, Settings, SettingsLike
+from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.tables.reading import read_result
 from gaiaphase.tables.writing import write_table
 from gaiaphase.wavelet.backend import BackendName
@@ -69,21 +70,10 @@ def calibrate(
     `n_slope`, their errors, and `n_mocks`, the number that entered the fit.
     """
     given = Settings.load(settings)
-    compute, area = (
-        Compute(workers, scheduler, progress, backend),
-        make_area(ra, dec, None, radius, min_latitude),
-    )
-    design = Design.from_options(
-        background,
-        area,
-        fields,
-        given.updated(_RAW),
-        Significance(),
-        release,
-        ranges,
-        isochrone,
-        seed,
-    )
+    compute = Compute(workers, scheduler, progress, backend)
+    area = make_area(ra, dec, None, radius, min_latitude)
+    raw, drawing = given.updated(_RAW), (release, ranges, isochrone, seed)
+    design = Design.from_options(background, area, fields, raw, Significance(), *drawing)
     folder = Folder.of(out, "calibration", FORMAT_VERSION)
 
     def finish(table: Table) -> None:
@@ -94,9 +84,7 @@ def calibrate(
             )
         fit = fit_correction(table, given.detection.n_slope)
         write_table(folder.path / TABLE, fit)
-        line = {
-            f"detection.{name}": round(fit.meta[name], 4) for name in ("n_intercept", "n_slope")
-        }
+        line = {f"detection.{n}": round(fit.meta[n], 4) for n in ("n_intercept", "n_slope")}
         fitted = given.updated({"method": "paper", "release": design.settings.release, **line})
         write_file(folder.path / SETTINGS, _toml(fitted))
 

@@ -7,17 +7,18 @@ import numpy as np
 import pyarrow as pa
 from astropy.table import Table
 
+from gaiaphase.analysis import injection
 from gaiaphase.analysis.design import Design
-from gaiaphase.analysis.injection import MOCK_UNITS, mock_schema
+from gaiaphase.analysis.injection import MOCK_UNITS, MockTask, SearchedHost
 from gaiaphase.analysis.matching import Significance
-from gaiaphase.analysis.mock_tasks import MockTask, SearchedHost, host_field, run_task, search_host
 from gaiaphase.analysis.sites import Site
 from gaiaphase.compute.driver import Compute, Driver
 from gaiaphase.detect.likelihood.p_field import model_record
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.folders import Folder, remove_partials
+from gaiaphase.limits import check_count
 from gaiaphase.pipeline.store import changed_settings
-from gaiaphase.settings import check_count, differences
+from gaiaphase.settings import differences
 from gaiaphase.sky.frames import galactic
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import to_astropy, write_table
@@ -61,18 +62,12 @@ def run_mocks(
                 with compute.start(len(left), FEW_MOCKS) as driver:
                     hosts = _search_hosts(driver, sites, design, compute.backend)
                     folder.write(record if len(left) else folder.read())
-                    write_table(
-                        folder.path / "fields.ecsv", _field_table(hosts, design.cut), MOCK_UNITS
-                    )
-                    _inject(
-                        driver,
-                        list(_tasks(hosts, left.tolist(), design)),
-                        mocks,
-                        folder,
-                        compute.backend,
-                    )
+                    fields = _field_table(hosts, design.cut)
+                    write_table(folder.path / "fields.ecsv", fields, MOCK_UNITS)
+                    tasks = list(_tasks(hosts, left.tolist(), design))
+                    _inject(driver, tasks, mocks, folder, compute.backend)
         finally:
-            host_field.cache_clear()
+            injection.host_field.cache_clear()
         rows = _saved(design, folder).sort_by("mock_id")
         write_table(folder.path / "mocks.parquet", rows, MOCK_UNITS)
         finish(to_astropy(rows, MOCK_UNITS))
@@ -84,13 +79,12 @@ def _check_same(design: Design, mocks: int, folder: Folder, *, mixing: bool) -> 
         saved = folder.read("mocks", "options", "settings")
         changes = changed_settings(saved, design.settings, mixing=mixing)
         changes += differences(saved["options"], design.options())
-        folder.refuse(
-            changes + [f"mocks was {saved['mocks']} and can only grow"] * (mocks < saved["mocks"])
-        )
+        fewer = [f"mocks was {saved['mocks']} and can only grow"] * (mocks < saved["mocks"])
+        folder.refuse(changes + fewer)
 
 
 def _saved(design: Design, folder: Folder) -> pa.Table:
-    tables = [mock_schema(design.settings.method).empty_table()]
+    tables = [injection.mock_schema(design.settings.method).empty_table()]
     for path in sorted(folder.path.glob("parts/[!.]*.parquet")):
         try:
             tables.append(read_saved(path, "").cast(tables[0].schema))
@@ -104,13 +98,8 @@ def _search_hosts(
     driver: Driver, sites: Sequence[Site], design: Design, backend: BackendName
 ) -> list[SearchedHost]:
     """The usable fields, each with what is found in it before any mock is added."""
-    searched = driver.results(
-        partial(search_host, backend=backend),
-        sites,
-        "search_hosts",
-        "fields",
-        lambda s: f"{design.names[0]}: the field at {s.ra:.3f}, {s.dec:.3f} cannot be searched",
-    )
+    work, blame = partial(injection.search_host, backend=backend), design.names[0]
+    searched = driver.results(work, sites, "search_hosts", "fields", blame)
     if not (hosts := [host for _, host in searched if host]):
         raise InputError(f"{design.names[0]}: no field has 30 stars or more around its middle")
     return sorted(hosts, key=lambda host: host[0].number)
@@ -130,7 +119,7 @@ def _tasks(
     hosts: Sequence[SearchedHost], left: Sequence[int], design: Design
 ) -> Iterator[MockTask]:
     """Mocks are dealt to the fields in turn. The densest fields, which take longest, go first."""
-    shared = design.cut, design.ranges, design.population, design.seed
+    shared = design.cut, design.library, design.population, design.seed
     for turn, (site, _, before) in sorted(enumerate(hosts), key=lambda h: -h[1][1]["n_stars"]):
         own = [number for number in left if number % len(hosts) == turn]
         for start in range(0, len(own), _PER_TASK):
@@ -141,15 +130,8 @@ def _inject(
     driver: Driver, tasks: Sequence[MockTask], mocks: int, folder: Folder, backend: BackendName
 ) -> None:
     remove_partials(folder.path, "**/")
-    unfinished = f"{folder.path}: is unfinished; repeat the command to try again. Mocks failed"
-    for task, rows in driver.results(
-        partial(run_task, backend=backend),
-        tasks,
-        "inject_mocks",
-        "mocks",
-        lambda task: f"{unfinished} in field {task.site.number}",
-        done=mocks - sum(len(task.ids) for task in tasks),
-        size=lambda task: len(task.ids),
-        finish_others=True,
-    ):
+    work, done = partial(injection.run_task, backend=backend), mocks - sum(map(len, tasks))
+    blame = f"{folder.path}: is unfinished, and the same command resumes"
+    labels = "inject_mocks", "mocks", blame
+    for task, rows in driver.results(work, tasks, *labels, done=done, size=len, finish_others=True):
         write_table(folder.path / "parts" / f"{task.ids[0]:06d}.parquet", rows)

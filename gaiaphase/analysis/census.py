@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.integrate import cumulative_trapezoid
 
 from gaiaphase.arrays import Floats
+from gaiaphase.limits import check_range
 from gaiaphase.mocks.library import ORBIT_DISPERSION
-from gaiaphase.settings import check_range
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import angles
 from gaiaphase.stellar.motion import KM_S, SUN_RADIUS, solar_reflex

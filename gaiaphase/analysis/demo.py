@@ -2,10 +2,10 @@
 
 import shutil
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gaiaphase.compute.driver import Progress
 from gaiaphase.folders import Folder
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.simulation import read_truth, simulate
@@ -14,7 +14,8 @@ from gaiaphase.pipeline.run import Run
 from gaiaphase.sky.projection import PHASE_SPACE
 
 MARKER = "gaiaphase-demo.txt"
-CENTRE, RADIUS = (180.0, 35.0), 3.0
+CENTRE: dict[str, Any] = {"ra": 180.0, "dec": 35.0}
+RADIUS = 3.0
 
 DWARFS = (
     Dwarf(178.2, 36.1, m_v=-8.0, r_half=220, distance=80, pmra=0.1, pmdec=-0.3, ellipticity=0.3),
@@ -26,43 +27,24 @@ DWARFS = (
 Row = dict[str, float]
 
 
-def run_demo(
-    out: Path,
-    *,
-    method: str | None = None,
-    workers: int | None = None,
-    progress: Progress | None = None,
-) -> tuple[Run, list[tuple[Row, Row | None]]]:
+def run_demo(out: Path, **options: Any) -> tuple[Run, list[tuple[Row, Row | None]]]:
     """Make the sky in `out`/sky and search it into `out`/run. An earlier demo there is replaced.
+
+    `options` are further arguments of `search`.
 
     Returns
     -------
     The run, and each planted dwarf with the candidate that holds most of its stars, if any.
     """
-    out, (ra, dec) = out.expanduser(), CENTRE
+    out = out.expanduser()
     with Folder(out, MARKER, "the folder of a demo").claim():
         (out / MARKER).write_text("gaiaphase demo replaces sky/ and run/ in this folder.\n")
         shutil.rmtree(out / "run", ignore_errors=True)
         sky = out / "sky"
         simulate(
-            sky,
-            ra=ra,
-            dec=dec,
-            radius=RADIUS + 2.3,
-            dwarfs=DWARFS,
-            partition_stars=10_000,
-            workers=0,
+            sky, **CENTRE, radius=RADIUS + 2.3, dwarfs=DWARFS, partition_stars=10_000, workers=0
         )
-        run = search(
-            sky,
-            out / "run",
-            ra=ra,
-            dec=dec,
-            radius=RADIUS,
-            method=method,
-            workers=workers,
-            progress=progress,
-        )
+        run = search(sky, out / "run", **CENTRE, radius=RADIUS, **options)
     truth, planted = read_truth(sky)
     members, candidates = run.arrow("members"), run.arrow("candidates").to_pylist()
     pairs = []

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +13,13 @@ import numpy as np
 from gaiaphase.analysis.matching import Significance
 from gaiaphase.analysis.sites import Site, choose_sites, synthetic_sites
 from gaiaphase.errors import InputError
+from gaiaphase.limits import check_count
+from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.library import Ranges, draw_library
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.plan import Area
-from gaiaphase.settings import DEFAULT_RELEASE, RELEASES, Cuts, Settings, check_count
+from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
+from gaiaphase.settings import Cuts, Settings
 from gaiaphase.stellar.population import Population
 from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.record import TableRecord
@@ -70,11 +74,17 @@ class Design:
                 f"{source.names[0]}: does not say which Gaia release it is from, and the mocks' "
                 f"depth depends on that; give --release, one of {', '.join(RELEASES)}"
             )
+        cut = cut.resolved(settings)
+        design = cls(source, area, fields, settings, cut, limits, population, seed)
         # Ranges that hold no dwarf are refused now, before a folder records them.
-        draw_library(
-            1, release=settings.release, ranges=limits, population=population, cuts=settings.cuts
-        )
-        return cls(source, area, fields, settings, cut.resolved(settings), limits, population, seed)
+        design.library(1, release=settings.release)
+        return design
+
+    @property
+    def library(self) -> Callable[..., list[Dwarf]]:
+        """`draw_library` for these mocks."""
+        cuts = self.settings.cuts
+        return partial(draw_library, ranges=self.ranges, population=self.population, cuts=cuts)
 
     @property
     def names(self) -> list[str]:

@@ -20,19 +20,14 @@ from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.detect.methods import one_thread
 from gaiaphase.errors import InputError
 from gaiaphase.folders import write_file
+from gaiaphase.limits import check_count
 from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.loading import BatchStars, Columns
 from gaiaphase.pipeline.plan import Area, plan_fields
-from gaiaphase.settings import (
-    DEFAULT_RELEASE,
-    Calibration,
-    Cuts,
-    Settings,
-    SettingsLike,
-    check_count,
-)
+from gaiaphase.releases import DEFAULT_RELEASE
+from gaiaphase.settings import Calibration, Cuts, Settings, SettingsLike
 from gaiaphase.sky.frames import GALACTIC_AXES, axis_turn, turned
 from gaiaphase.sky.projection import angles
 from gaiaphase.wavelet.backend import CPU
@@ -103,9 +98,8 @@ def false_alarms(
     if inputs is None:
         origin = f"{fields} synthetic fields"
         with compute.start(fields, _WORTH_A_CLUSTER) as driver:
-            trials = _run(
-                driver, [partial(synthetic_trials, n, seed, rules) for n in _split(0, fields)]
-            )
+            tasks = [partial(synthetic_trials, some, seed, rules) for some in _split(0, fields)]
+            trials = _run(driver, tasks)
     else:
         source = open_input(inputs, rules)
         origin = f"scrambled fields of {Path(source.names[0]).name}"
@@ -172,11 +166,9 @@ def moved(
     return {**columns, "ra": ra, "dec": dec, "pmra": pmra, "pmdec": pmdec}
 
 
-def _run(driver: Driver, tasks: list[Callable[[], list[Trial]]]) -> list[Trial]:
+def _run(driver: Driver, tasks: Sequence[Callable[[], list[Trial]]]) -> list[Trial]:
     counting = f"{len(tasks):,} batches"
-    results = dict(
-        driver.results(call, tasks, "false_alarms", counting, lambda _: "a field failed")
-    )
+    results = dict(driver.results(call, tasks, "false_alarms", counting, "a field failed"))
     return [trial for task in tasks for trial in results[task]]
 
 

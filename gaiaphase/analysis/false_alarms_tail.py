@@ -55,17 +55,10 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
     sets, walk = np.eye(len(names)), np.tril(np.ones((len(NODES),) * 2))
     walk -= walk[len(NODES) // 2]
     every_set, every_node = np.ones((len(names), 1)), np.ones((len(NODES), 1))
-    to_location = np.hstack(
-        [
-            20 * np.kron(every_set, every_node),
-            _BY_NODE * np.kron(every_set, walk),
-            _BY_COLUMNS * np.kron(sets, every_node),
-            _BY_COLUMNS_AND_NODE * np.kron(sets, walk),
-        ]
-    )
-    to_scale = np.hstack(
-        [_SCALE * np.kron(every_set, every_node), _SCALE_BY_NODE * np.kron(every_set, walk)]
-    )
+    common, by_node = np.kron(every_set, every_node), np.kron(every_set, walk)
+    by_set = _BY_COLUMNS * np.kron(sets, every_node), _BY_COLUMNS_AND_NODE * np.kron(sets, walk)
+    to_location = np.hstack([20 * common, _BY_NODE * by_node, *by_set])
+    to_scale = np.hstack([_SCALE * common, _SCALE_BY_NODE * by_node])
     design = (sets[kind][:, :, None] * nodes[:, None, :]).reshape(len(ts), -1)
     split = to_location.shape[1]
 

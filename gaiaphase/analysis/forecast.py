@@ -16,21 +16,14 @@ from gaiaphase.analysis.sites import typical_density
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError, warn
 from gaiaphase.folders import Folder
+from gaiaphase.limits import MIN_LATITUDE, Degrees, check_angle, check_count, check_range
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import MOTION_MARGIN
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.run import open_run
 from gaiaphase.references.footprints import footprints
-from gaiaphase.settings import (
-    MIN_LATITUDE,
-    Degrees,
-    Settings,
-    check_angle,
-    check_count,
-    check_range,
-    differences,
-    same_astrometry,
-)
+from gaiaphase.releases import same_astrometry
+from gaiaphase.settings import Settings, differences
 from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.sky.tiling import FIELDS, field_centres

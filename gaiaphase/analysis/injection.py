@@ -1,8 +1,8 @@
-"""Putting one mock dwarf into one field, searching it, and judging what comes back."""
+"""A worker's task: put mock dwarfs into a field one by one, search, and judge what comes back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,8 @@ from gaiaphase.arrays import Floats
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.mocks.dwarf import PARAMETER_UNITS, Dwarf, draw_dwarf
+from gaiaphase.limits import MAX_SEED
+from gaiaphase.mocks.dwarf import LIMITS, PARAMETER_UNITS, Dwarf, draw_dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.host import MIN_STARS, Host
 from gaiaphase.pipeline import schema
@@ -23,8 +24,8 @@ from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import deproject, unit_vectors
 from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH
 from gaiaphase.stellar.population import Population
-from gaiaphase.tables.stars import apply_cuts
-from gaiaphase.wavelet.backend import CPU, Backend
+from gaiaphase.tables.stars import apply_cuts, make_schema
+from gaiaphase.wavelet.backend import CPU, Backend, BackendName, get_backend
 
 OWN_RADIUS = 2 / np.sqrt(FIELDS) / HALF_WIDTH
 """Of a disc as large as a field's share of the sky (0.63°), in the units of the field's points."""
@@ -169,16 +170,57 @@ class Injection:
 
 def mock_schema(method: str) -> pa.Schema:
     """The columns of `mocks.parquet`."""
-    real, whole, flag = pa.float64(), pa.int64(), pa.bool_()
-    measured = ("score_before", "completeness", "purity", "offset", "motion_offset")
-    return pa.schema(
-        [
-            *((name, whole) for name in ("mock_id", "field_id")),
-            *((name, real) for name in ("density", "ebv", *Dwarf.__dataclass_fields__)),
-            ("n_observed", whole),
-            *((name, flag) for name in ("recovered", "detected", "chance")),
-            *((name, real) for name in score_names(method)),
-            ("n_stars", whole),
-            *((name, real) for name in measured),
-        ]
+    return make_schema(
+        f"mock_id:int64 field_id:int64 density ebv {' '.join(LIMITS)} n_observed:int64 "
+        f"recovered:bool detected:bool chance:bool {' '.join(score_names(method))} n_stars:int64 "
+        "score_before completeness purity offset motion_offset"
     )
+
+
+@dataclass(frozen=True)
+class MockTask:
+    """Some mocks of one field, and what was found there without them."""
+
+    site: Site
+    before: list[Detection]
+    ids: list[int]
+    cut: Significance
+    library: Callable[..., list[Dwarf]]
+    """`draw_library`, with the ranges, population and cuts of the run."""
+    population: Population | None
+    seed: int
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@lru_cache(maxsize=2)
+def host_field(site: Site) -> HostField:
+    """Tasks come field by field, so a worker reads each field once."""
+    return HostField(site)
+
+
+SearchedHost = tuple[Site, Row, list[Detection]]
+
+
+def search_host(site: Site, backend: BackendName) -> SearchedHost | None:
+    """A field's figures and its own detections; None if it cannot take mocks."""
+    if not (host := host_field(site)).usable:
+        return None
+    row: Row = {"n_stars": len(host.field), "coverage": host.field.coverage}
+    row |= {"density": host.density, "ebv": host.ebv}
+    return site, row, search_fields([host.field], get_backend(backend))[0]
+
+
+def run_task(task: MockTask, backend: BackendName) -> pa.Table:
+    """The rows of a task's mocks."""
+    host, settings, rows = host_field(task.site), task.site.settings, []
+    trial = Injection(host, task.before, task.cut, get_backend(backend), task.population)
+    library: Callable[..., list[Dwarf]] = partial(task.library, release=host.release, ebv=host.ebv)
+    for number in task.ids:
+        rng = np.random.default_rng([task.seed, 2, number])
+        ra, dec = host.draw_centre(rng)
+        place = {"seed": int(rng.integers(MAX_SEED)), "ra": ra, "dec": dec, "radius": 0}
+        [dwarf] = library(1, **place)
+        rows.append({"mock_id": number, **trial.run(dwarf, rng)})
+    return pa.Table.from_pylist(rows, mock_schema(settings.method))

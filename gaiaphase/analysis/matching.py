@@ -8,8 +8,10 @@ import numpy as np
 
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.detect.detection import Detection
+from gaiaphase.limits import MAX_P_FIELD, MIN_SIGMA_P, check_range
 from gaiaphase.pipeline import schema
-from gaiaphase.settings import MAX_P_FIELD, MIN_SIGMA_P, Settings, check_range, gaia_release
+from gaiaphase.releases import gaia_release
+from gaiaphase.settings import Settings
 from gaiaphase.sky.projection import PHASE_SPACE, separation
 
 MIN_RADIUS, MAX_RADIUS = 0.1, 0.5

@@ -151,9 +151,8 @@ class SelectionFunction:
         """Read the `selection.json` of a sensitivity run."""
         names = "counts", "box", "powers", "coefficients", "covariance"
         with os_errors(path):
-            saved = parse_record(
-                Path(path).expanduser().read_bytes(), path, stamp(), "ranges", *names
-            )
+            text = Path(path).expanduser().read_bytes()
+        saved = parse_record(text, path, stamp(), "ranges", *names)
         counts, box, *model = (np.array(saved[name]) for name in names)
         ranges = {name: (low, high) for name, (low, high) in saved["ranges"].items()}
         return cls(ranges, counts, box, Logistic(*model))

@@ -16,16 +16,10 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.errors import InputError, warn
 from gaiaphase.folders import Folder
+from gaiaphase.limits import MAX_P_FIELD, MIN_HOST_LATITUDE, MIN_SIGMA_P, Degrees
 from gaiaphase.pipeline.inputs import Inputs
 from gaiaphase.pipeline.plan import make_area
-from gaiaphase.settings import (
-    MAX_P_FIELD,
-    MIN_HOST_LATITUDE,
-    MIN_SIGMA_P,
-    Degrees,
-    Settings,
-    SettingsLike,
-)
+from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.tables.reading import read_result
 from gaiaphase.tables.writing import write_table
 from gaiaphase.wavelet.backend import BackendName
@@ -150,17 +144,12 @@ def sensitivity(
     backend, workers, scheduler, progress
         As in `search`.
     """
-    compute, area = (
-        Compute(workers, scheduler, progress, backend),
-        make_area(ra, dec, None, radius, min_latitude),
-    )
-    cut, settings = (
-        Significance(min_sigma_w, min_sigma_p, max_p_field),
-        Settings.load(settings).choosing(method=method),
-    )
-    design = Design.from_options(
-        background, area, fields, settings, cut, release, ranges, isochrone, seed
-    )
+    compute = Compute(workers, scheduler, progress, backend)
+    area = make_area(ra, dec, None, radius, min_latitude)
+    cut = Significance(min_sigma_w, min_sigma_p, max_p_field)
+    settings = Settings.load(settings).choosing(method=method)
+    drawing = release, ranges, isochrone, seed
+    design = Design.from_options(background, area, fields, settings, cut, *drawing)
     folder = Folder.of(out, "sensitivity", FORMAT_VERSION)
 
     def finish(table: Table) -> None:
@@ -172,9 +161,8 @@ def sensitivity(
                 f"selection function needs {FEWEST} recovered and {FEWEST} missed"
             )
             return
-        fitted = SelectionFunction.fit(
-            table, design.ranges, design.settings.release, design.population
-        )
+        release = design.settings.release
+        fitted = SelectionFunction.fit(table, design.ranges, release, design.population)
         fitted.save(folder.path / FUNCTION_FILE)
 
     run_mocks(design, mocks, folder, compute, finish)

@@ -44,6 +44,10 @@ class Site:
     n_stars: int = 0
     seed: int = 0
 
+    @property
+    def label(self) -> str:
+        return f"the field at {self.ra:.3f}, {self.dec:.3f}"
+
     def stars(self) -> pa.Table:
         """The field's stars that pass the cuts."""
         if self.batch is None:
@@ -74,9 +78,8 @@ def synthetic_sites(count: int, settings: Settings, seed: int, min_latitude: flo
 def site_at(source: Input, number: int, ra: float, dec: float) -> Site:
     """The field of an input that is centred on a position."""
     key = source.fingerprint + source.settings.model_dump_json()
-    return Site(
-        key, number, ra, dec, source.settings, make_batches(Centres.single(ra, dec), source)[0]
-    )
+    [batch] = make_batches(Centres.single(ra, dec), source)
+    return Site(key, number, ra, dec, source.settings, batch)
 
 
 def choose_sites(source: Input, area: Area, count: int, seed: int) -> list[Site]:

@@ -20,12 +20,13 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder
+from gaiaphase.limits import MAX_P_FIELD, MIN_SIGMA_P
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.job import FEW_FIELDS
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.references.downloads import ReferenceFolder, reference_file
 from gaiaphase.references.lvdb import Entry, read_lvdb
-from gaiaphase.settings import MAX_P_FIELD, MIN_SIGMA_P, Settings, SettingsLike
+from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH, HALF_WIDTH_DEG
 from gaiaphase.tables.writing import to_astropy, write_table
@@ -39,6 +40,7 @@ RESIDUALS = ("pmra_residual", "pmdec_residual", "pmra_residual_fritz", "pmdec_re
 
 _UNITS = MOCK_UNITS | dict.fromkeys(RESIDUALS, "mas / yr")
 _LARGER_THAN_A_FIELD = ("lmc", "smc", "sagittarius_1")
+_TABLES = ("dwarf_mw", "pm_overview")
 _FRITZ = "2018A&A...619A.103F"
 """Fritz et al. 2018, whose motions from DR2 the paper compares with."""
 
@@ -82,16 +84,10 @@ def validate(
     source.note_release()
     settings, cut = source.settings, cut.resolved(source.settings)
     near = np.flatnonzero(source.covers(*np.reshape([(e.ra, e.dec) for e in known], (-1, 2)).T))
-    tasks = [(known[n], site_at(source, n, known[n].ra, known[n].dec)) for n in near.tolist()]
-    with compute.start(len(tasks), FEW_FIELDS) as driver:
-        work = partial(_search, fritz=fritz, cut=cut, backend=backend)
-        found = driver.results(
-            work,
-            tasks,
-            "validate",
-            "satellites",
-            lambda task: f"{task[0].name}: cannot be searched",
-        )
+    sites = [site_at(source, n, known[n].ra, known[n].dec) for n in near.tolist()]
+    with compute.start(len(sites), FEW_FIELDS) as driver:
+        work = partial(_search, known=known, fritz=fritz, cut=cut, backend=backend)
+        found = driver.results(work, sites, "validate", "satellites", source.names[0])
         rows = [row for _, row in found if row]
     if not rows:
         raise InputError(
@@ -110,27 +106,20 @@ def validate(
 
 def _satellites(reference: ReferenceFolder) -> tuple[list[Entry], Motions]:
     """The confirmed satellites without the Clouds and Sagittarius, and Fritz's motions by key."""
-    paths = [
-        reference_file(f"lvdb_{n}.csv", reference=reference) for n in ("dwarf_mw", "pm_overview")
-    ]
+    paths = [reference_file(f"lvdb_{name}.csv", reference=reference) for name in _TABLES]
     known = read_lvdb(paths[0], *(name for name in Entry._fields if name != "ref"))
     motions = read_lvdb(paths[1], "key", "ref", "pmra", "pmdec")
-    return (
-        [e for e in known if e.confirmed_real == 1 and e.key not in _LARGER_THAN_A_FIELD],
-        {each.key: (each.pmra, each.pmdec) for each in motions if each.ref == _FRITZ},
-    )
+    confirmed = [e for e in known if e.confirmed_real == 1 and e.key not in _LARGER_THAN_A_FIELD]
+    return confirmed, {each.key: (each.pmra, each.pmdec) for each in motions if each.ref == _FRITZ}
 
 
 def _search(
-    task: tuple[Entry, Site], fritz: Motions, cut: Significance, backend: BackendName
+    site: Site, known: list[Entry], fritz: Motions, cut: Significance, backend: BackendName
 ) -> dict[str, object] | None:
-    satellite, site = task
+    satellite = known[site.number]
     field = Field.cut_out(Columns(site.stars()), site.ra, site.dec, site.settings)
-    covered, method, size = (
-        Covered(field),
-        site.settings.method,
-        np.nan_to_num(satellite.rhalf) / 60,
-    )
+    covered, method = Covered(field), site.settings.method
+    size = np.nan_to_num(satellite.rhalf) / 60
     place = Place(satellite.ra, satellite.dec, satellite.pmra, satellite.pmdec, size)
     if field.is_empty or not covered(np.zeros((1, 2)))[0]:
         return None
@@ -145,9 +134,7 @@ def _search(
     figures = match.figures if match else {}
     pmra, pmdec = (figures.get(name, np.nan) for name in ("pmra", "pmdec"))
     published = [place.pmra, place.pmdec, *fritz.get(satellite.key, (np.nan, np.nan))]
-    rivals = [
-        each for each in found if each is not match and (cut.passes(each.figures) or not high)
-    ]
+    rivals = [d for d in found if d is not match and (cut.passes(d.figures) or not high)]
     return {
         "name": satellite.name,
         "status": HIGH if high else LOW if match else MISSED,

@@ -14,18 +14,10 @@ from astropy.table import Table
 
 from gaiaphase.catalog.tap import run_query
 from gaiaphase.errors import GaiaphaseError, InputError, warn
+from gaiaphase.limits import Degrees, check_angle, check_range
 from gaiaphase.references.names import resolve_target
-from gaiaphase.settings import (
-    DEFAULT_RELEASE,
-    RELEASES,
-    Cuts,
-    Degrees,
-    Settings,
-    SettingsLike,
-    check_angle,
-    check_range,
-    gaia_release,
-)
+from gaiaphase.releases import DEFAULT_RELEASE, RELEASES, gaia_release
+from gaiaphase.settings import Cuts, Settings, SettingsLike
 from gaiaphase.sky.cone import Cone
 from gaiaphase.tables.reading import iter_table
 from gaiaphase.tables.record import record_entries
@@ -169,9 +161,8 @@ def _cone(
     radius: "Degrees | None",
     reference: Path | None,
 ) -> Cone:
-    size = check_range(
-        "--radius", FIELD_RADIUS if radius is None else radius, 1e-4, MAX_RADIUS, "deg"
-    )
+    radius = FIELD_RADIUS if radius is None else radius
+    size = check_range("--radius", radius, 1e-4, MAX_RADIUS, "deg")
     if target is not None and ra is None and dec is None:
         ra, dec = resolve_target(target, reference=reference)
     elif target is not None or ra is None or dec is None:

@@ -1,10 +1,11 @@
 """What the HATS reader and writer share: the layout of a catalogue and our record in it."""
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ValidationError
 
 from gaiaphase.errors import InputError
 from gaiaphase.folders import parse_record, stamp
-from gaiaphase.settings import Cuts, ReleaseName
+from gaiaphase.releases import ReleaseName
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 
 FORMAT_VERSION = 1
@@ -18,10 +19,8 @@ COLLECTION = "collection.properties"
 INGEST_MARKER = "ingest.json"
 
 
-class CatalogRecord(BaseModel):
+class CatalogRecord(BaseModel, frozen=True):
     """What a catalogue says of its stars."""
-
-    model_config = ConfigDict(frozen=True)
 
     format_version: int = FORMAT_VERSION
     cuts: Cuts | None = None

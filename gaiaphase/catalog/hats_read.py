@@ -9,24 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-import numpy as np
 import pyarrow.parquet as pq
 
-from gaiaphase.arrays import Floats, Ints
-from gaiaphase.catalog.hats_format import (
-    BUILDER,
-    COLLECTION,
-    INGEST_MARKER,
-    PROPERTIES,
-    RECORD_KEY,
-    leaf_path,
-    read_record,
-)
+from gaiaphase.catalog import hats_format as layout
 from gaiaphase.catalog.hats_metadata import MetadataReader
 from gaiaphase.catalog.hats_partition import Leaf, Partition, column_indices, stored_bytes
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
-from gaiaphase.sky.healpix import overlaps
 from gaiaphase.tables.columns import match_columns
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import star_schema
@@ -35,7 +24,7 @@ if TYPE_CHECKING:
     from hats.catalog import TableProperties
 
 
-_ENTRY_FILES = (*PROPERTIES, COLLECTION)
+_ENTRY_FILES = (*layout.PROPERTIES, layout.COLLECTION)
 _BYTES_PER_VALUE = 6
 
 
@@ -50,19 +39,13 @@ class Catalog(TableRecord):
     fingerprint: str
     """A hash of the metadata: it depends neither on the location nor on damage to a partition."""
 
-    def overlapping(self, ra: Floats, dec: Floats, radius: float) -> list[Ints]:
-        """The sorted indices of the partitions that touch each cone. Angles are in degrees."""
-        orders = np.array([partition.order for partition in self.partitions], dtype=np.int64)
-        pixels = np.array([partition.pixel for partition in self.partitions], dtype=np.int64)
-        return overlaps(orders, pixels, ra, dec, radius)
-
 
 def is_hats(source: str | os.PathLike[str]) -> bool:
     """Whether `source` is for `open_catalog`: a URL, or a catalogue, even an unfinished one."""
     if is_url(source):
         return True
     path = Path(source).expanduser()
-    signs = (*_ENTRY_FILES, INGEST_MARKER, "dataset/Norder=*")
+    signs = (*_ENTRY_FILES, layout.INGEST_MARKER, "dataset/Norder=*")
     try:
         return path.name in _ENTRY_FILES[::2] or any(any(path.glob(sign)) for sign in signs)
     except OSError:
@@ -98,8 +81,8 @@ def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) 
             f"{root}: is a HATS catalogue of type {properties.catalog_type}, which does not hold "
             "all stars; name the main catalogue or its collection"
         )
-    record = read_record(extras.get(RECORD_KEY), root)
-    ours = str(extras.get("hats_builder")).startswith(BUILDER)
+    record = layout.read_record(extras.get(layout.RECORD_KEY), root)
+    ours = str(extras.get("hats_builder")).startswith(layout.BUILDER)
 
     pixels, schema = reader.pixels(), reader.schema()
     folders = properties.npix_suffix == "/"
@@ -154,7 +137,7 @@ def _partitions(
     columns = tuple(matched.items())
     for order, pixel in pixels:
         suffix = "" if folders else properties.npix_suffix
-        location = f"{root}/{leaf_path(order, pixel, suffix)}"
+        location = f"{root}/{layout.leaf_path(order, pixel, suffix)}"
         known = described.get((order, pixel), {})
         files = _folder_files(location, known) if folders else [location]
         leaves = tuple(known.get(file, Leaf(file)) for file in files)

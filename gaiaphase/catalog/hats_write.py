@@ -14,20 +14,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gaiaphase import __version__
-from gaiaphase.catalog.hats_format import (
-    BUILDER,
-    INDEX_COLUMN,
-    PROPERTIES,
-    RECORD_KEY,
-    SLICE_ROWS,
-    CatalogRecord,
-    leaf_path,
-)
+from gaiaphase.catalog import hats_format as layout
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
 from gaiaphase.folders import atomic_path, remove_partials, write_file
 from gaiaphase.sky.healpix import MAX_ORDER, pixel_count, pixel_of, span
 from gaiaphase.tables.stars import floats, star_schema
+from gaiaphase.version import __version__
 
 _DIGEST_KEY = "gaiaphase_digest"
 
@@ -49,7 +41,7 @@ def write_partition(root: Path, order: int, pixel: int, stars: pa.Table) -> int:
     int
         The number of rows written.
     """
-    path = root / leaf_path(order, pixel)
+    path = root / layout.leaf_path(order, pixel)
     ra, dec = floats(stars, "ra"), floats(stars, "dec")
     if not (np.isfinite(ra).all() and (np.abs(dec) <= 90).all()):
         raise InputError(f"{path}: some stars have no valid position")
@@ -58,7 +50,7 @@ def write_partition(root: Path, order: int, pixel: int, stars: pa.Table) -> int:
         raise InputError(f"{path}: {strays} stars lie outside this pixel")
 
     schema = star_schema(stars.column_names)
-    table = stars.select(schema.names).cast(schema).add_column(0, INDEX_COLUMN, pa.array(index))
+    table = stars.select(schema.names).cast(schema).add_column(0, layout.INDEX_COLUMN, [index])
     table = table.take(np.lexsort((stars["source_id"].to_numpy(), index)))
     encodings = {f.name: "BYTE_STREAM_SPLIT" for f in schema if pa.types.is_floating(f.type)}
     with atomic_path(path) as partial:
@@ -68,16 +60,16 @@ def write_partition(root: Path, order: int, pixel: int, stars: pa.Table) -> int:
             table.schema,
             compression="zstd",
             use_dictionary=False,
-            column_encoding=encodings | {INDEX_COLUMN: "DELTA_BINARY_PACKED"},
+            column_encoding=encodings | {layout.INDEX_COLUMN: "DELTA_BINARY_PACKED"},
             write_page_checksum=True,
         ) as writer:
-            writer.write_table(table, row_group_size=SLICE_ROWS)
+            writer.write_table(table, row_group_size=layout.SLICE_ROWS)
             writer.add_key_value_metadata({_DIGEST_KEY: _digest(table)})
     return len(table)
 
 
 def finish_catalog(
-    root: Path, *, name: str, partitions: Sequence[tuple[int, int]], record: CatalogRecord
+    root: Path, *, name: str, partitions: Sequence[tuple[int, int]], record: layout.CatalogRecord
 ) -> None:
     """Write the metadata that makes written partitions a catalogue. Can be repeated.
 
@@ -89,7 +81,7 @@ def finish_catalog(
         The name that HATS tools show.
     partitions : sequence of (order, pixel)
         Every partition that `write_partition` has written.
-    record : CatalogRecord
+    record : layout.CatalogRecord
         The cuts that were applied, the release and the area covered, where known.
     """
     if not partitions:
@@ -97,7 +89,7 @@ def finish_catalog(
     cells = sorted({(int(o), int(p)) for o, p in partitions}, key=lambda cell: span(*cell))
     footers, digest, size = None, hashlib.sha256(), 0
     for cell in cells:
-        relative = leaf_path(*cell)
+        relative = layout.leaf_path(*cell)
         try:
             footer = pq.read_metadata(root / relative)
             footer.set_file_path(relative.removeprefix("dataset/"))
@@ -117,15 +109,15 @@ def finish_catalog(
         "hats_nrows": footers.num_rows,
         "hats_col_ra": "ra",
         "hats_col_dec": "dec",
-        "hats_col_healpix": INDEX_COLUMN,
+        "hats_col_healpix": layout.INDEX_COLUMN,
         "hats_col_healpix_order": MAX_ORDER,
         "hats_npix_suffix": ".parquet",
         "hats_order": max(order for order, _ in cells),
         "hats_estsize": size // 1024,
-        "hats_builder": f"{BUILDER} v{__version__}",
+        "hats_builder": f"{layout.BUILDER} v{__version__}",
         "hats_version": "v1.0",
         "moc_sky_fraction": f"{sum(1 / pixel_count(order) for order, _ in cells):.8f}",
-        RECORD_KEY: record.model_dump_json(),
+        layout.RECORD_KEY: record.model_dump_json(),
         _DIGEST_KEY: digest.hexdigest(),
     }
     remove_partials(root, "dataset/*/*/")
@@ -133,11 +125,10 @@ def finish_catalog(
         footers.write_metadata_file(partial)
     with atomic_path(root / "dataset/_common_metadata") as partial:
         pq.write_metadata(footers.schema.to_arrow_schema().remove_metadata(), partial)
-    write_file(
-        root / "partition_info.csv", "Norder,Npix\n" + "".join(f"{o},{p}\n" for o, p in cells)
-    )
+    rows = "".join(f"{order},{pixel}\n" for order, pixel in cells)
+    write_file(root / "partition_info.csv", f"Norder,Npix\n{rows}")
     # The properties come last, because they make the catalogue openable.
-    for file in PROPERTIES:
+    for file in layout.PROPERTIES:
         write_file(root / file, "".join(f"{key}={value}\n" for key, value in properties.items()))
 
 
@@ -153,7 +144,7 @@ def _digest(table: pa.Table) -> str:
 def remove_catalog(root: Path, *others: str) -> None:
     """Remove a catalogue and some files beside it, beginning with what makes it openable."""
     with os_errors(root, "the earlier catalogue cannot be removed", GaiaphaseError):
-        for name in (*PROPERTIES, "partition_info.csv", *others):
+        for name in (*layout.PROPERTIES, "partition_info.csv", *others):
             (root / name).unlink(missing_ok=True)
         if (root / "dataset").exists():
             shutil.rmtree(root / "dataset")

@@ -18,8 +18,8 @@ from typing import IO, TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
-from gaiaphase import __version__
 from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase.version import __version__
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem

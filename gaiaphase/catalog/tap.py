@@ -11,9 +11,9 @@ import requests
 import urllib3
 from pyvo.dal import AsyncTAPJob, DALAccessError, DALQueryError
 
-from gaiaphase import __version__
 from gaiaphase.errors import GaiaphaseError
 from gaiaphase.network import is_refusal, network_cause
+from gaiaphase.version import __version__
 
 ATTEMPTS = 4
 FIRST_PAUSE = 0.5

@@ -4,43 +4,20 @@ import math
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 import gaiaphase
-from gaiaphase.cli import console
-from gaiaphase.cli.options import (
-    CLUSTER,
-    CONE,
-    SETTINGS,
-    SIGNIFICANCE,
-    BackgroundArgument,
-    InputsArgument,
-    Out,
-    Shared,
-    Texts,
-    argument,
-    option,
-    pairs,
-    takes,
-)
-from gaiaphase.folders import write_file
-from gaiaphase.settings import MIN_HOST_LATITUDE, MIN_LATITUDE
+from gaiaphase.cli import console, options
+from gaiaphase.cli.options import CLUSTER, CONE, SETTINGS, Out, Shared, Texts, option, takes
+from gaiaphase.limits import MIN_HOST_LATITUDE, MIN_LATITUDE
 
-_SHOWN = {"m_v": ".1f", "ts": ".1f", "p_field": ".1e", "sigma_w": ".1f", "sigma_p": ".1f"}
-_SHOWN |= {"n_stars": ",d", "pmra_residual": "+.2f", "pmdec_residual": "+.2f", "chance": ".0%"}
-_INJECTION = (
-    "fields",
-    *CONE,
-    "release",
-    "ranges",
-    "isochrone",
-    "seed",
-    "backend",
-    *CLUSTER,
-    *SETTINGS,
-)
+_SHOWN = ("name", "status", "m_v", "ts", "p_field", "sigma_w", "sigma_p", "n_stars")
+_MOCKS = ("fields", *CONE, "release", "ranges", "isochrone", "seed")
+_INJECTION = (*_MOCKS, "backend", *CLUSTER, *SETTINGS)
 
 
-@takes("mocks", "method", *SIGNIFICANCE, *_INJECTION, min_latitude=MIN_HOST_LATITUDE)
-def sensitivity(out: Out, background: BackgroundArgument = None, **shared: Shared) -> None:
+@takes("mocks", "method", *options.SIGNIFICANCE, *_INJECTION, min_latitude=MIN_HOST_LATITUDE)
+def sensitivity(out: Out, background: options.BackgroundArgument = None, **shared: Shared) -> None:
     """Inject mock dwarfs and fit the search's selection function. The same command resumes."""
     result = console.watched(gaiaphase.sensitivity, background or None, out, **shared)
     mocks, density = result.mocks, result.fields["density"]
@@ -65,13 +42,13 @@ def sensitivity(out: Out, background: BackgroundArgument = None, **shared: Share
     if result.has_selection:
         from gaiaphase.report.recovery import plot_sensitivity
 
-        write_file(result.path / "sensitivity.png", plot_sensitivity(result).png())
+        plot_sensitivity(result).write(result.path / "sensitivity.png")
         written = "mocks.parquet, efficiency.ecsv, selection.json and sensitivity.png"
     console.out.print(f"Wrote {written} in {result.path}")
 
 
 @takes(*_INJECTION, mocks=3000, min_latitude=MIN_HOST_LATITUDE)
-def calibrate(out: Out, background: BackgroundArgument = None, **shared: Shared) -> None:
+def calibrate(out: Out, background: options.BackgroundArgument = None, **shared: Shared) -> None:
     """Refit n(N) of the paper's method to mock dwarfs. The same command resumes."""
     import numpy as np
 
@@ -80,10 +57,8 @@ def calibrate(out: Out, background: BackgroundArgument = None, **shared: Shared)
 
     out, settings = out.expanduser(), shared["settings"]
     table = console.watched(gaiaphase.calibrate, background or None, out, **shared)
-    write_file(out / "calibration.png", plot_calibration(table).png())
-    formats = {"density": ",.0f", "n_mocks": ",d"} | dict.fromkeys(table.colnames[2:], ".2f")
-    rows = [[format(row[name], spec) for name, spec in formats.items()] for row in table]
-    console.print_table(list(formats), rows)
+    plot_calibration(table).write(out / "calibration.png")
+    console.print_rows(map(dict, table), table.colnames)
     fit = table.meta
     slope = "(not fitted)" if fit["n_slope_error"] is None else f"± {fit['n_slope_error']:.2f}"
     console.out.print(
@@ -101,9 +76,9 @@ def calibrate(out: Out, background: BackgroundArgument = None, **shared: Shared)
     console.out.print(f"To use it: gaiaphase search --config {out / calibration.SETTINGS} ...")
 
 
-@takes("method", *SIGNIFICANCE, "reference", "backend", *CLUSTER, *SETTINGS)
+@takes("method", *options.SIGNIFICANCE, "reference", "backend", *CLUSTER, *SETTINGS)
 def validate(
-    inputs: InputsArgument,
+    inputs: options.InputsArgument,
     out: Annotated[Path | None, option("DIR", "A folder for validation.ecsv.")] = None,
     **shared: Shared,
 ) -> None:
@@ -111,13 +86,10 @@ def validate(
     from gaiaphase.analysis import validation
 
     table = console.watched(gaiaphase.validate, inputs, out, **shared)
-    shown = {name: spec for name, spec in _SHOWN.items() if name in table.colnames}
-    rows = []
-    for row in table:
-        cells = ("-" if math.isnan(row[n]) else format(row[n], spec) for n, spec in shown.items())
-        rows.append([row["name"], row["status"], *cells])
-    heads = [f"d_{n.removesuffix('_residual')}" if n.endswith("_residual") else n for n in shown]
-    console.print_table(["name", "status", *heads], rows, left=("name", "status"))
+    names = [
+        name for name in (*_SHOWN, *validation.RESIDUALS[:2], "chance") if name in table.columns
+    ]
+    console.print_rows(map(dict, table), names, pmra_residual="d_pmra", pmdec_residual="d_pmdec")
     counts = ", ".join(f"{(table['status'] == s).sum()} {s}" for s in validation.STATUSES)
     console.out.print(f"Satellites: {counts}; high is {table.meta['cut']}")
     high = table[table["status"] == validation.HIGH]
@@ -133,7 +105,7 @@ def validate(
 
 @takes("seed", min_latitude=MIN_LATITUDE)
 def forecast(
-    sensitivity: Annotated[Path, argument("SENSITIVITY", "The folder of a sensitivity run.")],
+    sensitivity: Annotated[Path, typer.Argument(help="The folder of a sensitivity run.")],
     out: Annotated[Path | None, option("DIR", "A folder for forecast.ecsv.")] = None,
     run: Annotated[Path | None, option("DIR", "Take area and densities from this search.")] = None,
     known_m_v: Annotated[float, option("MAG", "Brighter satellites are not new anywhere.")] = -8.0,
@@ -141,23 +113,15 @@ def forecast(
     **shared: Shared,
 ) -> None:
     """Expect how many new satellites a search finds, inside PS1 and outside both PS1 and DES."""
-    changes, min_latitude = dict(pairs("--census", census, "NUMBER", float)), shared["min_latitude"]
+    changes = dict(options.pairs("--census", census, "NUMBER", float))
+    min_latitude = shared["min_latitude"]
     from gaiaphase.analysis.forecast import TABLE
 
-    table = gaiaphase.forecast(
-        sensitivity, out, run=run, known_m_v=known_m_v, census=changes, **shared
-    )
-    rows = [
-        [
-            row["region"],
-            *(f"{row[name]:.1f}" for name in ("satellites", "found", "new")),
-            f"{row['new_low']:.1f}-{row['new_high']:.1f}",
-            f"{row['count_low']}-{row['count_high']}",
-        ]
-        for row in table
-    ]
-    heads = ["region", "satellites", "found", "new", "68% of mean", "68% of count"]
-    console.print_table(heads, rows, left=("region",))
+    shared |= {"run": run, "known_m_v": known_m_v, "census": changes}
+    table = gaiaphase.forecast(sensitivity, out, **shared)
+    table["68% of mean"] = [f"{row['new_low']:.1f}-{row['new_high']:.1f}" for row in table]
+    table["68% of count"] = [f"{row['count_low']}-{row['count_high']}" for row in table]
+    console.print_rows(map(dict, table), [*table.colnames[:4], *table.colnames[-2:]])
     console.out.print(f"At |b| > {min_latitude:g} degrees outside DES, with {table.meta['cut']}")
     if out:
         console.out.print(f"Wrote {out / TABLE}")
@@ -166,7 +130,7 @@ def forecast(
 @takes("seed", "min_latitude", *CLUSTER, *SETTINGS, fields=4000)
 def false_alarms(
     out: Annotated[Path, option("FILE", "The calibration to write, as JSON.")],
-    inputs: BackgroundArgument = None,
+    inputs: options.BackgroundArgument = None,
     **shared: Shared,
 ) -> None:
     """Rebuild the calibration of p_field from fields that hold no dwarf.

@@ -8,13 +8,13 @@ from typing import Annotated
 
 import typer
 
-from gaiaphase import __version__
 from gaiaphase.cli.analyses import calibrate, false_alarms, forecast, sensitivity, validate
 from gaiaphase.cli.console import err, out
 from gaiaphase.cli.getting import fetch, ingest, simulate
 from gaiaphase.cli.listing import report, select
 from gaiaphase.cli.searching import demo, reduce, search
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError, log
+from gaiaphase.version import __version__
 
 
 def _typer() -> typer.Typer:

@@ -1,22 +1,24 @@
 """The terminal: results go to standard output, progress and messages to standard error."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from rich import box
+from rich import box, progress
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
 from rich.table import Column, Table
 
 Result = TypeVar("Result")
+
+FORMATS = {
+    **dict.fromkeys(("pmra", "pmdec", "pmra_residual", "pmdec_residual"), "+.2f"),
+    **dict.fromkeys(("ts", "sigma_w", "sigma_p", "m_v", "satellites", "found", "new"), ".1f"),
+    **dict.fromkeys(("p_field", "n_false"), ".1e"),
+    **dict.fromkeys(("n", "n_error", "n_fit"), ".2f"),
+    **dict.fromkeys(("chance", "detected", "recovered"), ".0%"),
+    **dict.fromkeys(("n_stars", "n_mocks", "mocks", "fields", "flagged", "removed"), ",d"),
+} | {"ra": ".3f", "dec": "+.3f", "distance": ".0f", "density": ",.0f"}
+_TEXTS = ("", "name", "flags", "status", "region", "columns", "cut", "removes")
 
 # Markup is off because file and object names are the user's text.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -36,17 +38,24 @@ def print_table(
     Console(markup=False, highlight=False, emoji=False, width=1000).print(table)
 
 
+def print_rows(rows: Iterable[Mapping[str, Any]], names: Sequence[str], **heads: str) -> None:
+    """Print these columns, each in its usual format, and some under other `heads`."""
+
+    def cell(value: Any, name: str) -> str:
+        return "-" if value is None or value != value else format(value, FORMATS.get(name, ""))
+
+    cells = [[cell(row[name], name) if name in row else "" for name in names] for row in rows]
+    print_table([heads.get(name, name) for name in names], cells, left=_TEXTS)
+
+
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     """Yield a function of (what is counted, how many are done, how many in all) that draws bars."""
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        TimeRemainingColumn(),
-    )
-    bars = Progress(*columns, console=err, refresh_per_second=2, speed_estimate_period=300)
+    label = progress.TextColumn("{task.description}", markup=False)
+    count = progress.MofNCompleteColumn()
+    times = progress.TimeElapsedColumn(), progress.TimeRemainingColumn()
+    columns = label, progress.BarColumn(), count, *times
+    bars = progress.Progress(*columns, console=err, refresh_per_second=2, speed_estimate_period=300)
 
     def report(what: str, done: int, total: int) -> None:
         known = {task.description: task.id for task in bars.tasks}
@@ -64,5 +73,5 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
 
 def watched(function: Callable[..., Result], *arguments: object, **keywords: object) -> Result:
     """Call a function that takes `progress`, and draw its bars."""
-    with progress_bar() as progress:
-        return function(*arguments, progress=progress, **keywords)
+    with progress_bar() as report:
+        return function(*arguments, progress=report, **keywords)

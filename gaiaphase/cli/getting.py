@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 import gaiaphase
 from gaiaphase.cli import console
-from gaiaphase.cli.options import CLUSTER, CONE, SETTINGS, Shared, argument, option, takes
+from gaiaphase.cli.options import CLUSTER, CONE, SETTINGS, Shared, option, takes
 from gaiaphase.errors import InputError
-from gaiaphase.settings import DEFAULT_RELEASE
+from gaiaphase.releases import DEFAULT_RELEASE
 
 
 @takes("target", *CONE, "release", "config", "changes", "reference")
@@ -31,7 +33,7 @@ def fetch(
 @takes(*SETTINGS, *CLUSTER)
 def ingest(
     inputs: Annotated[
-        list[str], argument("INPUT...", "Tables, folders of them, or HATS folders or URLs.")
+        list[str], typer.Argument(help="Tables, folders of them, or HATS catalogues.")
     ],
     out: Annotated[str, option("DIR", "The folder of the new catalogue.")],
     **shared: Shared,
@@ -68,9 +70,8 @@ def simulate(
     from gaiaphase.mocks.simulation import TRUTH
 
     shared |= {"min_density": min_density, "max_density": max_density}
-    truth = console.watched(
-        gaiaphase.simulate, out, dwarfs=read_dwarfs(plant) if plant else dwarfs or 0, **shared
-    )
+    shared["dwarfs"] = read_dwarfs(plant) if plant else dwarfs or 0
+    truth = console.watched(gaiaphase.simulate, out, **shared)
     console.out.print(f"Wrote {truth.meta['n_stars']:,} stars to {out}")
     planted = f"{len(truth):,}, with {truth['n_observed'].sum():,} stars"
     console.out.print(f"Planted dwarfs: {planted}; see {out / TRUTH}")

@@ -2,15 +2,19 @@
 
 import inspect
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
-from functools import wraps
+from collections.abc import Callable, Iterator
+from functools import partial, wraps
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 import typer
 
 from gaiaphase.errors import InputError
-from gaiaphase.settings import MAX_P_FIELD, MIN_SIGMA_P, RELEASES, Settings
+from gaiaphase.limits import MAX_N_FALSE, MAX_P_FIELD, MIN_SIGMA_P, SMALL_RUN_P_FIELD
+from gaiaphase.releases import RELEASES
+
+if TYPE_CHECKING:
+    from gaiaphase.settings import Settings
 
 Shared: TypeAlias = Any
 """The value of a shared option, which a command hands on to its Python function."""
@@ -21,19 +25,13 @@ def option(metavar: str, text: str, *flags: str) -> object:
     return typer.Option(*flags, metavar=metavar or None, help=text)
 
 
-def argument(metavar: str, text: str) -> object:
-    """An argument's annotation."""
-    return typer.Argument(metavar=metavar, help=text)
-
-
-_INPUT = "Table files, or a HATS folder or URL."
-InputsArgument = Annotated[list[str], argument("INPUT...", _INPUT)]
-BackgroundArgument = Annotated[
-    list[str] | None, argument("[INPUT...]", f"{_INPUT} With none, the fields are synthetic.")
-]
-RunArgument = Annotated[Path, argument("RUN", "A run folder.")]
-Out = Annotated[Path, option("DIR", "The folder for the results.")]
 Texts = list[str] | None
+_INPUT = "Table files, or a HATS folder or URL."
+_BACKGROUND = f"{_INPUT} With none, the fields are synthetic."
+InputsArgument = Annotated[list[str], typer.Argument(metavar="INPUT...", help=_INPUT)]
+BackgroundArgument = Annotated[Texts, typer.Argument(metavar="[INPUT...]", help=_BACKGROUND)]
+RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
+Out = Annotated[Path, option("DIR", "The folder for the results.")]
 
 _PAPER = "The cut of the paper's method"
 _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
@@ -43,16 +41,8 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "radius": (float | None, None, ("DEG", "The radius of a cone round that position.")),
     "min_latitude": (float, 0.0, ("DEG", "Leave out what lies at |b| below this.")),
     "release": (str | None, None, ("|".join(RELEASES), "The Gaia release.")),
-    "method": (
-        Literal["likelihood", "paper"] | None,
-        None,
-        ("", "How candidates are found; likelihood unless the settings say otherwise."),
-    ),
-    "backend": (
-        Literal["auto", "cpu", "gpu"],
-        "auto",
-        ("", "Where the filter runs; with auto each worker uses a GPU if it has one."),
-    ),
+    "method": (Literal["likelihood", "paper"] | None, None, ("", "By default the likelihood.")),
+    "backend": (Literal["auto", "cpu", "gpu"], "auto", ("", "With auto, a GPU if there is one.")),
     "workers": (int | None, None, ("N", "Local Dask workers; 0 runs without a cluster.")),
     "scheduler": (str | None, None, ("ADDRESS", "Address or scheduler file of a running cluster.")),
     "config": (Path | None, None, ("FILE", "Settings, as TOML.")),
@@ -67,6 +57,17 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "min_sigma_w": (float | None, None, ("X", f"{_PAPER}; by default that of the release.")),
     "min_sigma_p": (float, MIN_SIGMA_P, ("X", f"{_PAPER}.")),
     "max_p_field": (float, MAX_P_FIELD, ("P", "The likelihood's cut: one false alarm a sky.")),
+    "known_radius": (float | None, None, ("DEG", "Least radius of a known object; 0.1.")),
+    "known_scale": (float | None, None, ("X", "Multiplies the radii of large objects; 1.")),
+    "min_dec": (float | None, None, ("DEG", "Keep Dec from this up; -60.")),
+    "sigma_w": (float | None, None, ("X", f"{_PAPER}; by default that of the release.")),
+    "sigma_p": (float, MIN_SIGMA_P, ("X", f"{_PAPER}.")),
+    "n_false": (float, MAX_N_FALSE, ("X", "Likelihood: keep below this.")),
+    "p_field": (float, SMALL_RUN_P_FIELD, ("P", "Likelihood: keep below this.")),
+    "stream_width": (float | None, None, ("DEG", "Half-width of the Sagittarius track; 10.")),
+    "stream_pm": (float | None, None, ("MAS/YR", "Remove motions this near to the stream's; 1.5.")),
+    "confirm_radius": (float | None, None, ("DEG", "Radius of the match with RUN2; 1.")),
+    "confirm_pm": (float | None, None, ("MAS/YR", "Largest difference in motion from RUN2; any.")),
 }
 """By the name of the Python argument: its type, its default, and the arguments of `option`."""
 
@@ -80,51 +81,36 @@ Command = Callable[..., None]
 
 
 def takes(*names: str, **defaults: object) -> Callable[[Command], Command]:
-    """Give a command shared options as its keyword arguments; some with defaults of its own."""
-    rows = {name: _OPTIONS[name] for name in (*names, *defaults)}
-    return with_options(
-        {n: (kind, defaults.get(n, usual), text) for n, (kind, usual, text) in rows.items()}
-    )
-
-
-def with_options(
-    rows: Mapping[str, tuple[object, object, tuple[str, ...]]],
-) -> Callable[[Command], Command]:
-    """The same for any options in the form of the shared ones."""
-    added = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=default,
-            annotation=Annotated[kind, option(*text)],
-        )
-        for name, (kind, default, text) in rows.items()
-    ]
+    """Give a command these options as its keyword arguments; some with defaults of its own."""
+    defaults = {name: _OPTIONS[name][1] for name in names} | defaults
+    hints = {name: Annotated[_OPTIONS[name][0], option(*_OPTIONS[name][2])] for name in defaults}
+    keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    added = [keyword(name, default=defaults[name], annotation=hints[name]) for name in defaults]
 
     def decorate(function: Command) -> Command:
         @wraps(function)
-        def command(*arguments: object, **given: Any) -> None:
-            given = {each.name: each.default for each in added} | given
-            if "config" in rows:
+        def command(*arguments: object, **chosen: Any) -> None:
+            given: dict[str, Any] = defaults | chosen
+            if "config" in given:
                 given["settings"] = load_settings(*(given.pop(name, None) for name in SETTINGS))
-            if "ranges" in rows:
+            if "ranges" in given:
                 given["ranges"] = dict(pairs("--range", given["ranges"], "LOW:HIGH", _span))
-            if "release" in rows:
-                given["release"] = given["release"] and given["release"].lower()
+            if given.get("release"):
+                given["release"] = given["release"].lower()
             function(*arguments, **given)
 
-        own = [
-            p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_KEYWORD
-        ]
+        *own, _ = inspect.signature(function).parameters.values()
         command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-        command.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
+        command.__annotations__ = function.__annotations__ | hints
         return command
 
     return decorate
 
 
-def load_settings(config: Path | None, changes: Texts = None, columns: Texts = None) -> Settings:
+def load_settings(config: Path | None, changes: Texts = None, columns: Texts = None) -> "Settings":
     """The settings of `--config`, overridden by `--set` and `--column`."""
+    from gaiaphase.settings import Settings
+
     values = dict(pairs("--set", changes, "VALUE", _value))
     values |= {f"columns.{name}": text for name, text in pairs("--column", columns, "VALUE", str)}
     return Settings.load(config).updated(values)

@@ -2,9 +2,7 @@
 
 from collections import defaultdict
 
-import pyarrow as pa
-
-from gaiaphase.cli.console import err, out, print_table
+from gaiaphase.cli.console import err, out, print_rows
 from gaiaphase.compute.cluster import default_workers
 from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline import schema
@@ -12,28 +10,13 @@ from gaiaphase.pipeline.batches import make_batches
 from gaiaphase.pipeline.job import Job
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import RunStore
+from gaiaphase.sky.projection import PHASE_SPACE
 
 SHOWN = 15
 
-_FORMATS = {
-    "ra": ".3f",
-    "dec": "+.3f",
-    "pmra": "+.2f",
-    "pmdec": "+.2f",
-    "ts": ".1f",
-    "p_field": ".1e",
-    "n_false": ".1e",
-    "distance": ".0f",
-    "sigma_w": ".1f",
-    "sigma_p": ".1f",
-    "n_stars": ",d",
-}
-_DROPPED = {
-    "repeated": "repeated",
-    "incomplete": "incomplete",
-    "motion": "too fast",
-    "parallax": "too near",
-}
+_FIGURES = (*PHASE_SPACE, "ts", "p_field", "n_false", "distance", "sigma_w", "sigma_p", "n_stars")
+_DROPPED = {name: name for name in ("repeated", "incomplete")}
+_DROPPED |= {"motion": "too fast", "parallax": "too near"}
 
 
 def print_run(run: Run) -> None:
@@ -49,27 +32,14 @@ def print_run(run: Run) -> None:
     states = ", ".join(f"{count:,} {status}" for status, count in record["fields"].items())
     out.print(f"Fields: {states or 'none'}")
     candidates = run.arrow("candidates")
-    if len(candidates):
-        print_candidates(candidates.slice(0, SHOWN))
+    if shown := candidates.slice(0, SHOWN).to_pylist():
+        figures = [name for name in _FIGURES if name in shown[0]]
+        flagged = (row | {"flags": " ".join(schema.flags(row))} for row in shown)
+        print_rows(flagged, ["candidate_id", "name", *figures, "flags"], candidate_id="id")
     more = f", the first {SHOWN} shown" if len(candidates) > SHOWN else ""
     out.print(f"Candidates: {len(candidates):,}{more}; see {run.path / 'candidates.ecsv'}")
     if not run.complete:
         _print_missing(run)
-
-
-def print_candidates(candidates: pa.Table) -> None:
-    """A table of candidates."""
-    formats = {name: spec for name, spec in _FORMATS.items() if name in candidates.column_names}
-    rows = [
-        [
-            str(row["candidate_id"]),
-            row["name"],
-            *("-" if row[name] is None else format(row[name], s) for name, s in formats.items()),
-            " ".join(name[5:] for name in row if name.startswith("flag_") and row[name]),
-        ]
-        for row in candidates.to_pylist()
-    ]
-    print_table(["id", "name", *formats, "flags"], rows, left=("name", "flags"))
 
 
 def print_estimate(job: Job, store: RunStore, workers: int | None) -> None:
@@ -111,7 +81,7 @@ def _print_missing(run: Run) -> None:
 
 def print_lists(lists: Lists) -> None:
     """How long each list is and where it lies, with whatever it lacks."""
-    lacking = [row["cut"] for row in lists.record["cuts"] if row["flagged"] is None]
+    lacking = lists.not_applied()
     caveat = f" (cuts not applied: {', '.join(lacking)})" if lacking else ""
     caveat += "" if lists.run.complete else " (INCOMPLETE run)"
     for name, rows in lists.arrow().items():

@@ -1,31 +1,20 @@
 """The commands that search: `search`, `reduce` and `demo`."""
 
 import warnings
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import gaiaphase
-from gaiaphase.cli import console
-from gaiaphase.cli.options import (
-    CLUSTER,
-    CONE,
-    SETTINGS,
-    InputsArgument,
-    Out,
-    RunArgument,
-    Shared,
-    option,
-    takes,
-)
-from gaiaphase.lists.rules import KNOWN
+from gaiaphase.cli import console, options
+from gaiaphase.cli.options import CLUSTER, CONE, SETTINGS, Out, Shared, option, takes
 
 
 @takes("target", *CONE, "min_latitude", "method", "backend", *CLUSTER, *SETTINGS, "reference")
 def search(
-    inputs: InputsArgument,
+    inputs: options.InputsArgument,
     out: Annotated[Path, option("DIR", "The run folder.")],
     scheduler_file: Annotated[
         Path | None, option("FILE", "A running cluster's scheduler file.")
@@ -46,32 +35,23 @@ def search(
     from gaiaphase.compute.driver import Compute
     from gaiaphase.pipeline.job import Job
     from gaiaphase.pipeline.plan import make_area
-    from gaiaphase.pipeline.run import Run
     from gaiaphase.pipeline.store import RunStore
 
-    area = make_area(
-        **{name: shared[name] for name in ("target", *CONE, "min_latitude", "reference")}
-    )
-    compute = partial(
-        Compute,
-        shared["workers"],
-        scheduler_file or shared["scheduler"],
-        backend=shared["backend"],
-        dashboard=dashboard,
-    )
-    workers = compute().workers
-    job = Job.plan(inputs, area, shared["settings"].choosing(method=shared["method"]), shard)
+    shared["scheduler"], settings = scheduler_file or shared["scheduler"], shared.pop("settings")
+    where = {name: shared.pop(name) for name in ("backend", *CLUSTER)}
+    compute, method = Compute(dashboard=dashboard, **where), shared.pop("method")
+    job = Job.plan(inputs, make_area(**shared), settings.choosing(method=method), shard)
     if dry_run:
-        print_estimate(job, RunStore(out), workers)
+        print_estimate(job, RunStore(out), compute.workers)
         return
     with console.progress_bar() as progress:
-        succeeded = job.run(RunStore(out), compute(progress))
-    print_run(Run(out))
+        succeeded = job.run(RunStore(out), replace(compute, progress=progress))
+    print_run(gaiaphase.Run(out))
     if not succeeded:
         raise typer.Exit(1)
 
 
-def reduce(run: RunArgument) -> None:
+def reduce(run: options.RunArgument) -> None:
     """Merge the batches that a run has saved so far, and write its results again."""
     from gaiaphase.cli.results import print_run
 
@@ -85,36 +65,27 @@ def demo(out: Out = Path("gaiaphase-demo"), **shared: Shared) -> None:
     """Plant dwarfs in a synthetic sky, search it, print found beside planted, and report."""
     from gaiaphase.analysis.demo import run_demo
     from gaiaphase.cli.results import print_lists, print_run
+    from gaiaphase.lists.rules import KNOWN
 
     run, pairs = console.watched(run_demo, out, **shared)
     print_run(run)
     rows = []
     for number, (dwarf, found) in enumerate(pairs, 1):
-        rows.append([str(number), "planted", *_cells(dwarf), ""])
-        rows.append(
-            ["", "found", *_cells(found), f"{found['candidate_id']:.0f}"]
-            if found
-            else ["", "missed", *[""] * 6]
-        )
+        rows.append({"dwarf": number, "": "planted", **dwarf})
+        rows.append({"": "found", **found} if found else {"": "missed"})
     console.out.print()
-    heads = ["dwarf", "", "ra", "dec", "pmra", "pmdec", "n_stars", "candidate"]
-    console.print_table(heads, rows, left=("",))
+    names = ["dwarf", "", "ra", "dec", "pmra", "pmdec", "n_stars", "candidate_id"]
+    console.print_rows(rows, names, candidate_id="candidate")
     count = sum(found is not None for _, found in pairs)
     console.out.print(f"Found {count} of {len(pairs)} planted dwarfs.")
     console.out.print("\nThe sky is synthetic, so no catalogue of the real one is used.")
     with warnings.catch_warnings(), console.progress_bar() as progress:
         # The lines of print_lists say the same.
         warnings.filterwarnings("ignore", "Cuts NOT APPLIED")
-        lists = gaiaphase.make_lists(
-            run, rules={"skip": [*KNOWN, "sagittarius", "published", "dust"]}
-        )
+        skipped = [*KNOWN, "sagittarius", "published", "dust"]
+        lists = gaiaphase.make_lists(run, rules={"skip": skipped})
         page = gaiaphase.write_report(run, top=6, progress=progress)
     print_lists(lists)
     console.out.print(f"Report: {page}")
     if not run.complete:
         raise typer.Exit(1)
-
-
-def _cells(row: dict[str, float]) -> list[str]:
-    formats = {"ra": ".3f", "dec": "+.3f", "pmra": "+.2f", "pmdec": "+.2f", "n_stars": ".0f"}
-    return [format(row[name], spec) for name, spec in formats.items()]

@@ -49,9 +49,10 @@ def open_cluster(
             client = Client(cluster, set_as_default=False)
         stack.callback(client.close)
         if scheduler is None:
-            client.run(_ignore_interrupts)
+            # Ctrl-C reaches every process of the terminal; only the client should act on it.
+            client.run(lambda: str(signal.signal(signal.SIGINT, signal.SIG_IGN)))
         if backend == "gpu":
-            client.run(_check_gpu)
+            client.run(lambda: get_backend("gpu").name)
         if client.dashboard_link:
             log.info(f"Dask dashboard: {client.dashboard_link}")
         yield client
@@ -164,12 +165,3 @@ def _quiet() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-
-
-def _ignore_interrupts() -> None:
-    """Ctrl-C reaches every process of the terminal; only the client should act on it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _check_gpu() -> None:
-    get_backend("gpu")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 
 from gaiaphase.compute.cluster import Address, open_cluster
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError, cause, log, warn
-from gaiaphase.settings import check_count
+from gaiaphase.limits import check_count
 from gaiaphase.wavelet.backend import BackendName, get_backend
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Driver:
         tasks: Sequence[Task],
         name: str,
         counting: str,
-        blame: Callable[[Task], str],
+        blame: str,
         *,
         done: int = 0,
         size: Callable[[Task], int] = lambda _: 1,
@@ -99,12 +99,11 @@ class Driver:
         counting, done, size
             For `progress`: what is counted, how many were done before, and each task's share.
         blame
-            Gives the start of the message for a task that failed.
+            Starts the message if a task fails. The task's `label` follows, if it has one.
         finish_others
             Raise the first failure only at the end, and not at once.
         """
         total, failure = done + sum(map(size, tasks)), None
-        self.report(counting, done, total)
         for task, outcome in self.outcomes(function, tasks, name):
             if not isinstance(outcome, Exception):
                 yield task, outcome
@@ -114,7 +113,9 @@ class Driver:
             if not finish_others:
                 break
         if failure:
-            raise GaiaphaseError(f"{blame(failure[0])}: {cause(failure[1])}") from failure[1]
+            task, error = failure
+            parts = blame, getattr(task, "label", ""), cause(error)
+            raise GaiaphaseError(": ".join(filter(None, parts))) from error
 
     def outcomes(
         self, function: Callable[[Task], Result], tasks: Iterable[Task], name: str
@@ -158,9 +159,8 @@ def _with_warnings(function: Callable[[Task], Result], task: Task) -> Attempt[Re
     """A task's result, and its warnings for the user, who may sit at another machine."""
     with warnings.catch_warnings(record=True, action="always", category=GaiaphaseWarning) as caught:
         result = function(task)
-    return result, list(
-        dict.fromkeys(str(each.message) for each in caught if each.category in _SHOWN)
-    )
+    shown = (str(each.message) for each in caught if each.category in _SHOWN)
+    return result, list(dict.fromkeys(shown))
 
 
 def _in_process(

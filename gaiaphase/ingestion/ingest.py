@@ -6,7 +6,7 @@ in those files and gathered from them. No task holds more than about a million r
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,17 +22,10 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Driver, Progress
 from gaiaphase.errors import InputError, warn
 from gaiaphase.folders import atomic_path
-from gaiaphase.ingestion.partitioning import (
-    REUSED_NAME,
-    IdTask,
-    PartitionTask,
-    check_ids,
-    choose_pixels,
-    gather_partition,
-)
-from gaiaphase.ingestion.read_task import BadSource, read_sources
+from gaiaphase.ingestion import partitioning
+from gaiaphase.ingestion.partitioning import IdTask, PartitionTask, check_ids, gather_partition
 from gaiaphase.ingestion.receipts import IngestStore, IngestSummary
-from gaiaphase.ingestion.sources import Source, group_sources, list_sources
+from gaiaphase.ingestion.sources import BadSource, Source, group_sources, list_sources, read_sources
 from gaiaphase.ingestion.spill import Spill
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.healpix import span
@@ -97,28 +90,21 @@ def ingest(
     return summary
 
 
-def _read(
-    driver: Driver, store: IngestStore, sources: Sequence[Source], settings: Settings
-) -> None:
+def _read(driver: Driver, store: IngestStore, sources: list[Source], settings: Settings) -> None:
     done = {name for receipt in store.receipts for name in receipt.stamps}
+    driver.report("files read", len(done), len(sources))
     read = partial(read_sources, store.scratch, settings)
+    labels = "ingest-read", "files read", store.unfinished
     # Tables in memory stay in this process, since tasks never carry stars.
     for in_memory, runner in ((True, replace(driver, client=None)), (False, driver)):
-        some = [source for source in sources if isinstance(source.content, pa.Table) == in_memory]
-        waiting = [source for source in some if source.name not in done]
-        for _, result in runner.results(
-            read,
-            group_sources(waiting),
-            "ingest-read",
-            "files read",
-            _unfinished(store),
-            done=len(some) - len(waiting),
-            size=len,
-        ):
+        own = (source for source in sources if isinstance(source.content, pa.Table) == in_memory)
+        tasks = group_sources([source for source in own if source.name not in done])
+        for _, result in runner.results(read, tasks, *labels, done=len(done), size=len):
             if isinstance(result, BadSource):
                 store.note_failure(result.name)
                 raise result.error
             store.add(result)
+            done.update(result.stamps)
 
 
 def _write(driver: Driver, store: IngestStore, settings: Settings) -> IngestSummary:
@@ -133,7 +119,7 @@ def _write(driver: Driver, store: IngestStore, settings: Settings) -> IngestSumm
                 f"{counts['parallax']:,} fail cuts.parallax_sigma"
             )
         known = combine_records([pair for receipt in receipts for pair in receipt.records])
-        pixels = choose_pixels(store.scratch, spills)
+        pixels = partitioning.choose_pixels(store.scratch, spills)
         guests = _check_ids(driver, store, spills, pixels)
     except InputError:
         store.remove_scratch()  # No resume can succeed, so free the folder.
@@ -146,15 +132,8 @@ def _write(driver: Driver, store: IngestStore, settings: Settings) -> IngestSumm
         for cell, path, own in zip(pixels, paths, guests, strict=True)
         if not path.exists()
     ]
-    written = driver.results(
-        gather_partition,
-        tasks,
-        "ingest-write",
-        "partitions written",
-        _unfinished(store),
-        done=len(rows),
-    )
-    rows += [count for _, count in written]
+    labels = "ingest-write", "partitions written", store.unfinished
+    rows += [count for _, count in driver.results(gather_partition, tasks, *labels, done=len(rows))]
     release = settings.release or known.release
     record = CatalogRecord(cuts=settings.cuts, release=release, cones=known.cones)
     finish_catalog(root, name=root.name, partitions=pixels, record=record)
@@ -174,9 +153,7 @@ def _check_ids(
     starts = np.array([span(*cell)[0] for cell in pixels])
     tasks = [IdTask(store.scratch, spills, starts, n, shares) for n in range(shares)]
     reused, guests = [], defaultdict[int, set[int]](set)
-    checked = driver.results(
-        check_ids, tasks, "ingest-ids", "id ranges checked", _unfinished(store)
-    )
+    checked = driver.results(check_ids, tasks, "ingest-ids", "id ranges checked", store.unfinished)
     for _, (keys, found) in checked:
         reused.append(keys)
         if sum(map(len, reused)) > MAX_REUSED_IDS:
@@ -191,13 +168,9 @@ def _check_ids(
             f"{count:,} source ids stand for several stars each, as row numbers do; "
             "negative ids made from position and motion take their place"
         )
-    with atomic_path(store.scratch / REUSED_NAME) as path, path.open("wb") as stream:
+    with atomic_path(store.scratch / partitioning.REUSED_NAME) as path, path.open("wb") as stream:
         np.save(stream, np.sort(np.concatenate(reused)))
     return [tuple(guests[number]) for number in range(len(pixels))]
-
-
-def _unfinished(store: IngestStore) -> Callable[[object], str]:
-    return lambda _: f"{store.path}: is unfinished, and the same command resumes"
 
 
 def _near(

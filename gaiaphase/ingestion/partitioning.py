@@ -16,15 +16,7 @@ from gaiaphase.arrays import Ints
 from gaiaphase.catalog.hats_format import INDEX_COLUMN
 from gaiaphase.catalog.hats_write import write_partition
 from gaiaphase.errors import InputError
-from gaiaphase.ingestion.spill import (
-    KEY_COLUMN,
-    KEY_INDEX_COLUMN,
-    Spill,
-    id_keys,
-    join_stars,
-    map_spill,
-    read_spans,
-)
+from gaiaphase.ingestion.spill import Spill, id_keys, id_places, join_stars, map_spill, read_spans
 from gaiaphase.sky.healpix import MAX_ORDER, children, pixel_centres, pixel_of, span
 from gaiaphase.sky.projection import separation
 from gaiaphase.tables.ids import stable_ids
@@ -94,8 +86,7 @@ def check_ids(task: IdTask) -> tuple[Ints, dict[int, set[int]]]:
     low, high = (n * 2**64 // task.shares - 2**63 for n in (task.number, task.number + 1))
     parts = []
     for spill in task.spills:
-        batch = map_spill(task.folder, spill)
-        keys, index = batch[KEY_COLUMN].to_numpy(), batch[KEY_INDEX_COLUMN].to_numpy()
+        keys, index = id_places(task.folder, spill)
         rows = slice(keys.searchsorted(low), keys.searchsorted(high - 1, side="right"))
         parts.append(np.stack([keys[rows], index[rows]]))
     pairs = np.concatenate(parts, axis=1)

@@ -11,12 +11,10 @@ from gaiaphase.catalog.hats_format import INGEST_MARKER
 from gaiaphase.catalog.hats_write import remove_catalog
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
 from gaiaphase.folders import Folder, write_file
-from gaiaphase.ingestion.sources import Source
-from gaiaphase.ingestion.spill import Spill
+from gaiaphase.ingestion.sources import Receipt, Source
 from gaiaphase.settings import Settings, differences
-from gaiaphase.tables.record import TableRecord
 
-SCRATCH_NAME = "_ingest"
+SCRATCH_NAME, _STAMP = "_ingest", {"gaiaphase_ingest": 1}
 
 
 class IngestSummary(BaseModel, frozen=True):
@@ -33,15 +31,6 @@ class IngestSummary(BaseModel, frozen=True):
     partitions: int
 
 
-class Receipt(BaseModel, frozen=True):
-    """One finished reading task."""
-
-    stamps: dict[str, str]
-    spills: tuple[Spill, ...]
-    counts: dict[str, int]
-    records: tuple[tuple[str, TableRecord], ...]
-
-
 class _Marker(BaseModel):
     settings: dict[str, object]
     summary: IngestSummary | None = None
@@ -53,9 +42,8 @@ class IngestStore(Folder):
     """The folder of an ingest. Claim it, then `resume`."""
 
     def __init__(self, root: Path, sources: Sequence[Source], settings: Settings) -> None:
-        super().__init__(
-            root, INGEST_MARKER, "a folder of gaiaphase ingest", {"gaiaphase_ingest": 1}
-        )
+        super().__init__(root, INGEST_MARKER, "a folder of gaiaphase ingest", _STAMP)
+        self.unfinished = f"{root}: is unfinished, and the same command resumes"
         self.scratch, self.receipts = root / SCRATCH_NAME, list[Receipt]()
         self._marker = _Marker(
             settings=settings.model_dump(mode="json", include={"cuts", "columns", "release"}),

@@ -1,21 +1,25 @@
-"""What an ingest reads: files, folders of files, catalogues and tables, as a list of sources."""
+"""What an ingest reads: files, folders, catalogues and tables, and the task that reads them."""
 
 import hashlib
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from stat import S_ISREG
 
 import pyarrow as pa
+from pydantic import BaseModel
 
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
-from gaiaphase.errors import InputError, warn
+from gaiaphase.errors import GaiaphaseError, InputError, warn
+from gaiaphase.ingestion.spill import Spill, write_spills
 from gaiaphase.settings import Settings
 from gaiaphase.tables.reading import TableSource, iter_table, table_record
 from gaiaphase.tables.record import TableRecord
+from gaiaphase.tables.stars import apply_cuts
 
 MAX_SOURCES = 500_000
 TASK_BYTES = 256 << 20
@@ -126,3 +130,56 @@ def _folder_tables(folder: Path, out: Path) -> list[Path]:
         if odd:
             warn(f"{folder}: {len(odd):,} {problem}, such as {min(odd)}")
     return [folder / name for name in tables]
+
+
+class Receipt(BaseModel, frozen=True):
+    """One finished reading task."""
+
+    stamps: dict[str, str]
+    spills: tuple[Spill, ...]
+    counts: dict[str, int]
+    records: tuple[tuple[str, TableRecord], ...]
+
+
+@dataclass(frozen=True)
+class BadSource:
+    """A source that cannot be used, and why."""
+
+    name: str
+    error: InputError
+
+
+def read_sources(
+    folder: Path, settings: Settings, sources: Sequence[Source]
+) -> Receipt | BadSource:
+    """Stream the sources through the cuts into spills in `folder`."""
+    if not folder.is_dir():
+        raise GaiaphaseError(
+            f"{folder.parent}: a worker cannot see this folder; "
+            "ingest needs a file system that all workers share"
+        )
+    counts: Counter[str] = Counter()
+    records: dict[TableRecord, str] = {}
+    started: list[str] = []
+
+    def passing() -> Iterator[pa.Table]:
+        for source in sources:
+            started.append(source.name)
+            record, before = source.record(), counts["rows_read"]
+            record.resolve(settings, source.name)
+            for part in source.read(settings):
+                kept, dropped = apply_cuts(part, settings.cuts)
+                counts.update(dropped, rows_read=len(part))
+                yield kept
+            records.setdefault(record.counted(counts["rows_read"] - before), source.name)
+
+    try:
+        spills = tuple(write_spills(folder, passing()))
+    except InputError as error:
+        return BadSource(started[-1], error)
+    return Receipt(
+        stamps={source.name: source.stamp for source in sources},
+        spills=spills,
+        counts=counts,
+        records=tuple((name, record) for record, name in records.items()),
+    )

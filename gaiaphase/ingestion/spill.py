@@ -18,7 +18,7 @@ from gaiaphase.catalog.hats_format import INDEX_COLUMN
 from gaiaphase.errors import GaiaphaseError
 from gaiaphase.folders import atomic_path
 from gaiaphase.sky.healpix import MAX_ORDER, pixel_of
-from gaiaphase.tables.stars import floats, star_schema
+from gaiaphase.tables.stars import by_name, floats, star_schema
 
 SPILL_ROWS = 400_000
 KEY_COLUMN, KEY_INDEX_COLUMN = "_key", "_key_index"
@@ -75,6 +75,12 @@ def map_spill(folder: Path, spill: Spill) -> pa.RecordBatch:
         ) from error
 
 
+def id_places(folder: Path, spill: Spill) -> tuple[Ints, Ints]:
+    """A spill's sorted id keys, and the order-29 pixel of each."""
+    batch = map_spill(folder, spill)
+    return batch[KEY_COLUMN].to_numpy(), batch[KEY_INDEX_COLUMN].to_numpy()
+
+
 def read_spans(folder: Path, spills: Iterable[Spill], starts: Ints, stops: Ints) -> list[pa.Table]:
     """The stars whose order-29 pixel lies in one of some disjoint spans."""
     parts = []
@@ -92,12 +98,8 @@ def _write(folder: Path, stars: pa.Table) -> Spill:
     index = pixel_of(floats(stars, "ra"), floats(stars, "dec"), MAX_ORDER)
     keys = id_keys(stars["source_id"].to_numpy())
     by_place, by_key = np.argsort(index), np.argsort(keys)
-    table = (
-        stars.take(by_place)
-        .append_column(INDEX_COLUMN, [index[by_place]])
-        .append_column(KEY_COLUMN, [keys[by_key]])
-        .append_column(KEY_INDEX_COLUMN, [index[by_key]])
-    )
+    by_id = {KEY_COLUMN: keys[by_key], KEY_INDEX_COLUMN: index[by_key]}
+    table = pa.table(by_name(stars.take(by_place)) | {INDEX_COLUMN: index[by_place]} | by_id)
     # A random name, since a worker that was given up for dead may still be writing this task.
     name = f"{uuid.uuid4().hex}.arrow"
     with (

@@ -9,20 +9,14 @@ from gaiaphase.lists.known import identify
 from gaiaphase.lists.rules import Rules
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.run import Run
-from gaiaphase.settings import same_astrometry
+from gaiaphase.releases import same_astrometry
 from gaiaphase.sky.crossmatch import Points, match, nearest
 from gaiaphase.sky.tiling import COVERING_RADIUS
-from gaiaphase.tables.stars import floats, take
+from gaiaphase.tables.stars import floats, make_schema, take
 
-COLUMNS = pa.schema(
-    [
-        ("confirmed", pa.bool_()),
-        ("confirm_id", pa.int64()),
-        ("confirm_separation", pa.float64()),
-        ("confirm_pm_difference", pa.float64()),
-        ("confirm_sigma_w", pa.float64()),
-        ("confirm_n_false", pa.float64()),
-    ]
+COLUMNS = make_schema(
+    "confirmed:bool confirm_id:int64 confirm_separation confirm_pm_difference confirm_sigma_w "
+    "confirm_n_false"
 )
 _SHIFTS = (-7, -5, -3, 3, 5, 7)
 """Along RA, in matching radii, for the rate of chance matches."""

@@ -14,7 +14,7 @@ from gaiaphase.references.downloads import References, read_number, read_rows
 from gaiaphase.references.lvdb import GLOBULARS, Entry, read_lvdb
 from gaiaphase.sky.crossmatch import Points, best, nearest, pairs
 from gaiaphase.sky.projection import PHASE_SPACE
-from gaiaphase.tables.stars import floats, take
+from gaiaphase.tables.stars import floats, make_schema, take
 
 CORE = 1.0
 """Degrees. Further out than this, a candidate must also move with the object.
@@ -52,18 +52,14 @@ class _Object(NamedTuple):
     distance: float = math.nan
 
 
-SCHEMA = pa.schema(
-    (name, pa.string() if name in ("name", "kind", "cut") else pa.float64())
-    for name in (*_Object._fields, "cut")
-)
+SCHEMA = make_schema("name:string kind:string ra dec radius pmra pmdec distance cut:string")
 
 
 def read_known(cut: Cut, references: References, rules: Rules) -> pa.Table:
     """The objects that one cut removes, each with its radius in degrees."""
     if cut == "open_cluster":
-        objects = read_rows(
-            references.path("ucc_CANTAT2020.csv"), _open_cluster, "a table of open clusters"
-        )
+        path = references.path("ucc_CANTAT2020.csv")
+        objects = read_rows(path, _open_cluster, "a table of open clusters")
     elif cut == "galaxy":
         objects = read_rows(references.path("openngc_NGC.csv"), _ngc, "the table of OpenNGC", ";")
     else:
@@ -113,15 +109,13 @@ def _checked(name: str, kind: str, ra: float, dec: float, *more: float) -> _Obje
 def _lvdb(entry: Entry, kind: str, half_light_radii: float) -> _Object | None:
     kind = f"unconfirmed {kind}" if entry.confirmed_real == 0 else kind
     radius = 0 if entry.distance > MAX_RESOLVED else half_light_radii * entry.rhalf / 60
-    return _checked(
-        entry.name, kind, entry.ra, entry.dec, radius, entry.pmra, entry.pmdec, entry.distance
-    )
+    figures = entry.ra, entry.dec, radius, entry.pmra, entry.pmdec, entry.distance
+    return _checked(entry.name, kind, *figures)
 
 
 def _open_cluster(row: Mapping[str, str]) -> _Object | None:
-    ra, dec, r50, *motion = (
-        read_number(row[n]) for n in ("RA_ICRS", "DE_ICRS", "r50", "pmRA*", "pmDE")
-    )
+    names = "RA_ICRS", "DE_ICRS", "r50", "pmRA*", "pmDE"
+    ra, dec, r50, *motion = (read_number(row[name]) for name in names)
     return _checked(row["Cluster"].replace("_", " "), "open cluster", ra, dec, 3 * r50, *motion)
 
 

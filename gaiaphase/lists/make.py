@@ -17,9 +17,10 @@ from gaiaphase.lists.rules import CUTS, Rules, RulesLike
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import RunStore
 from gaiaphase.references.downloads import ReferenceFolder, References
-from gaiaphase.settings import DEFAULT_RELEASE
+from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.sky.crossmatch import Points
 from gaiaphase.tables.reading import TableSource
+from gaiaphase.tables.stars import by_name
 
 RunLike = Run | str | os.PathLike[str]
 
@@ -111,9 +112,7 @@ def build_lists(
     columns |= {f.name: pa.nulls(len(clean), f.type) for f in (*confirm.COLUMNS, *rr_lyrae.COLUMNS)}
     notes, variable_ids = _notes(verdict, references), None
     if release is None and rules.sigma_w is None and run.settings.method == "paper":
-        notes.append(
-            f"The run records no release, so sigma_w has the threshold of {DEFAULT_RELEASE}."
-        )
+        notes.append(f"The run records no release, so sigma_w is cut as on {DEFAULT_RELEASE}.")
     if second is not None:
         points = Points.of(candidates)
         matched, remarks = confirm.confirm(run, points, clean, second, verdict.known, rules)
@@ -135,8 +134,7 @@ def build_lists(
         confirmed_with=None if second is None else str(second.path),
         rr_lyrae=variable_ids,
     )
-    own = dict(zip(candidates.column_names, candidates.columns, strict=True))
-    return Lists(run, record, pa.table(own | columns), verdict.known)
+    return Lists(run, record, pa.table(by_name(candidates) | columns), verdict.known)
 
 
 def reopen(run: RunLike) -> Run:
@@ -151,10 +149,8 @@ def _count(verdict: Verdict, total: int) -> tuple[list[CutCount], Bools]:
         flagged = removed = None
         if (flag := verdict.flags.get(cut)) is not None:
             flagged, removed, left = int(flag.sum()), int((flag & left).sum()), left & ~flag
-        text, remaining = verdict.removes[cut], int(left.sum())
-        counts.append(
-            CutCount(cut=cut, removes=text, flagged=flagged, removed=removed, left=remaining)
-        )
+        text, rest = verdict.removes[cut], int(left.sum())
+        counts.append(CutCount(cut=cut, removes=text, flagged=flagged, removed=removed, left=rest))
     return counts, left
 
 
@@ -172,9 +168,7 @@ def _warnings(run: Run, verdict: Verdict) -> list[str]:
 
 def _notes(verdict: Verdict, references: References) -> list[str]:
     blank = {"dust": "E(B-V) is left blank", "published": "The authors' lists were not compared"}
-    notes = [
-        f"{text}: {verdict.left_out[k]}." for k, text in blank.items() if k in verdict.left_out
-    ]
+    notes = [f"{blank[name]}: {why}." for name, why in verdict.left_out.items() if name in blank]
     if changed := [name for name, pinned in references.used.items() if not pinned]:
         notes.append(f"Not the pinned versions, and used as they are: {', '.join(changed)}.")
     return notes

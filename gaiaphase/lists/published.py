@@ -42,9 +42,8 @@ NAMES = {
 def read_published(name: str, references: References) -> Points:
     """The candidates of one of the authors' lists."""
     names = ("RA", "DEC", "PMRA", "PMDEC")
-    return Points(
-        *read_points(references.path(FILES[name]), names, "a list of Darragh-Ford et al.")
-    )
+    path = references.path(FILES[name])
+    return Points(*read_points(path, names, "a list of Darragh-Ford et al."))
 
 
 def published(points: Points, references: References) -> pa.Array:

@@ -13,9 +13,11 @@ from astropy.table import Table
 from gaiaphase.errors import os_errors
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.run import Run
+from gaiaphase.tables.stars import make_schema
 from gaiaphase.tables.writing import to_astropy
 
 REMARKS: Final = ("warnings", "notes", "credits")
+_CUT_COUNTS = make_schema("cut:string removes:string flagged:int64 removed:int64 left:int64")
 NAMES = ("annotated", "clean", "gold", "gold_rr_lyrae")
 
 
@@ -105,21 +107,14 @@ class Lists:
         """Some of the rows with their units and `meta`."""
         return to_astropy(rows, schema.UNITS, self.meta())
 
+    def not_applied(self) -> list[str]:
+        """The cuts that were skipped, or had no catalogue."""
+        return [row["cut"] for row in self.record["cuts"] if row["flagged"] is None]
+
     def meta(self) -> dict[str, object]:
         """What the reader of a list must know."""
-        return {
-            "complete": self.run.complete,
-            "cuts_not_applied": [
-                row["cut"] for row in self.record["cuts"] if row["flagged"] is None
-            ],
-            **{key: list(self.record[key]) for key in REMARKS},
-        }
-
-
-_CUT_COUNTS = pa.schema(
-    (name, pa.string() if kind is str else pa.int64())
-    for name, kind in CutCount.__annotations__.items()
-)
+        remarks = {key: list(self.record[key]) for key in REMARKS}
+        return {"complete": self.run.complete, "cuts_not_applied": self.not_applied(), **remarks}
 
 
 def run_state(run: Run) -> str:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from gaiaphase.arrays import Ints
 from gaiaphase.errors import InputError
 from gaiaphase.pipeline.run import Run
-from gaiaphase.settings import RELEASES, same_astrometry
+from gaiaphase.releases import RELEASES, same_astrometry
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.projection import separation
 from gaiaphase.tables.ids import exact_ids
@@ -34,16 +34,14 @@ def read_variables(source: TableSource, run: Run) -> Variables:
     """Read a table of RR Lyrae, and refuse it unless its ids can be joined to the run's."""
     origin, parts, named = origin_of(source), [], None
     for part in iter_columns(source, ["source_id"]):
-        given = part["source_id"]
-        column = (
-            as_text(given.values) if given.values.type == pa.string() else given.values
-        ).drop_null()
-        named = named or re.search(
-            "|".join(RELEASES), f"{given.name} {column[:1].to_pylist()}".lower()
-        )
+        values, _, name, _ = part["source_id"]
+        column = (as_text(values) if values.type == pa.string() else values).drop_null()
+        named = named or re.search("|".join(RELEASES), f"{name} {column[:1].to_pylist()}".lower())
         ids, problem = exact_ids(column)
         if problem:
-            raise InputError(f"{origin}: {problem}; save them again as 64-bit integers")
+            raise InputError(
+                f"{origin}: {problem}; save them again as 64-bit integers, not floating-point"
+            )
         parts.append(ids)
     if not len(ids := np.concatenate(parts)):
         raise InputError(f"{origin}: has no rows with a source id")
@@ -53,7 +51,7 @@ def read_variables(source: TableSource, run: Run) -> Variables:
     if not theirs or not ours:
         notes.append(
             f"The Gaia release of {'the run' if theirs else origin} is not recorded. Ids differ "
-            "between releases: make sure that the run and the RR Lyrae are from the same one."
+            "between DR2 and DR3: make sure that the run and the RR Lyrae are from the same one."
         )
     elif not same_astrometry(theirs, ours):
         raise InputError(

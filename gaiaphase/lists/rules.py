@@ -3,16 +3,12 @@
 from collections.abc import Mapping
 from typing import Literal, TypeAlias, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from gaiaphase.errors import InputError
-from gaiaphase.settings import (
-    MAX_N_FALSE,
-    MIN_LATITUDE,
-    MIN_SIGMA_P,
-    SMALL_RUN_P_FIELD,
-    gaia_release,
-)
+from gaiaphase.limits import MAX_N_FALSE, MIN_LATITUDE, MIN_SIGMA_P, SMALL_RUN_P_FIELD
+from gaiaphase.releases import gaia_release
+from gaiaphase.settings import Section
 
 Cut = Literal[
     "dwarf",
@@ -31,10 +27,8 @@ KNOWN = CUTS[:4]
 """The cuts that remove catalogued objects."""
 
 
-class Rules(BaseModel):
+class Rules(Section):
     """What a candidate must pass to be clean. Angles are in degrees and motions in mas/yr."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     skip: tuple[Cut | Literal["published", "dust"], ...] = ()
     """Cuts and annotations to leave out."""

@@ -8,9 +8,11 @@ from scipy.special import ndtr
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError
+from gaiaphase.limits import ANGLES, check_count, check_range
 from gaiaphase.mocks.host import Host
 from gaiaphase.mocks.observe import draw_errors, measure, star_table
-from gaiaphase.settings import ANGLES, DEFAULT_RELEASE, Cuts, check_count, check_range
+from gaiaphase.releases import DEFAULT_RELEASE
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import deproject, unit_vectors
 from gaiaphase.stellar.extinction import extinction

@@ -26,10 +26,8 @@ def read_dwarfs(source: TableSource) -> list[Dwarf]:
 
     Columns with units are converted. Those with a default may be left out; others are ignored.
     """
-    required, dwarfs = (
-        [each.name for each in fields(Dwarf) if each.default is MISSING],
-        list[Dwarf](),
-    )
+    required = [each.name for each in fields(Dwarf) if each.default is MISSING]
+    dwarfs = list[Dwarf]()
     for part in iter_columns(source, required, list(LIMITS)):
         columns = [read_numbers(g.values, g.unit, LIMITS[n][2], g.where) for n, g in part.items()]
         for row in np.transpose(columns).tolist():

@@ -4,9 +4,11 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats
+from gaiaphase.limits import check_angle, check_count
 from gaiaphase.mocks import galaxy
 from gaiaphase.mocks.observe import draw_errors, measure, passes, star_table
-from gaiaphase.settings import DEFAULT_RELEASE, Cuts, check_angle, check_count
+from gaiaphase.releases import DEFAULT_RELEASE
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.frames import GALACTIC_AXES, sky_axes
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaiaphase.errors import InputError
+from gaiaphase.limits import check_count, check_range
 from gaiaphase.mocks.dwarf import LIMITS, MAX_STARS, Dwarf, expected_stars
-from gaiaphase.settings import DEFAULT_RELEASE, Cuts, check_count, check_range, gaia_release
+from gaiaphase.releases import DEFAULT_RELEASE, gaia_release
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 from gaiaphase.stellar.motion import KM_S, solar_reflex
 from gaiaphase.stellar.population import SUN_M_V, Population, old_population

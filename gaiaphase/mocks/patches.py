@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.catalog.hats_write import write_partition
+from gaiaphase.limits import check_count, check_range
 from gaiaphase.mocks.field_stars import draw_background
-from gaiaphase.settings import check_count, check_range, gaia_release
+from gaiaphase.releases import gaia_release
 from gaiaphase.sky import healpix
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.frames import GALACTIC_AXES
@@ -75,6 +76,10 @@ class Patch:
     expected: float
     """The mean number of background stars, to a few per cent."""
     planted: pa.Table | None
+
+    @property
+    def label(self) -> str:
+        return f"order {self.order}, pixel {self.pixel}"
 
 
 def number_planted(stars: pa.Table, sky: SkyModel) -> pa.Table:

@@ -9,22 +9,24 @@ import numpy as np
 import pyarrow as pa
 from astropy.table import Column, Table
 
-from gaiaphase import __version__
 from gaiaphase.catalog.hats_format import CatalogRecord
 from gaiaphase.catalog.hats_write import finish_catalog, remove_catalog
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder
+from gaiaphase.limits import Degrees, check_count, check_range
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.dwarf_tables import dwarf_table
 from gaiaphase.mocks.patches import SkyModel, number_planted, plan_patches, write_patch
 from gaiaphase.mocks.planting import MAX_DWARFS, choose_dwarfs, draw_planted, dust
-from gaiaphase.settings import DEFAULT_RELEASE, Cuts, Degrees, check_count, check_range
+from gaiaphase.releases import DEFAULT_RELEASE
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.tables.reading import read_result, read_saved
 from gaiaphase.tables.writing import write_table
+from gaiaphase.version import __version__
 
 MARKER = "gaiaphase_simulation.json"
 TRUTH = "truth.ecsv"
@@ -105,34 +107,25 @@ def simulate(
         with compute.start(expected, _WORTH_A_CLUSTER) as driver:
             remove_catalog(root, TRUTH, TRUTH_MEMBERS)
             folder.write(vars(sky) | {"region": sky.region._asdict()})
-            written = driver.results(
-                write_patch,
-                patches,
-                "simulate",
-                "partitions",
-                lambda patch: f"{root}: is unfinished: order {patch.order}, pixel {patch.pixel}",
-            )
+            blame = f"{root}: is unfinished"
+            written = driver.results(write_patch, patches, "simulate", "partitions", blame)
             sizes = {(patch.order, patch.pixel): size for patch, size in written}
         truth.meta["n_stars"] = sum(sizes.values())
-        members = {
-            "dwarf_id": np.repeat(truth["dwarf_id"].value, truth["n_observed"].value),
-            "source_id": np.empty(0, np.int64) if planted is None else planted["source_id"],
-        }
-        write_table(root / TRUTH_MEMBERS, pa.table(members))
+        owners = np.repeat(truth["dwarf_id"].value, truth["n_observed"].value)
+        ids = np.empty(0, np.int64) if planted is None else planted["source_id"]
+        write_table(root / TRUTH_MEMBERS, pa.table({"dwarf_id": owners, "source_id": ids}))
         write_table(root / TRUTH, truth)
-        finish_catalog(
-            root,
-            name="synthetic_sky",
-            partitions=sorted(pixel for pixel, size in sizes.items() if size),
-            record=CatalogRecord(cuts=Cuts(), release=release, cones=cones),
-        )
+        filled = [pixel for pixel, size in sizes.items() if size]
+        record = CatalogRecord(cuts=Cuts(), release=release, cones=cones)
+        finish_catalog(root, name="synthetic_sky", partitions=filled, record=record)
     return truth
 
 
 def read_truth(catalog: str | os.PathLike[str]) -> tuple[Table, pa.Table]:
     """The truth table of a synthetic sky, and `dwarf_id` and `source_id` of its planted stars."""
     root = Path(catalog).expanduser()
-    return read_result(root / TRUTH), read_saved(root / TRUTH_MEMBERS, "simulate the sky again")
+    problem = "the folder has no readable truth table"
+    return read_result(root / TRUTH, problem), read_saved(root / TRUTH_MEMBERS, problem)
 
 
 def _truth(dwarfs: Sequence[Dwarf], counts: list[int], sky: SkyModel) -> Table:

@@ -57,16 +57,10 @@ def make_batches(fields: Centres, source: Input, *, max_fields: int | None = Non
     batches = []
     for group in _split(np.arange(len(fields)), 0, fields, pixels, density, max_fields):
         pieces = np.unique(np.concatenate([touching[field] for field in group]))
-        batches.append(
-            Batch(
-                fields[group],
-                tuple(source.pieces[piece] for piece in pieces),
-                tuple(np.searchsorted(pieces, touching[field]) for field in group),
-                float(seconds[group].sum() + _SECONDS_PER_ROW * source.rows[pieces].sum()),
-                int(source.sizes[pieces].sum()),
-                source.settings,
-            )
-        )
+        needs = tuple(np.searchsorted(pieces, touching[field]) for field in group)
+        cost = float(seconds[group].sum() + _SECONDS_PER_ROW * source.rows[pieces].sum())
+        own, size = tuple(source.pieces[piece] for piece in pieces), int(source.sizes[pieces].sum())
+        batches.append(Batch(fields[group], own, needs, cost, size, source.settings))
     return sorted(batches, key=lambda batch: (-round(batch.seconds, 6), batch.fields.field_id[0]))
 
 

@@ -38,9 +38,7 @@ class SkyView:
             if self.status.get(number) in (schema.PENDING, schema.FAILED):
                 self.status[number] = status
         ranked = sorted([*self.candidates, *news["candidates"]], key=lambda row: -row[self.score])
-        ra, dec, pmra, pmdec = (
-            np.array([[row[n]] for row in ranked]).reshape(-1, 1) for n in PHASE_SPACE
-        )
+        ra, dec, pmra, pmdec = np.array([[r[n] for r in ranked] for n in PHASE_SPACE])[:, :, None]
         same = separation(ra, dec, ra.T, dec.T) < _SAME_PLACE
         same &= np.hypot(pmra - pmra.T, pmdec - pmdec.T) < _SAME_MOTION
         first = np.flatnonzero(~np.tril(same, -1).any(axis=1))
@@ -79,9 +77,8 @@ class Monitor:
 
     def _publish(self, fields: pa.Table, detections: pa.Table) -> None:
         if self._tell:
-            ranked = detections.select([*self._shown, "group"]).sort_by(
-                [(self._score, "descending")]
-            )
+            shown = detections.select([*self._shown, "group"])
+            ranked = shown.sort_by([(self._score, "descending")])
             leading = np.sort(np.unique(ranked["group"].to_numpy(), return_index=True)[1])
             rows = ranked.take(leading[:MAX_CANDIDATES]).select(self._shown).to_pylist()
             self._tell(fields.select(["field_id", "status"]).to_pydict() | {"candidates": rows})

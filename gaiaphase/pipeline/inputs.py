@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,8 @@ from gaiaphase.catalog.hats_partition import Partition
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
 from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import InputError, log
-from gaiaphase.settings import DEFAULT_RELEASE, Settings
+from gaiaphase.releases import DEFAULT_RELEASE
+from gaiaphase.settings import Settings
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import overlaps, pixel_of
 from gaiaphase.sky.projection import separation
@@ -37,22 +38,28 @@ _UNKNOWN_ROWS = 500_000
 class Input:
     """Stars in disjoint HEALPix pixels, and what a run records of them."""
 
+    settings: Settings
+    """Those that it was opened with, and its release if it records one."""
+    names: list[str]
+    columns: tuple[str, ...]
+    fingerprint: str
     pieces: Sequence[InputPiece]
     orders: Ints
     pixels: Ints
     rows: Ints
     sizes: Ints
     """Bytes that must be read for each piece."""
-    names: list[str]
-    columns: tuple[str, ...]
-    fingerprint: str
-    settings: Settings
-    """Those that it was opened with, and its release if it records one."""
     cones: tuple[Cone, ...] = ()
     footprint: Ints | None = None
     """The fine pixels that hold stars, where the stars are at hand."""
     counts: Counter[str] = field(default_factory=Counter)
     """Rows read and dropped so far."""
+
+    def record(self) -> dict[str, Any]:
+        """What a run saves of it."""
+        names = {"names": self.names, "fingerprint": self.fingerprint}
+        stars = {"columns": list(self.columns), "counts": dict(self.counts)}
+        return {**names, "release": self.settings.release, **stars}
 
     def note_release(self) -> None:
         """Say what the stars are taken for, if neither they nor the settings state a release."""
@@ -97,18 +104,9 @@ def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
     catalog = open_catalog(source, columns=settings.columns)
     figures = [(p.order, p.pixel, p.rows or _UNKNOWN_ROWS, p.size or 0) for p in catalog.partitions]
     orders, pixels, rows, sizes = np.array(figures, dtype=np.int64).reshape(-1, 4).T
-    return Input(
-        catalog.partitions,
-        orders,
-        pixels,
-        rows,
-        sizes,
-        names=[_name(source)],
-        columns=catalog.columns,
-        fingerprint=catalog.fingerprint,
-        settings=catalog.resolve(settings, _name(source)),
-        cones=catalog.cones,
-    )
+    settings = catalog.resolve(settings, name := _name(source))
+    about = settings, [name], catalog.columns, catalog.fingerprint
+    return Input(*about, catalog.partitions, orders, pixels, rows, sizes, catalog.cones)
 
 
 def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
@@ -127,19 +125,9 @@ def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
     pixels, rows = np.unique(coarse, return_counts=True)
     groups = np.split(np.argsort(coarse, kind="stable"), np.cumsum(rows))[:-1]
     stars = stars.combine_chunks()
-    return Input(
-        [stars.take(group) for group in groups],
-        np.full(len(pixels), _TABLE_ORDER),
-        pixels,
-        rows,
-        np.zeros_like(rows),
-        names=names,
-        columns=tuple(stars.column_names),
-        fingerprint=digest.hexdigest(),
-        settings=settings,
-        footprint=np.unique(fine),
-        counts=counts,
-    )
+    about = settings, names, tuple(stars.column_names), digest.hexdigest()
+    pieces, orders = [stars.take(group) for group in groups], np.full(len(pixels), _TABLE_ORDER)
+    return Input(*about, pieces, orders, pixels, rows, 0 * rows, (), np.unique(fine), counts)
 
 
 def _name(source: TableSource) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.errors import log, warn
+from gaiaphase.limits import Degrees
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
 from gaiaphase.pipeline.dashboard import Monitor
@@ -22,17 +23,10 @@ from gaiaphase.pipeline.parts import list_parts, save_part
 from gaiaphase.pipeline.plan import Area, Centres, Shard, Target, make_area, plan_fields
 from gaiaphase.pipeline.reduce import reduce_run
 from gaiaphase.pipeline.run import Run
-from gaiaphase.pipeline.store import (
-    InputRecord,
-    RunRecord,
-    RunStore,
-    field_table,
-    new_record,
-    unfinished,
-)
+from gaiaphase.pipeline.store import RunRecord, RunStore, field_table, new_record, unfinished
 from gaiaphase.pipeline.work import Part, failed_part, search_batch
 from gaiaphase.references.downloads import ReferenceFolder
-from gaiaphase.settings import Degrees, Settings, SettingsLike
+from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.frames import galactic
 from gaiaphase.wavelet.backend import BackendName
 
@@ -127,16 +121,8 @@ class Job:
     def plan(cls, inputs: Inputs, area: Area, settings: Settings, shard: str | None) -> "Job":
         """Open the input and choose the fields."""
         share, source = Shard.parse(shard), open_input(inputs, settings)
-        source.note_release()
         fields = plan_fields(area, source)
-        described = InputRecord(
-            names=source.names,
-            fingerprint=source.fingerprint,
-            release=source.settings.release,
-            columns=list(source.columns),
-            counts=dict(source.counts),
-        )
-        record = new_record(source.settings, asdict(area), described)
+        record = new_record(source.settings, asdict(area), source.record())
         return cls(source, area, record, fields, share, shard_fields(fields, source, share))
 
     def remaining(self, store: RunStore) -> Centres:
@@ -154,22 +140,20 @@ class Job:
             compute.start(len(left), FEW_FIELDS) as driver,
             store.begin(self.record, self.fields, self.shard, searching=bool(len(left))),
         ):
+            self.source.note_release()
             if len(left) < len(self.own):
                 log.info(f"{len(self.own) - len(left):,} fields are already done")
             monitor = Monitor(driver, self.own, left, store, self.source.settings.method)
-            batches, task = (
-                make_batches(left, self.source),
-                partial(search_batch, backend=compute.backend),
-            )
+            batches = make_batches(left, self.source)
+            task = partial(search_batch, backend=compute.backend)
             for name, final in (("search_fields", False), ("retry_fields", True)):
                 failed, lost = _save(driver.outcomes(task, batches, name), store, monitor, final)
                 # A task that took its worker down is tried field by field, to find the cause.
-                batches = make_batches(
-                    left[np.isin(left.field_id, list(failed - lost))], self.source
+                again, alone = (
+                    left[np.isin(left.field_id, list(n))] for n in (failed - lost, lost)
                 )
-                batches += make_batches(
-                    left[np.isin(left.field_id, list(lost))], self.source, max_fields=1
-                )
+                batches = make_batches(again, self.source)
+                batches += make_batches(alone, self.source, max_fields=1)
         with store.claim(wait=True):
             if store.is_busy():
                 log.info("other shards are still running; the last to end writes the results")

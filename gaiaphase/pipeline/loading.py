@@ -16,7 +16,7 @@ from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.sky.tiling import CORNER_RADIUS
 from gaiaphase.tables.repeats import drop_repeats
-from gaiaphase.tables.stars import REQUIRED, SCHEMA, apply_cuts, floats
+from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats, star_schema
 
 MAX_STARS = 30_000_000
 """The most stars that a batch may hold. Gaia's densest fields have about a fifth of this."""
@@ -71,10 +71,8 @@ class BatchStars:
                 self.errors[number] = str(error)
             if sum(map(len, tables)) > MAX_STARS:
                 raise GaiaphaseError(f"over {MAX_STARS:,} stars pass the cuts; tighten them")
-        stars = pa.concat_tables(
-            tables or [SCHEMA.empty_table().select(["source_id", *REQUIRED])],
-            promote_options="default",
-        )
+        nobody = star_schema(("source_id", *REQUIRED)).empty_table()
+        stars = pa.concat_tables(tables or [nobody], promote_options="default")
         tables.clear()
         stars = stars.combine_chunks()
         self.table: pa.Table = drop_repeats(stars)[0]

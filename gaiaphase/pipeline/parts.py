@@ -53,9 +53,7 @@ def list_parts(folder: Path) -> list[SavedPart]:
     for path in sorted(folder.glob("[!.]*.fields.parquet")):
         stem = path.with_name(path.name.partition(".")[0])
         try:
-            tables = [
-                read_saved(_path(stem, kind), "its fields count as pending") for kind in _KINDS
-            ]
+            tables = [read_saved(_path(stem, kind), "repeat the search") for kind in _KINDS]
             json.loads(tables[-1].schema.metadata[b"counts"])
             parts.append(SavedPart(stem, tables[-1].select(schema.FIELDS.names)))
         except (ValueError, KeyError, TypeError) as error:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.arrays import Floats, Ints, Rows
 from gaiaphase.errors import InputError
+from gaiaphase.limits import Degrees, check_angle
 from gaiaphase.pipeline.inputs import Input
 from gaiaphase.references.downloads import ReferenceFolder
-from gaiaphase.settings import Degrees, check_angle
 from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.projection import angles, separation, unit_vectors
 from gaiaphase.sky.tiling import COVERING_RADIUS, FIELDS, field_centres
@@ -82,7 +82,7 @@ class Shard(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Centres:
+class Centres(Rows):
     """Some fields."""
 
     field_id: Ints
@@ -93,12 +93,6 @@ class Centres:
     def single(cls, ra: float, dec: float) -> "Centres":
         """One field, centred on a position."""
         return cls(np.array([SINGLE_FIELD]), np.array([ra % 360]), np.array([dec]))
-
-    def __len__(self) -> int:
-        return len(self.field_id)
-
-    def __getitem__(self, index: Ints | Bools) -> "Centres":
-        return Centres(self.field_id[index], self.ra[index], self.dec[index])
 
     def bounding_cone(self) -> tuple[float, float, float]:
         """RA, Dec and radius of a cone that holds the centres."""

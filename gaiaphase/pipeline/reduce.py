@@ -16,7 +16,7 @@ from gaiaphase.pipeline.merge import best_placed, linked_detections
 from gaiaphase.pipeline.parts import SavedPart, list_parts
 from gaiaphase.pipeline.store import RunStore, field_table, unfinished
 from gaiaphase.sky.frames import galactic
-from gaiaphase.tables.stars import floats
+from gaiaphase.tables.stars import by_name, floats
 from gaiaphase.tables.writing import write_table
 
 MEMBERS_AT_ONCE = 250_000
@@ -39,9 +39,8 @@ def reduce_run(store: RunStore) -> None:
     ids = np.zeros(objects.max(initial=-1) + 1, dtype=np.int64)
     ids[objects[kept]] = np.arange(1, len(kept) + 1)
     winners = detections.take(kept)
-    candidates = _candidates(
-        winners.select(figures), np.bincount(ids[objects], minlength=len(kept) + 1)[1:]
-    )
+    n_detections = np.bincount(ids[objects], minlength=len(kept) + 1)[1:]
+    candidates = _candidates(winners.select(figures), n_detections)
     if "p_field" in figures:
         candidates = _with_false_alarms(candidates, fields)
     detections = detections.select(figures)
@@ -49,11 +48,9 @@ def reduce_run(store: RunStore) -> None:
     # Until the last line, a reader must not take the mixture of old and new files for whole.
     record["complete"], record["n_candidates"] = False, None
     store.write(record)
-    members = schema.member_schema(record["input"]["columns"], method)
+    nobody = schema.member_schema(record["input"]["columns"], method).empty_table()
     sorted_members = _members(parts, winners, record["input"]["columns"], method, store.path)
-    write_table(
-        store.path / "members.parquet", members.empty_table(), schema.UNITS, more=sorted_members
-    )
+    write_table(store.path / "members.parquet", nobody, schema.UNITS, more=sorted_members)
     for name, table in (
         ("fields.parquet", fields),
         ("detections.parquet", detections.add_column(0, "candidate_id", [ids[objects]])),
@@ -84,17 +81,10 @@ def designation(ra: float, dec: float) -> str:
 def _candidates(winners: pa.Table, n_detections: Ints) -> pa.Table:
     ra, dec = floats(winners, "ra"), floats(winners, "dec")
     longitude, latitude = galactic(ra, dec)
-    columns = {
-        "candidate_id": np.arange(1, len(winners) + 1),
-        "name": pa.array(list(map(designation, ra, dec)), pa.string()),
-        "ra": ra,
-        "dec": dec,
-        "l": longitude,
-        "b": latitude,
-        **{name: winners[name] for name in winners.column_names[2:]},
-        "n_detections": n_detections,
-    }
-    return pa.table(columns)
+    names = pa.array(list(map(designation, ra, dec)), pa.string())
+    columns = {"candidate_id": np.arange(1, len(winners) + 1), "name": names}
+    columns |= {"ra": ra, "dec": dec, "l": longitude, "b": latitude}
+    return pa.table(columns | by_name(winners) | {"n_detections": n_detections})
 
 
 def _with_false_alarms(candidates: pa.Table, fields: pa.Table) -> pa.Table:

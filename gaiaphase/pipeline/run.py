@@ -72,9 +72,8 @@ class Run:
                 f"{self.path}: has no results yet; repeat the search to finish it, or merge what "
                 "is done with gaiaphase reduce"
             )
-        return read_saved(
-            self.path / f"{name}.parquet", "run gaiaphase reduce"
-        ).replace_schema_metadata()
+        path = self.path / f"{name}.parquet"
+        return read_saved(path, "run gaiaphase reduce").replace_schema_metadata()
 
     def warn_if_incomplete(self) -> "Run":
         """Warn if fields are missing from the results, and return the run."""

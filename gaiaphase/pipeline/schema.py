@@ -1,47 +1,29 @@
 """The columns of a run's tables and lists, with their units."""
 
+from collections.abc import Mapping
+
 import pyarrow as pa
 
 from gaiaphase.sky.projection import PHASE_SPACE
 from gaiaphase.tables.stars import SCHEMA as STAR_SCHEMA
 from gaiaphase.tables.stars import UNITS as STAR_UNITS
+from gaiaphase.tables.stars import make_schema
 
-_FLOAT, _INT = pa.float64(), pa.int64()
-
-FIGURES = pa.schema(
-    [
-        *((name, _FLOAT) for name in (*PHASE_SPACE, "sigma_w", "sigma_p")),
-        ("n_stars", _INT),
-        *((name, _FLOAT) for name in ("r_x", "r_y", "r_pmra", "r_pmdec", "g_mean", "g_brightest")),
-        *((name, pa.bool_()) for name in ("flag_edge", "flag_partial", "flag_crowded")),
-        ("field_offset", _FLOAT),
-        ("field_id", _INT),
-    ]
+FIGURES = make_schema(
+    "ra dec pmra pmdec sigma_w sigma_p n_stars:int64 r_x r_y r_pmra r_pmdec g_mean g_brightest "
+    "flag_edge:bool flag_partial:bool flag_crowded:bool field_offset field_id:int64"
 )
 """What a field measures of a detection."""
 
-LIKELIHOOD = pa.schema(
-    (name, _FLOAT)
-    for name in (
-        *("ts", "p_field", "n_members", "r_half", "distance"),
-        *("ra_error", "dec_error", "pmra_error", "pmdec_error", "r_half_error", "distance_error"),
-    )
+LIKELIHOOD = make_schema(
+    "ts p_field n_members r_half distance "
+    "ra_error dec_error pmra_error pmdec_error r_half_error distance_error"
 )
 """What the likelihood method measures besides."""
 
-FIELDS = pa.schema(
-    [
-        ("field_id", _INT),
-        ("ra", _FLOAT),
-        ("dec", _FLOAT),
-        ("n_stars", _INT),
-        ("coverage", _FLOAT),
-        ("n_detections", _INT),
-        ("status", pa.string()),
-        ("seconds", _FLOAT),
-        ("backend", pa.string()),
-        ("error", pa.string()),
-    ]
+FIELDS = make_schema(
+    "field_id:int64 ra dec n_stars:int64 coverage n_detections:int64 status:string seconds "
+    "backend:string error:string"
 )
 
 SCORE = {"paper": "sigma_w", "likelihood": "ts"}
@@ -79,5 +61,10 @@ def member_figures(method: str) -> list[str]:
 
 def member_schema(columns: list[str], method: str) -> pa.Schema:
     """The schema of the member table, for an input with these columns."""
-    own = [(name, _FLOAT) for name in member_figures(method)]
-    return pa.schema([("candidate_id", _INT), *map(STAR_SCHEMA.field, columns), *own])
+    own = [(name, pa.float64()) for name in member_figures(method)]
+    return pa.schema([("candidate_id", pa.int64()), *map(STAR_SCHEMA.field, columns), *own])
+
+
+def flags(row: Mapping[str, object]) -> list[str]:
+    """The flags that a candidate has, without their prefix."""
+    return [name.removeprefix("flag_") for name in row if name.startswith("flag_") and row[name]]

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiaphase import __version__
 from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, model_record
 from gaiaphase.errors import InputError
@@ -20,19 +19,10 @@ from gaiaphase.pipeline.plan import Centres, Shard
 from gaiaphase.settings import Settings, differences
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import write_table
+from gaiaphase.version import __version__
 
 FORMAT_VERSION = 2
 """Version 1 has no `model`: see `changed_settings`."""
-
-
-class InputRecord(TypedDict):
-    """What was searched."""
-
-    names: list[str]
-    fingerprint: str
-    release: str | None
-    columns: list[str]
-    counts: dict[str, int]
 
 
 class RunRecord(TypedDict):
@@ -43,7 +33,7 @@ class RunRecord(TypedDict):
     complete: bool
     settings: dict[str, object]
     area: dict[str, float | None]
-    input: InputRecord
+    input: dict[str, Any]
     used_columns: list[str]
     model: NotRequired[Mapping[str, object] | None]
     fields: dict[str, int]
@@ -52,7 +42,7 @@ class RunRecord(TypedDict):
 
 
 def new_record(
-    settings: Settings, area: Mapping[str, float | None], source: InputRecord
+    settings: Settings, area: Mapping[str, float | None], source: dict[str, Any]
 ) -> RunRecord:
     """The record of a run that has not begun."""
     return RunRecord(

@@ -81,11 +81,7 @@ def failed_part(fields: Centres, error: BaseException, method: str) -> Part:
 
 def field_rows(fields: Centres, status: str) -> list[dict[str, object]]:
     """A row of the field table for each field."""
-    columns = (fields.field_id.tolist(), fields.ra.tolist(), fields.dec.tolist())
-    return [
-        {"field_id": number, "ra": ra, "dec": dec, "status": status}
-        for number, ra, dec in zip(*columns, strict=True)
-    ]
+    return [row | {"status": status} for row in pa.table(vars(fields)).to_pylist()]
 
 
 def _launches(
@@ -119,15 +115,10 @@ def detection_tables(
     group = components(links, len(found))
     is_member = holder >= 0
     place = (np.cumsum(is_member) - 1).astype(np.int32)
-    values = [
-        pa.array([d.figures[c.name] for d in found], c.type, from_pandas=True) for c in figures
-    ]
-    detections = pa.table(values, schema=figures)
+    values = {name: [each.figures[name] for each in found] for name in figures.names}
+    columns = {f.name: pa.array(values[f.name], f.type, from_pandas=True) for f in figures}
     for name in schema.member_figures(method):
-        values = pa.array([getattr(each, name) for each in found], pa.large_list(pa.float64()))
-        detections = detections.append_column(name, values)
+        columns[name] = pa.array([getattr(d, name) for d in found], pa.large_list(pa.float64()))
     members = pa.array([place[each.members] for each in found], pa.large_list(pa.int32()))
-    return (
-        detections.append_column("group", pa.array(group)).append_column("members", members),
-        stars.filter(is_member).append_column("group", pa.array(group[holder[is_member]])),
-    )
+    stars = stars.filter(is_member).append_column("group", pa.array(group[holder[is_member]]))
+    return pa.table(columns | {"group": group, "members": members}), stars

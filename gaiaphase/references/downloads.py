@@ -67,29 +67,25 @@ class References:
 
     def path(self, name: str) -> Path:
         """The local path of a key of `FILES`. Raises `Unavailable`, with a short reason."""
-        if self._folder is not None:
-            path = self._folder / name
-            if not path.is_file():
-                raise Unavailable(f"{name} is not in {self._folder}")
-        elif not _is_pinned(path := _cache() / name):
-            self._download(name)
+        path = (self._folder or _cache()) / name
+        if self._folder and not path.is_file():
+            raise Unavailable(f"{name} is not in {self._folder}")
+        if not self._folder and not _is_pinned(path):
+            try:
+                if self._obstacle is None:
+                    reference_file(name)
+            except Unreachable:
+                self._obstacle = "the download server does not answer"
+            except GaiaphaseError as error:
+                raise Unavailable(str(error)) from error
+            if self._obstacle:
+                raise Unavailable(f"the catalogue is not cached, and {self._obstacle}")
         self.used[name] = _is_pinned(path)
         return path
 
     def credits(self) -> list[str]:
         """Whom to credit for the files that were used."""
         return [text for key, text in CREDITS.items() if any(n.startswith(key) for n in self.used)]
-
-    def _download(self, name: str) -> None:
-        if self._obstacle is None:
-            try:
-                reference_file(name)
-            except Unreachable:
-                self._obstacle = "the download server does not answer"
-            except GaiaphaseError as error:
-                raise Unavailable(str(error)) from error
-        if self._obstacle is not None:
-            raise Unavailable(f"the catalogue is not cached, and {self._obstacle}")
 
 
 def read_rows(

@@ -14,19 +14,14 @@ from gaiaphase.references.lvdb import TABLES, read_lvdb
 SESAME_TIMEOUT = 5.0
 
 # The short forms in which papers name the Milky Way's satellites.
-_SHORT = dict(
-    pair.split("=")
-    for pair in re.findall(
-        r"\S+",
-        """and=andromeda ant=antlia aqr=aquarius boo=bootes car=carina cen=centaurus cet=cetus
-        col=columba com=comaberenices comber=comaberenices cra=crater crt=crater
-        cvn=canesvenatici dra=draco eri=eridanus fnx=fornax for=fornax gru=grus her=hercules
-        hor=horologium hya=hydra hyi=hydrus lmi=leominor pal=palomar peg=pegasus phe=phoenix
-        pic=pictor psc=pisces ret=reticulum scl=sculptor seg=segue sex=sextans sgr=sagittarius
-        sxt=sextans ter=terzan tri=triangulum tuc=tucana uma=ursamajor umi=ursaminor vir=virgo
-        wil=willman largemagellaniccloud=lmc smallmagellaniccloud=smc""",
-    )
-)
+_ABBREVIATIONS = """and=andromeda ant=antlia aqr=aquarius boo=bootes car=carina cen=centaurus
+    cet=cetus col=columba com=comaberenices comber=comaberenices cra=crater crt=crater
+    cvn=canesvenatici dra=draco eri=eridanus fnx=fornax for=fornax gru=grus her=hercules
+    hor=horologium hya=hydra hyi=hydrus lmi=leominor pal=palomar peg=pegasus phe=phoenix
+    pic=pictor psc=pisces ret=reticulum scl=sculptor seg=segue sex=sextans sgr=sagittarius
+    sxt=sextans ter=terzan tri=triangulum tuc=tucana uma=ursamajor umi=ursaminor vir=virgo
+    wil=willman largemagellaniccloud=lmc smallmagellaniccloud=smc"""
+_SHORT = dict(pair.split("=") for pair in _ABBREVIATIONS.split())
 _ONES = ("", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix")
 _ROMAN = {"x" * (n // 10) + _ONES[n % 10]: str(n) for n in range(1, 40)}
 _KINDS = {"dsph", "dwarf", "spheroidal", "galaxy", "ufd"}

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import CUTS
+from gaiaphase.pipeline import schema
 from gaiaphase.tables.stars import floats
 from gaiaphase.tables.writing import csv_bytes, with_flags
 
@@ -111,7 +112,7 @@ def card(row: _Row, members: pa.Table) -> dict[str, object]:
     return {
         "row": row,
         "status": status(row),
-        "flags": [name[5:] for name in row if name.startswith("flag_") and row[name]],
+        "flags": schema.flags(row),
         "facts": facts,
         "n_members": len(members),
         "by_g": by_g,

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiaphase import __version__
 from gaiaphase.arrays import Ints
 from gaiaphase.compute.driver import Progress
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors, warn
 from gaiaphase.folders import write_file
+from gaiaphase.limits import check_count
 from gaiaphase.lists.make import RunLike, held
 from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import KNOWN
@@ -23,7 +23,7 @@ from gaiaphase.report.candidate import draw_candidate, members_of
 from gaiaphase.report.histogram import plot_significance
 from gaiaphase.report.run_data import current_lists, searched_input
 from gaiaphase.report.sky_map import plot_sky
-from gaiaphase.settings import check_count
+from gaiaphase.version import __version__
 
 MAX_TOP = 300
 """The most candidates with a figure, each of which adds about 0.2 MB to the page."""
@@ -118,7 +118,7 @@ def _leading(lists: Lists) -> Ints:
 
 def _known_count(lists: Lists) -> int | None:
     """How many known objects were found, unless some kind of them was not looked for."""
-    if any(row["cut"] in KNOWN and row["flagged"] is None for row in lists.record["cuts"]):
+    if set(KNOWN) & set(lists.not_applied()):
         return None
     return len(lists.rows["known_object"].drop_null().unique())
 

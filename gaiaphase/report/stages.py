@@ -10,12 +10,13 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.detect.paper.background import fit_background
 from gaiaphase.errors import InputError
+from gaiaphase.limits import Degrees
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.loading import field_at
 from gaiaphase.pipeline.plan import Target, make_area
 from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.report import style
-from gaiaphase.settings import Degrees, Filter, Settings, SettingsLike
+from gaiaphase.settings import Filter, Settings, SettingsLike
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.fast import fast_filter
 from gaiaphase.wavelet.operators import gaussian, searched_range

@@ -3,13 +3,16 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from matplotlib import style
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
-INK, GREY, BLUE, ORANGE, GOLD = "#1d2733", "#b4bcc6", "#1f6fb4", "#d95f02", "#e6a700"
+from gaiaphase.folders import write_file
+
+INK, BLUE, ORANGE, GOLD = "#1d2733", "#1f6fb4", "#d95f02", "#e6a700"
 RED, GREEN, PURPLE = "#c5221f", "#1b8a5a", "#7a52b3"
 
 EAST, NORTH = "offset east (deg)", "offset north (deg)"
@@ -35,6 +38,10 @@ class Picture(Figure):
         stream = io.BytesIO()
         self.savefig(stream, format="png", dpi=dpi)
         return stream.getvalue()
+
+    def write(self, path: Path) -> None:
+        """Write that file, whole or not at all."""
+        write_file(path, self.png())
 
     _repr_png_ = png
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.errors import InputError
-from gaiaphase.settings import Degrees, check_angle
+from gaiaphase.limits import Degrees, check_angle
 from gaiaphase.sky.projection import angles, chord, local_axes, unit_vectors
 
 

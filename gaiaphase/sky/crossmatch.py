@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.arrays import Floats, Ints, Rows
 from gaiaphase.sky.projection import PHASE_SPACE, chord, separation, unit_vectors
 
 
 @dataclass(frozen=True)
-class Points:
+class Points(Rows):
     """Positions in degrees and motions in mas/yr, which may be NaN."""
 
     ra: Floats
@@ -30,12 +30,6 @@ class Points:
     def at(cls, ra: Floats, dec: Floats) -> "Points":
         """Positions with no motion."""
         return cls(ra, dec, *np.full((2, len(ra)), np.nan))
-
-    def __len__(self) -> int:
-        return len(self.ra)
-
-    def __getitem__(self, index: Ints | Bools) -> "Points":
-        return Points(self.ra[index], self.dec[index], self.pmra[index], self.pmdec[index])
 
     def separation(self, other: "Points") -> Floats:
         """Degrees between these points and as many others."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gaiaphase.arrays import Floats
-from gaiaphase.settings import Release, gaia_release
+from gaiaphase.releases import Release, gaia_release
 
 G_LIMIT = 21.0
 """No fainter star has a published parallax and motion."""

@@ -13,41 +13,8 @@ import pyarrow as pa
 
 from gaiaphase.errors import InputError
 from gaiaphase.tables.ids import read_ids
-from gaiaphase.tables.stars import REQUIRED, SCHEMA, star_schema
+from gaiaphase.tables.stars import BANDS, COLUMNS, REQUIRED, SCHEMA, star_schema
 from gaiaphase.tables.values import read_flags, read_quantity, to_arrow
-
-_BANDS = ("phot_bp_mean_mag", "phot_rp_mean_mag")
-
-
-def _errors(*stems: str) -> str:
-    forms = ("{}_error", "e_{}", "{}_err", "{}_e", "err_{}", "{}_unc", "sigma_{}")
-    return " ".join(form.format(stem) for stem in stems for form in forms)
-
-
-# Best first: a VizieR table has positions at Gaia's epoch and at J2000.
-ALIASES = {
-    "source_id": "source gaia_id gaia_dr3 gaia_edr3 gaia_dr2 designation dr3_name edr3_name "
-    "dr2_name",
-    "ra": "ra_icrs right_ascension ra_j2000 ra_2000",
-    "dec": "de_icrs dec_icrs de decl declination de_j2000 dec_j2000 dec_2000",
-    "pmra": "pmra_cosdec pmra_cosde mu_ra mu_alpha_star mu_alpha_cosdec",
-    "pmdec": "pmde mu_dec mu_delta",
-    "parallax": "plx varpi",
-    "parallax_error": _errors("parallax", "plx", "varpi"),
-    "pmra_error": _errors("pmra", "pmra_cosdec"),
-    "pmdec_error": _errors("pmdec", "pmde"),
-    "pmra_pmdec_corr": "pmra_pmde_cor pm_corr",
-    "phot_g_mean_mag": "gmag",
-    "bp_rp": "",
-    "phot_bp_mean_mag": "bpmag bp",
-    "phot_rp_mean_mag": "rpmag rp",
-    "phot_bp_rp_excess_factor": "E(BP/RP) E(BR/RP)",
-    "ruwe": "",
-    "astrometric_excess_noise": "epsi",
-    "ebv": "ebv_sfd ebv_sfd98",
-    "in_qso_candidates": "qso",
-    "in_galaxy_candidates": "gal",
-}
 
 _PREFIX = re.compile(r"^(?:[\w.]+\.|gaia_?(?:e?dr\d)?_|e?dr\d_)", re.IGNORECASE)
 _BRACKETS = re.compile(r"(.+?)[\s_]*[\[(]([^\[\]()]*)[\])]")
@@ -64,8 +31,8 @@ def _key(name: str) -> str:
 # Reversed, so that the best rank of a spelling is the one that stays.
 _KNOWN = {
     _key(alias): (standard, rank)
-    for standard, aliases in ALIASES.items()
-    for rank, alias in reversed(list(enumerate([standard, *aliases.split()])))
+    for standard, column in COLUMNS.items()
+    for rank, alias in reversed(list(enumerate([standard, *column.aliases.split()])))
 }
 
 
@@ -83,13 +50,13 @@ class Wanted:
     Attributes
     ----------
     mapping
-        Standard name to the table's own. It wins over `ALIASES`.
+        Standard name to the table's own. It wins over the aliases.
     exact
         Whether two columns that fit equally well are an error. Otherwise the first serves.
     """
 
     required: Sequence[str] = REQUIRED
-    optional: Sequence[str] = tuple(ALIASES)
+    optional: Sequence[str] = tuple(COLUMNS)
     mapping: Mapping[str, str] = field(default_factory=dict)
     exact: bool = True
 
@@ -125,15 +92,14 @@ class Wanted:
             if name not in taken and (found := self.recognise(name)):
                 ranked.setdefault(found[0], {}).setdefault(found[1], []).append(name)
         choices = {standard: ranks[min(ranks)] for standard, ranks in ranked.items()} | choices
-        if "bp_rp" in choices or not all(band in choices for band in _BANDS):
-            choices = {
-                standard: choices[standard] for standard in choices if standard not in _BANDS
-            }
+        if "bp_rp" in choices or not all(band in choices for band in BANDS):
+            choices = {standard: choices[standard] for standard in choices if standard not in BANDS}
 
         if missing := [standard for standard in self.required if standard not in choices]:
+            kind = "required column" if self.exact else "column"
             fix = f" If the table has another name for it, add --column {missing[0]}=NAME."
             raise InputError(
-                f"{origin}: lacks the required column{'s' * (len(missing) > 1)} {', '.join(missing)}."
+                f"{origin}: lacks the {kind}{'s' * (len(missing) > 1)} {', '.join(missing)}."
                 f"{fix * self.exact} Its columns are: {_listed(names)}"
             )
         for standard, chosen in choices.items():
@@ -143,7 +109,7 @@ class Wanted:
                     f"choose with --column {standard}=NAME" if distinct else "rename or remove one"
                 )
                 raise InputError(f"{origin}: {standard} is ambiguous: {_listed(chosen)}; {fix}")
-        order = dict.fromkeys((*ALIASES, *self.required, *self.optional))
+        order = dict.fromkeys((*COLUMNS, *self.required, *self.optional))
         matched = {standard: choices[standard][0] for standard in order if standard in choices}
         if len(set(matched.values())) < len(matched):
             raise InputError(f"{origin}: the column mapping gives one column two meanings")
@@ -162,9 +128,9 @@ def match_columns(names: Sequence[str], mapping: Mapping[str, str], origin: str)
 
 
 def _mapped(names: Sequence[str], standard: str, wanted: str, origin: str) -> list[str]:
-    if standard.casefold() not in ALIASES:
+    if standard.casefold() not in COLUMNS:
         raise InputError(
-            f"{origin}: cannot map {standard!r}; the standard names are {', '.join(ALIASES)}"
+            f"{origin}: cannot map {standard!r}; the standard names are {', '.join(COLUMNS)}"
         )
     found = [name for name in names if name == wanted] or [
         name for name in names if name.strip().casefold() == wanted.strip().casefold()
@@ -221,8 +187,8 @@ def standardise(
         elif standard != "source_id":
             unit = column_unit(table, name, units or {})
             values[standard] = read_quantity(table[name], standard, unit, where)
-    if _BANDS[0] in values:
-        values["bp_rp"] = values.pop(_BANDS[0]) - values.pop(_BANDS[1])
+    if BANDS[0] in values:
+        values["bp_rp"] = values.pop(BANDS[0]) - values.pop(BANDS[1])
     given = table[matched["source_id"]] if "source_id" in matched else None
     arrays["source_id"] = to_arrow(read_ids(given, values, origin), pa.int64())
     arrays |= {name: to_arrow(column, SCHEMA.field(name).type) for name, column in values.items()}

@@ -1,8 +1,6 @@
 """Isochrone tables as the PARSEC CMD form writes them."""
 
-import gzip
 import os
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +8,7 @@ import numpy as np
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError
 from gaiaphase.stellar.population import Branch, Population
+from gaiaphase.tables.unpacking import decode, open_bytes
 
 _CORE_HELIUM, _POST_AGB = 4, 9
 _BANDS = (
@@ -25,7 +24,7 @@ def read_population(path: str | os.PathLike[str]) -> Population:
     Parameters
     ----------
     path
-        One isochrone in Gaia's bands, without extinction; plain text or gzip. Its own mass
+        One isochrone in Gaia's bands, without extinction; plain or packed. Its own mass
         function is replaced by Chabrier's.
     """
     return Population.from_branches(read_branches(path))
@@ -59,13 +58,8 @@ def read_branches(path: str | os.PathLike[str]) -> list[Branch]:
 
 
 def _read(path: Path) -> tuple[list[str], Floats]:
-    try:
-        data = path.read_bytes()
-        data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read: {cause}") from error
-    lines = [line.strip() for line in data.decode("utf-8-sig", errors="replace").splitlines()]
+    with open_bytes(path) as stream:
+        lines = [line.strip() for line in decode(stream.read()).lstrip("\ufeff").splitlines()]
     header = next((line for line in lines if "Mini" in line.lstrip("#").split()), None)
     if header is None:
         raise InputError(f"{path}: is not a PARSEC table: no line names a column Mini")

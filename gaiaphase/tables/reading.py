@@ -14,8 +14,7 @@ import pyarrow.parquet as pq
 from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.binary_files import read_fits, read_parquet
 from gaiaphase.tables.columns import Wanted, column_unit, standardise
-from gaiaphase.tables.in_memory import from_astropy, from_pandas
-from gaiaphase.tables.pieces import PIECE_ROWS, Piece, parsing
+from gaiaphase.tables.pieces import PIECE_ROWS, Piece, from_astropy, from_pandas, parsing
 from gaiaphase.tables.record import TableRecord, combine_records, find_entries, read_entries
 from gaiaphase.tables.repeats import drop_repeats
 from gaiaphase.tables.stars import star_schema
@@ -166,16 +165,14 @@ def read_saved(path: Path, advice: str, columns: list[str] | None = None) -> pa.
     return table
 
 
-def read_result(path: Path) -> "Table":
+def read_result(path: Path, problem: str = "repeat the command that wrote it") -> "Table":
     """A Parquet or ECSV file of our own as an Astropy table, with its units and `meta`."""
     from astropy.table import Table
 
     try:
         return Table.read(path, format="parquet" if path.suffix == ".parquet" else "ascii.ecsv")
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path}: cannot be read; repeat the command that wrote it: {error}"
-        ) from error
+        raise InputError(f"{path}: cannot be read; {problem}: {error}") from error
 
 
 def table_record(source: TableSource) -> TableRecord:

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from gaiaphase.errors import InputError
-from gaiaphase.settings import RELEASES, Cuts, ReleaseName, Settings
+from gaiaphase.releases import RELEASES, ReleaseName
+from gaiaphase.settings import Cuts, Settings
 from gaiaphase.sky.cone import Cone
 
 # Short enough for FITS, and the same in every format.

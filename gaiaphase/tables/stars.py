@@ -6,42 +6,70 @@ in the order and with the types of `SCHEMA` and the units of `UNITS`. Missing va
 
 from collections import Counter
 from collections.abc import Container
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints
+from gaiaphase.releases import RELEASES
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import PHASE_SPACE
 
 REQUIRED = (*PHASE_SPACE, "parallax", "parallax_error")
 
-SCHEMA = pa.schema(
-    [
-        ("source_id", pa.int64()),
-        *((name, pa.float64()) for name in REQUIRED),
-        ("pmra_error", pa.float32()),
-        ("pmdec_error", pa.float32()),
-        ("pmra_pmdec_corr", pa.float32()),
-        ("phot_g_mean_mag", pa.float32()),
-        ("bp_rp", pa.float32()),
-        ("phot_bp_rp_excess_factor", pa.float32()),
-        ("ruwe", pa.float32()),
-        ("astrometric_excess_noise", pa.float32()),
-        ("ebv", pa.float32()),
-        ("in_qso_candidates", pa.bool_()),
-        ("in_galaxy_candidates", pa.bool_()),
-    ]
-)
 
-OPTIONAL = tuple(SCHEMA.names[1 + len(REQUIRED) :])
+BANDS = ("phot_bp_mean_mag", "phot_rp_mean_mag")
+"""They are read only to stand in for `bp_rp`."""
 
-UNITS = {
-    **dict.fromkeys(("ra", "dec"), "deg"),
-    **dict.fromkeys(("pmra", "pmdec", "pmra_error", "pmdec_error"), "mas / yr"),
-    **dict.fromkeys(("parallax", "parallax_error", "astrometric_excess_noise"), "mas"),
-    **dict.fromkeys(("phot_g_mean_mag", "bp_rp", "ebv"), "mag"),
+
+class StarColumn(NamedTuple):
+    """A column that is read. Its `aliases` are other names for it, the surest first."""
+
+    type: pa.DataType
+    unit: str = ""
+    limits: tuple[float, float] = (0, 1e9)
+    """Its possible values, in every Gaia release: DR2 has parallaxes of ±1,850 mas."""
+    aliases: str = ""
+
+
+def _error(kind: pa.DataType, unit: str, *stems: str) -> StarColumn:
+    forms = ("{}_error", "e_{}", "{}_err", "{}_e", "err_{}", "{}_unc", "sigma_{}")
+    return StarColumn(kind, unit, (0, 900), " ".join(f.format(s) for s in stems for f in forms))
+
+
+_F8, _F4, _PM, _FAST = pa.float64(), pa.float32(), "mas / yr", (-20_000, 20_000)
+_IDS = "source gaia_id " + " ".join(f"gaia_{name}" for name in reversed(RELEASES))
+_IDS += " designation " + " ".join(f"{name}_name" for name in reversed(RELEASES))
+COLUMNS = {
+    "source_id": StarColumn(pa.int64(), aliases=_IDS),
+    "ra": StarColumn(_F8, "deg", (-180, 360), "ra_icrs right_ascension ra_j2000 ra_2000"),
+    "dec": StarColumn(
+        _F8, "deg", (-90, 90), "de_icrs dec_icrs de decl declination de_j2000 dec_j2000 dec_2000"
+    ),
+    "pmra": StarColumn(
+        _F8, _PM, _FAST, "pmra_cosdec pmra_cosde mu_ra mu_alpha_star mu_alpha_cosdec"
+    ),
+    "pmdec": StarColumn(_F8, _PM, _FAST, "pmde mu_dec mu_delta"),
+    "parallax": StarColumn(_F8, "mas", (-2_000, 2_000), "plx varpi"),
+    "parallax_error": _error(_F8, "mas", "parallax", "plx", "varpi"),
+    "pmra_error": _error(_F4, _PM, "pmra", "pmra_cosdec"),
+    "pmdec_error": _error(_F4, _PM, "pmdec", "pmde"),
+    "pmra_pmdec_corr": StarColumn(_F4, "", (-1, 1), "pmra_pmde_cor pm_corr"),
+    "phot_g_mean_mag": StarColumn(_F4, "mag", (-5, 40), "gmag"),
+    "bp_rp": StarColumn(_F4, "mag", (-20, 20)),
+    "phot_bp_mean_mag": StarColumn(_F4, "mag", (-5, 40), "bpmag bp"),
+    "phot_rp_mean_mag": StarColumn(_F4, "mag", (-5, 40), "rpmag rp"),
+    "phot_bp_rp_excess_factor": StarColumn(_F4, aliases="E(BP/RP) E(BR/RP)"),
+    "ruwe": StarColumn(_F4),
+    "astrometric_excess_noise": StarColumn(_F4, "mas", aliases="epsi"),
+    "ebv": StarColumn(_F4, "mag", (-1, 500), "ebv_sfd ebv_sfd98"),
+    "in_qso_candidates": StarColumn(pa.bool_(), aliases="qso"),
+    "in_galaxy_candidates": StarColumn(pa.bool_(), aliases="gal"),
 }
+SCHEMA = pa.schema((name, column.type) for name, column in COLUMNS.items() if name not in BANDS)
+OPTIONAL = tuple(SCHEMA.names[1 + len(REQUIRED) :])
+UNITS = {name: COLUMNS[name].unit for name in SCHEMA.names if COLUMNS[name].unit}
 
 
 def floats(stars: pa.Table, name: str) -> Floats:
@@ -73,3 +101,14 @@ def take(table: pa.Table, index: Ints) -> pa.Table:
 def star_schema(names: Container[str]) -> pa.Schema:
     """The part of `SCHEMA` that has these names."""
     return pa.schema([field for field in SCHEMA if field.name in names])
+
+
+def by_name(table: pa.Table) -> dict[str, pa.ChunkedArray]:
+    """The columns of a table."""
+    return dict(zip(table.column_names, table.columns, strict=True))
+
+
+def make_schema(text: str) -> pa.Schema:
+    """A schema from names between spaces. They are float64 unless a type follows a colon."""
+    parts = (word.partition(":") for word in text.split())
+    return pa.schema((name, pa.type_for_alias(kind or "float64")) for name, _, kind in parts)

@@ -11,23 +11,10 @@ import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.stars import REQUIRED, UNITS
+from gaiaphase.tables.stars import COLUMNS, REQUIRED
 
 MISSING = r"(?i)^(|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|\?)$"
 
-# Wide enough for every Gaia release: DR2 has parallaxes of ±1,850 mas.
-RANGES = {
-    "ra": (-180, 360),
-    "dec": (-90, 90),
-    **dict.fromkeys(("pmra", "pmdec"), (-20_000, 20_000)),
-    "parallax": (-2_000, 2_000),
-    **dict.fromkeys(("parallax_error", "pmra_error", "pmdec_error"), (0, 900)),
-    "pmra_pmdec_corr": (-1, 1),
-    **dict.fromkeys(("phot_g_mean_mag", "phot_bp_mean_mag", "phot_rp_mean_mag"), (-5, 40)),
-    "bp_rp": (-20, 20),
-    **dict.fromkeys(("phot_bp_rp_excess_factor", "ruwe", "astrometric_excess_noise"), (0, 1e9)),
-    "ebv": (-1, 500),
-}
 
 _ANGLES = {  # in mas
     **dict.fromkeys(("deg", "degree", "degrees", "°"), 3.6e6),
@@ -86,15 +73,15 @@ def read_numbers(column: pa.ChunkedArray, unit: str, target: str, where: str) ->
 
 def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
     """The column in the unit of the star table, checked for range, with NaN for missing values."""
-    values = read_numbers(column, unit, UNITS.get(standard, "mag"), where)
-    low, high = RANGES[standard]
+    values = read_numbers(column, unit, COLUMNS[standard].unit, where)
+    low, high = COLUMNS[standard].limits
     if (outside := (values < low) | (values > high)).any():
         odd = read_numbers(column, "", "mag", where)[outside]
         wrong = odd[~_is_placeholder(odd)]
         if standard in REQUIRED and len(wrong):
             raise InputError(
                 f"{where}: {wrong[0]:.10g} is impossible: {standard} lies between {low} and "
-                f"{high} {UNITS[standard]}. Check the column, its unit and the decimal mark"
+                f"{high} {COLUMNS[standard].unit}. Check the column, its unit and the decimal mark"
             )
         warn(f"{where}: impossible values such as {odd.min():g} are taken as missing")
         values = np.where(outside, np.nan, values)
@@ -143,7 +130,7 @@ def _scale(unit: str, target: str, where: str) -> float:
     text = unicodedata.normalize("NFKC", unit).casefold().replace("−", "-").strip(" '\"()")
     if described := _DESCRIBED.fullmatch(text):
         text = described[1]
-    if target == "mag":
+    if target in ("mag", ""):
         return 1e-3 if text == "mmag" else 1.0
     if re.match(MISSING, text):
         return 1.0

@@ -9,16 +9,9 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from gaiaphase.errors import InputError
+from gaiaphase.tables import pieces
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.in_memory import from_astropy
-from gaiaphase.tables.pieces import (
-    Piece,
-    choose_tables,
-    parsing,
-    to_array,
-    unit_text,
-    warn_of_row_limit,
-)
+from gaiaphase.tables.pieces import from_astropy
 from gaiaphase.tables.unpacking import decode, open_bytes, wide_encoding
 
 if TYPE_CHECKING:
@@ -52,13 +45,13 @@ def parse_votable(path: Path) -> "VOTableFile":
         raise InputError(f"{path}: links to its rows instead of holding them; save it as one file")
     if re.search(r"<CSV\b", text):
         raise InputError(f"{path}: is VizieR's mix of XML and CSV; save it as VOTable or TSV")
-    with parsing(path, "VOTable"):
+    with pieces.parsing(path, "VOTable"):
         stream = io.BytesIO(b'<?xml version="1.0" encoding="utf-8"?>' + text.encode())
         del text
         return votable.parse(stream, verify="ignore")
 
 
-def read_votable(path: Path, wanted: Wanted) -> Iterator[Piece]:
+def read_votable(path: Path, wanted: Wanted) -> Iterator[pieces.Piece]:
     """The matched columns of a VOTable, with a warning if the server cut it short."""
     file = parse_votable(path)
     limits = []
@@ -72,25 +65,25 @@ def read_votable(path: Path, wanted: Wanted) -> Iterator[Piece]:
             limits.append(int(top[1]))
     tables = list(file.iter_tables())
     names = [[field.name or field.ID for field in table.fields] for table in tables]
-    chosen, matched = choose_tables(names, wanted, path)
+    chosen, matched = pieces.choose_tables(names, wanted, path)
     for number in chosen:
         table, arrays, units = tables[number], {}, {}
         rows = len(table.array)
         if -1 in limits or (rows in limits and rows > 1):
-            warn_of_row_limit(path)
+            pieces.warn_of_row_limit(path)
         for name in matched.values():
             place = names[number].index(name)
             values = table.array[table.array.dtype.names[place]]
-            arrays[name] = to_array(values, f"{path}: column {name!r}")
-            units[name] = unit_text(table.fields[place].unit)
-        yield Piece(pa.table(arrays), matched, units)
+            arrays[name] = pieces.to_array(values, f"{path}: column {name!r}")
+            units[name] = pieces.unit_text(table.fields[place].unit)
+        yield pieces.Piece(pa.table(arrays), matched, units)
 
 
-def read_fixed_width(path: Path, wanted: Wanted, kind: str) -> Iterator[Piece]:
+def read_fixed_width(path: Path, wanted: Wanted, kind: str) -> Iterator[pieces.Piece]:
     """The matched columns of an IPAC table or a journal's machine-readable (CDS) table."""
     from astropy.io import ascii as astropy_ascii
 
-    with parsing(path, kind.upper()):
+    with pieces.parsing(path, kind.upper()):
         table = astropy_ascii.read(
             _whole(path, kind.upper()).splitlines(), format=kind, guess=False
         )

@@ -22,6 +22,7 @@ from pyarrow import csv
 
 from gaiaphase.errors import InputError, os_errors
 from gaiaphase.folders import atomic_path
+from gaiaphase.tables.stars import by_name
 
 Meta = Mapping[str, Any]
 """What a file says of its table: numbers, texts, and lists of remarks."""
@@ -60,7 +61,7 @@ def check_output(path: Path, *, overwrite: bool) -> Path:
 def to_astropy(rows: pa.Table, units: Mapping[str, str], meta: Meta | None = None) -> Table:
     """An Astropy table with units, in which missing values are masked."""
     columns = []
-    for name, column in zip(rows.column_names, rows.columns, strict=True):
+    for name, column in by_name(rows).items():
         is_text = pa.types.is_string(column.type)
         values = column.fill_null("" if is_text else pa.scalar(0).cast(column.type)).to_numpy()
         values = values.astype(str) if is_text else np.require(values, requirements="W")

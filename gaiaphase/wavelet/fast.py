@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gaiaphase.arrays import Floats, Ints
+from gaiaphase.arrays import Floats, Ints, Rows
 from gaiaphase.settings import Filter
 from gaiaphase.wavelet.backend import CPU, Array, Backend
 from gaiaphase.wavelet.kernels import contract, expand, upload_matrices
@@ -36,7 +36,7 @@ class Fields:
 
 
 @dataclass(frozen=True)
-class Boxes:
+class Boxes(Rows):
     """Boxes of voxels, `low` <= index < `high`, in the order x, y, pmra, pmdec."""
 
     field: Ints
@@ -45,12 +45,6 @@ class Boxes:
     """(B, 4)"""
     high: Ints
     """(B, 4)"""
-
-    def __len__(self) -> int:
-        return len(self.field)
-
-    def __getitem__(self, index: Ints | slice) -> "Boxes":
-        return Boxes(self.field[index], self.low[index], self.high[index])
 
 
 class FastFilter:

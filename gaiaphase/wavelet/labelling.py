@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.arrays import Bools, Floats, Ints, Rows
 
 _BITS = 8
 """A run's key holds its box, x, y, pmra and pmdec, with this many bits for each coordinate."""
@@ -34,7 +34,7 @@ Runs = tuple[Ints, Ints, Floats]
 
 
 @dataclass(frozen=True)
-class Regions:
+class Regions(Rows):
     """Connected sets of voxels. Coordinates are voxel indices in x, y, pmra, pmdec."""
 
     box: Ints
@@ -51,12 +51,6 @@ class Regions:
     """(R, 4), unweighted."""
     std: Floats
     """(R, 4), unweighted."""
-
-    def __len__(self) -> int:
-        return len(self.box)
-
-    def __getitem__(self, index: Ints | Bools) -> "Regions":
-        return Regions(*(getattr(self, field.name)[index] for field in fields(self)))
 
     @staticmethod
     def join(parts: Sequence["Regions"]) -> "Regions":

@@ -81,10 +81,8 @@ def _economise(fast: FastFilter, fields: Fields, boxes: Boxes) -> Boxes:
         own, cost = own[order], cost[order]
         low, high = np.minimum.accumulate(own.low), np.maximum.accumulate(own.high)
         last = int(np.argmin(_cost(fast, counts, low, high)[0] - np.cumsum(cost)))
-        low, high = (
-            np.vstack([low[last], own.low[last + 1 :]]),
-            np.vstack([high[last], own.high[last + 1 :]]),
-        )
+        low = np.vstack([low[last], own.low[last + 1 :]])
+        high = np.vstack([high[last], own.high[last + 1 :]])
         parts.append(Boxes(np.full(len(low), field), low, high)[_uncovered(low, high)])
     return Boxes(
         np.concatenate([part.field for part in parts]),

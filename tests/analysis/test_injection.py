@@ -25,7 +25,7 @@ DWARF = Dwarf(150.1, 20.1, m_v=-5.5, r_half=60, distance=50, pmra=1.0, pmdec=-1.
 
 
 def trial_in(stars, settings=PAPER):
-    host = HostField(sites.site_at(open_input(stars, settings), 0, 150, 20, settings))
+    host = HostField(sites.site_at(open_input(stars, settings), 0, 150, 20))
     return Injection(host, search_fields([host.field])[0], Significance().resolved(settings))
 
 
@@ -89,7 +89,7 @@ def test_what_counts_as_a_recovery(trial, change, own_stars, detected, recovered
 
 
 def test_the_cut_follows_the_release_and_the_search():
-    assert Significance().resolved(PAPER).min_sigma_w == 9
+    assert Significance().resolved(PAPER.updated({"release": "dr2"})).min_sigma_w == 9
     assert Significance().resolved(PAPER.updated({"release": "dr3"})).min_sigma_w == 10
     assert Significance(6).resolved(PAPER).min_sigma_w == 9
     assert Significance().passes({"p_field": 1e-5, "sigma_w": 0, "sigma_p": 0})
@@ -110,7 +110,7 @@ def test_mocks_in_a_small_cone_stay_inside_it_and_have_only_its_columns():
 def test_mocks_share_an_earlier_cut_in_parallax():
     stars = plain_sky(150, 20, 0.5)
     stars = stars.set_column(5, "parallax", [rng().uniform(-0.5, 0.1, len(stars))])
-    host = HostField(sites.site_at(open_input(stars, PAPER), 0, 150, 20, PAPER))
+    host = HostField(sites.site_at(open_input(stars, PAPER), 0, 150, 20))
     parallax = host.with_dwarf(DWARF, rng()).column("parallax")[len(host.field) :]
     assert len(parallax) > 30 and parallax.max() < 0.1
 
@@ -134,7 +134,7 @@ def test_fields_come_to_rest_on_small_cones(tmp_path):
     stars = stars.set_column(0, "source_id", [2**40 + np.arange(len(stars))])
     gaiaphase.ingest(stars, tmp_path / "hats", workers=0)
     for source in (stars, tmp_path / "hats"):
-        chosen = sites.choose_sites(open_input(source, PAPER), Area(), 10, PAPER, 0)
+        chosen = sites.choose_sites(open_input(source, PAPER), Area(), 10, 0)
         assert len(chosen) == 3
         for ra, dec in centres:
             assert min(separation(each.ra, each.dec, ra, dec) for each in chosen) < 0.07
@@ -145,7 +145,7 @@ def test_fields_of_a_large_catalogue_are_whole_and_span_its_latitudes(tmp_path, 
     monkeypatch.setattr(sites, "_WORTH_READING", 0)
     gaiaphase.simulate(tmp_path, ra=120, dec=35, radius=6, min_density=600, max_density=600)
     source = open_input(tmp_path, PAPER)
-    chosen = sites.choose_sites(source, Area(min_latitude=26), 5, PAPER, 0)
+    chosen = sites.choose_sites(source, Area(min_latitude=26), 5, 0)
     latitudes = SkyCoord([(each.ra, each.dec) for each in chosen], unit="deg").galactic.b.deg
     assert len(chosen) == 5 and 25.5 < latitudes.min() < 27.5 and latitudes.max() > 32
     assert all(HostField(each).field.coverage > 0.9 for each in chosen)

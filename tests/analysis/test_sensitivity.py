@@ -11,7 +11,7 @@ from scipy.stats import binomtest
 
 import gaiaphase
 from gaiaphase import GaiaphaseError, GaiaphaseWarning, InputError, Settings
-from gaiaphase.analysis import injection, mock_tasks
+from gaiaphase.analysis import injection
 from gaiaphase.analysis.calibration import fit_correction
 from gaiaphase.analysis.sensitivity import binned_efficiency
 from tests.helpers import plain_sky
@@ -74,8 +74,7 @@ def test_a_failed_run_resumes_on_a_cluster_with_the_same_rows(finished, tmp_path
 
 def test_only_what_is_missing_is_searched(finished, copy, monkeypatch):
     calls, search = [], injection.search_fields
-    for module in (injection, mock_tasks):
-        monkeypatch.setattr(module, "search_fields", lambda *a: calls.append(1) or search(*a))
+    monkeypatch.setattr(injection, "search_fields", lambda *a: calls.append(1) or search(*a))
     measure(copy, 43)
     assert len(calls) == 2 + 3
     (copy / "parts" / "000041.parquet").write_text("cut short")
@@ -109,7 +108,7 @@ def test_other_folders_and_later_formats_are_refused(copy, tmp_path):
     with pytest.raises(InputError, match="holds other files"):
         gaiaphase.calibrate(None, copy)
     record = json.loads((copy / "sensitivity.json").read_text())
-    (copy / "sensitivity.json").write_text(json.dumps(record | {"format_version": 2}))
+    (copy / "sensitivity.json").write_text(json.dumps(record | {"format_version": 3}))
     with pytest.raises(InputError, match="upgrade"):
         gaiaphase.Sensitivity(copy)
 

@@ -17,7 +17,8 @@ from gaiaphase.catalog.hats_partition import iter_partition
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
 from gaiaphase.catalog.hats_write import finish_catalog, write_partition
 from gaiaphase.errors import GaiaphaseError, InputError
-from gaiaphase.settings import Cuts
+from gaiaphase.settings import Cuts, Settings
+from gaiaphase.sky.healpix import overlaps
 from gaiaphase.sky.projection import separation
 from gaiaphase.tables.stars import floats
 from tests.catalog.hats_support import (
@@ -66,7 +67,8 @@ def test_is_hats_says_no_to_tables(tmp_path):
 def test_overlapping_partitions_hold_every_star_of_a_cone(tmp_path):
     catalog = opened(write_catalog(tmp_path, STARS, order=1))
     ra, dec = np.array([0.0, 180, 359.9]), np.array([90.0, -20, 0])
-    for *centre, indices in zip(ra, dec, catalog.overlapping(ra, dec, 15), strict=True):
+    orders, pixels = np.transpose([(each.order, each.pixel) for each in catalog.partitions])
+    for *centre, indices in zip(ra, dec, overlaps(orders, pixels, ra, dec, 15), strict=True):
         read = pa.concat_tables(p for i in indices for p in iter_partition(catalog.partitions[i]))
         inside = STARS.filter(separation(floats(STARS, "ra"), floats(STARS, "dec"), *centre) < 15)
         assert set(inside["source_id"].to_pylist()) <= set(read["source_id"].to_pylist())
@@ -83,9 +85,9 @@ def test_slices_are_bounded_even_in_one_row_group(tmp_path):
 def test_workers_import_neither_hats_nor_astropy(root, tmp_path):
     foreign = write_foreign(tmp_path / "foreign", STARS)
     code = (
-        "import pickle, sys; from gaiaphase.catalog import hats_read, hats_write;"
+        "import pickle, sys; from gaiaphase.catalog import hats_partition, hats_read, hats_write;"
         "parts = pickle.load(sys.stdin.buffer);"
-        "print(sum(len(s) for p in parts for s in hats_read.iter_partition(p)),"
+        "print(sum(len(s) for p in parts for s in hats_partition.iter_partition(p)),"
         "{'hats', 'astropy'} & set(sys.modules))"
     )
     data = pickle.dumps(opened(root).partitions + opened(foreign).partitions)
@@ -95,12 +97,12 @@ def test_workers_import_neither_hats_nor_astropy(root, tmp_path):
 
 def test_looser_cuts_are_refused_by_name(root):
     catalog = opened(root)
-    catalog.check_cuts(Cuts(max_pm=4))
-    catalog.check_cuts(Cuts(max_pm=3, parallax_sigma=2))
+    catalog.resolve(Settings(cuts=Cuts(max_pm=4)), "it")
+    catalog.resolve(Settings(cuts=Cuts(max_pm=3, parallax_sigma=2)), "it")
     with pytest.raises(InputError, match=r"cuts\.max_pm = 4"):
-        catalog.check_cuts(Cuts())
+        catalog.resolve(Settings(cuts=Cuts()), "it")
     with pytest.raises(InputError, match=r"cuts\.parallax_sigma = 3"):
-        catalog.check_cuts(Cuts(max_pm=4, parallax_sigma=3.5))
+        catalog.resolve(Settings(cuts=Cuts(max_pm=4, parallax_sigma=3.5)), "it")
 
 
 def test_fingerprint_follows_the_stars_and_not_the_place(tmp_path):

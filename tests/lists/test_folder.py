@@ -6,12 +6,12 @@ from http.server import ThreadingHTTPServer
 import pytest
 from astropy.io import votable
 from astropy.table import Table
-from tests.catalog.test_targets import Pages
 
 from gaiaphase import GaiaphaseError, GaiaphaseWarning, InputError, Run, make_lists
 from gaiaphase.lists import saving
 from gaiaphase.references import downloads as downloads
 from tests.lists.support import NO_CATALOGUES, fake_run, reference_folder
+from tests.references.test_names import Pages
 
 FORMATS = ["fits", "votable", "csv"]
 

@@ -86,11 +86,17 @@ def test_table_of_dwarfs_is_read_back_with_its_units(library, tmp_path):
     ("text", "cause"),
     [
         (None, "cannot be read"),
-        (b"", "no column ra|not a CSV"),
-        (b"\xff\x00\xfe", "not a CSV"),
-        (b"# %ECSV 1.0\n# ---\n# datatype: 3\nra\n1\n", "not a CSV"),
-        (b"ra,dec\n1,2\n", "no column m_v"),
-        (b"ra,dec,m_v,r_half,distance\n1,2,bright,100,50\n", "column m_v"),
+        (b"", "is empty"),
+        (b"\xff\x00\xfe", "is not text"),
+        (
+            b"# %ECSV 1.0\n# ---\n# datatype: 3\nra\n1\n",
+            "no line of column names such as ra, dec, m_v",
+        ),
+        (b"ra,dec\n1,2\n", "lacks the columns m_v, r_half, distance"),
+        (
+            b"ra,dec,m_v,r_half,distance\n1,2,bright,100,50\n",
+            "column 'm_v': 'bright' is not a number",
+        ),
         (b"ra,dec,m_v,r_half,distance\n1,2,-5,100,50\n1,2,,100,50\n", "row 2: m_v"),
     ],
 )

@@ -14,11 +14,12 @@ import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
 from gaiaphase.mocks.dwarf import draw_dwarf
 from gaiaphase.mocks.field_stars import draw_field
-from gaiaphase.pipeline import batches, loading, outputs, reduce, work
+from gaiaphase.pipeline import batches, loading, reduce, work
 from gaiaphase.pipeline.reduce import designation
 from gaiaphase.sky.healpix import pixel_points
 from gaiaphase.sky.projection import deproject, local_axes, separation
 from gaiaphase.sky.tiling import field_centres
+from gaiaphase.tables import writing
 from tests.helpers import plain_sky, same_results, star_table
 
 CLUMPS = [(30.3, -20.2, 2, 1), (29.6, -19.5, -1, -3)]
@@ -107,7 +108,7 @@ def test_the_run_folder_holds_what_it_promises(run, stars):
         assert list(saved["name"]) == list(candidates["name"])
         assert list(saved["sigma_w"]) == list(candidates["sigma_w"])
     record = json.loads((run.path / "run.json").read_text())
-    assert (record["format_version"], record["rows"]["rows"]) == (1, len(stars))
+    assert (record["format_version"], record["rows"]["rows"]) == (2, len(stars))
     assert record["settings"]["filter"]["bins"] == 96
     assert set(run.fields["status"]) <= {"ok", "empty"}
 
@@ -122,7 +123,7 @@ def test_the_best_placed_detection_gives_the_figures(run):
 def test_row_order_repeats_batching_and_chunk_sizes_change_nothing(run, stars, monkeypatch):
     monkeypatch.setattr(batches, "MAX_FIELDS", 1)
     monkeypatch.setattr(reduce, "MEMBERS_AT_ONCE", 7)
-    monkeypatch.setattr(outputs, "_ECSV_ROWS", 1)
+    monkeypatch.setattr(writing, "_TEXT_ROWS", 1)
     shuffled = stars.take(np.random.default_rng(0).permutation(len(stars)))
     other = search([shuffled[:2500], shuffled[2100:].to_pandas()])
     same_results(run, other)
@@ -281,8 +282,8 @@ def test_long_batches_come_first_and_crowded_ones_are_small(monkeypatch):
     crowded = plain_sky(200, 40, 2, density=10_000)
     sparse = plain_sky(30, -20, 6, density=20)
     sparse = sparse.set_column(0, "source_id", pa.array(2**50 + np.arange(len(sparse))))
-    job = Job.plan([crowded, sparse], Area(), gaiaphase.Settings(), "paper", None)
-    planned = job.batches(job.fields)
+    job = Job.plan([crowded, sparse], Area(), gaiaphase.Settings(method="paper"), None)
+    planned = batches.make_batches(job.fields, job.source)
     assert sorted(np.concatenate([b.fields.field_id for b in planned])) == list(job.fields.field_id)
     seconds = [round(batch.seconds, 6) for batch in planned]
     assert seconds == sorted(seconds, reverse=True)

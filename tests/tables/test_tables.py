@@ -374,7 +374,7 @@ def test_queries_that_were_cut_short(load):
 def test_workers_need_not_import_astropy(tmp_path):
     pq.write_table(pa.Table.from_pandas(STARS), tmp_path / "stars.parquet")
     code = (
-        "import sys, gaiaphase.catalog.tables as tables\n"
+        "import sys, gaiaphase.tables.reading as reading\n"
         "assert 'pandas' not in sys.modules\n"
         "list(reading.iter_table('stars.parquet', columns={}))\n"
         "assert 'astropy' not in sys.modules"

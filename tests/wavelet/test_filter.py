@@ -9,8 +9,7 @@ from gaiaphase.detect.paper.background import drawn_moments
 from gaiaphase.settings import Filter, Settings
 from gaiaphase.wavelet.direct import direct_filter
 from gaiaphase.wavelet.fast import Boxes, fast_filter
-from gaiaphase.wavelet.moments import cube_moments
-from gaiaphase.wavelet.operators import filter_terms
+from gaiaphase.wavelet.operators import cube_moments, filter_terms
 from gaiaphase.wavelet.regions import whole_cubes
 from tests.helpers import real_field
 

@@ -49,10 +49,8 @@ def discount(background: Background, clump: Clumps) -> float:
     own[at] = pairs.odds(clump, terms) / clump.richness
     not_uniform[at] /= 1 + clump.uniform * terms.motion_ratio * pairs.template_ratio(clump)
     members = 1 - 1 / (1 + clump.richness * own) + 1e-12
-    best, penalty = (
-        _best_alternative(pairs, clump, near, not_uniform, members),
-        c.ALTERNATIVE_PENALTY,
-    )
+    best = _best_alternative(pairs, clump, near, not_uniform, members)
+    penalty = c.ALTERNATIVE_PENALTY
     if best.log_likelihood <= penalty:
         return 0.0
     alone = np.log1p(clump.richness * own).sum() - (clump.richness * terms.fraction).item()
@@ -60,9 +58,7 @@ def discount(background: Background, clump: Clumps) -> float:
     for _ in range(c.JOINT_STEPS):
         a, b = np.array([own, best.odds]) / (1 + richness * own + other * best.odds)
         sums = np.array([[a.sum()], [b.sum()], [a @ a], [a @ b], [b @ b]])
-        richness, other = amplitudes(
-            sums, richness, other, (terms.fraction, np.array(best.fraction))
-        )
+        richness, other = amplitudes(sums, richness, other, terms.fraction, best.fraction)
         other = np.minimum(other, best.amplitude)
     both = np.log1p(richness * own + other * best.odds).sum()
     both -= (richness * terms.fraction + other * best.fraction).item()
@@ -88,9 +84,8 @@ def _best_alternative(
         np.array_split(near, chunks), np.array_split(density, chunks), strict=True
     ):
         kinds = _kinds(background, chunk) * (background.unclaimed[chunk] / local) / means[:, None]
-        blocks.append(
-            np.vstack([kinds, _windows(background, clump, chunk, local)], dtype=np.float32)
-        )
+        both = [kinds, _windows(background, clump, chunk, local)]
+        blocks.append(np.vstack(both, dtype=np.float32))
     odds = np.hstack(blocks)
 
     square = quadratic_form(clump.shape, field.stars.position[:, near] - clump.position)
@@ -103,10 +98,8 @@ def _best_alternative(
     best = Alternative(0.0, square, 1.0, 0.0)
     for width in c.ALTERNATIVE_WIDTHS:
         area = np.pi * (width * clump.radius.item()) ** 2
-        profile, usual = (
-            not_uniform / (area * (1 + square / width**2) ** 2),
-            np.median(density) * area,
-        )
+        profile = not_uniform / (area * (1 + square / width**2) ** 2)
+        usual = np.median(density) * area
         offsets = width * clump.quantiles(pairs.points).reshape(2, -1)
         seen = (np.hypot(*offsets) < pairs.radius) * field.grid.covers(*(offsets + clump.position))
         fraction, most = max(float(seen.mean()), c.MIN_FRACTION), np.full(len(odds), np.inf)
@@ -129,28 +122,24 @@ def _poorly_scanned(background: Background, near: Ints, weights: Floats, sample:
     Σ w (e − ⟨e⟩) > `POOR_SCAN` × √(var(e) Σ w²)        e = ln(trace C / σ²(G))
     """
     stars, everywhere = background.field.stars, background.weights[sample] + 1e-9
+    typical = survey(_SHAPE_OF_ERRORS).parallax_error
 
     def excess(chosen: Ints) -> Floats:
-        usual = (
-            survey(_SHAPE_OF_ERRORS).parallax_error(stars.magnitude[chosen]) if stars.has_g else 1.0
-        )
+        usual = typical(stars.magnitude[chosen]) if stars.has_g else 1.0
         return np.asarray(np.log(diagonal(stars.covariance)[:, chosen].sum(axis=0) / usual**2))
 
     mean = np.average(excess(sample), weights=everywhere)
     variance = np.average((excess(sample) - mean) ** 2, weights=everywhere)
     weights = weights * background.unclaimed[near]
-    return bool(
-        weights @ (excess(near) - mean) > c.POOR_SCAN * np.sqrt(variance * weights @ weights)
-    )
+    noise = np.sqrt(variance * weights @ weights)
+    return bool(weights @ (excess(near) - mean) > c.POOR_SCAN * noise)
 
 
 def _kinds(background: Background, chosen: Ints) -> Floats:
     """How far each star is of each kind: the mixture's components, any, faint, badly measured."""
     stars, mixture = background.field.stars, background.mixture
-    faint, bad = (
-        stars.magnitude[chosen] > mixture.magnitudes[-2:].mean(),
-        stars.flags[BADLY_MEASURED, chosen],
-    )
+    faint = stars.magnitude[chosen] > mixture.magnitudes[-2:].mean()
+    bad = stars.flags[BADLY_MEASURED, chosen]
     return np.vstack([mixture.responsibilities(stars, chosen), np.ones(len(chosen)), faint, bad])
 
 
@@ -158,16 +147,13 @@ def _windows(background: Background, clump: Clumps, chosen: Ints, density: Float
     """Odds for stars of the clump's colours that move as the field does, or loosely with the
     clump."""
     field, templates, odds = background.field, background.templates, background.odds[chosen]
-    rows, offset = (
-        [background.unclaimed[chosen] / density],
-        field.stars.motion[:, chosen] - clump.motion,
-    )
+    rows = [background.unclaimed[chosen] / density]
+    offset = field.stars.motion[:, chosen] - clump.motion
+    motion = np.broadcast_to(clump.motion, offset.shape)
     for dispersion in c.UNBOUND_DISPERSIONS:
         covariance = widened(field.stars.covariance[:, chosen], 1, dispersion**2)
-        kernel = MotionKernel(
-            covariance, np.broadcast_to(clump.motion, offset.shape), field.max_pm, odds
-        )
-        rows.append(kernel.at(offset)[0])
+        density, _, _ = MotionKernel(covariance, motion, field.max_pm, odds).at(offset)
+        rows.append(density)
     return np.asarray(rows * templates.ratio[templates.cells[chosen], clump.template.item()])
 
 
@@ -180,7 +166,6 @@ def _amplitude(odds: Floats, fraction: float) -> Floats:
     for _ in range(c.SINGLE_STEPS):
         shares = odds / (1 + amplitude[:, None] * odds)
         slope, curve = shares.sum(axis=1), np.einsum("rn,rn->r", shares, shares)
-        amplitude = np.maximum(
-            amplitude + slope * (slope - fraction) / (fraction * curve + 1e-30), 0
-        )
+        step = slope * (slope - fraction) / (fraction * curve + 1e-30)
+        amplitude = np.maximum(amplitude + step, 0)
     return amplitude

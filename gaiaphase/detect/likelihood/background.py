@@ -73,14 +73,11 @@ class Background:
     ) -> Self:
         """Fit it; from an earlier mixture, or with a given map, if there is one."""
         stars, steps = field.stars, c.LATER_STEPS if start else c.FIRST_STEPS
-        mixture = (start or FieldMixture.start(stars, weights, field.max_pm)).fitted(
-            stars, weights, steps
-        )
+        start = start or FieldMixture.start(stars, weights, field.max_pm)
+        mixture, templates = start.fitted(stars, weights, steps), field.diagram.templates(weights)
         density = field.grid.density(weights) if density is None else density
         odds = mixture.odds(stars) * unclaimed / field.grid.at_stars(density)
-        return cls(
-            field, mixture, density, field.diagram.templates(weights), weights, unclaimed, odds
-        )
+        return cls(field, mixture, density, templates, weights, unclaimed, odds)
 
     def with_object(self, probability: Floats) -> Self:
         """The same, with one more object: b ← b / (1 − p) at each star."""

@@ -147,7 +147,7 @@ FAINTER = ((-3.0, 0.0, 3.0, 4.0), (0.0, 0.0, 0.1, 0.25))
 HB_MAGNITUDES, HB_COLOUR = (-0.2, 1.2), 0.78
 """Derived from the built-in isochrone: its horizontal branch has such M_G, and is bluer than
 this."""
-RED_HB_SHARE, RED_HB_BLUE_END, RED_HB_RED_END = (0.4, 0.45), (0.3, 0.15), (0.8, 0.1)
+RED_HB_SHARE, RED_HB_COLOURS = (0.4, 0.45), ((0.3, 0.15), (0.8, 0.1))
 """Tuned, each a + b × metals: the share of that branch that is moved to the red, and its
 colours."""
 RED_HB_MAGNITUDE, RED_HB_POINTS = (0.55, 0.3, 0.1), 40
@@ -246,7 +246,7 @@ axis."""
 WHOLE_CUT = 1.5
 """Derived: a radius, over the cut, that holds its corners. The nearest band tries all of it."""
 SEED_ERROR_SCALE, SPACING_VARIANCE = 1.15, 10
-"""Tuned: a factor on a star's covariance for its tails, and spacing² over the variance added."""
+"""Tuned: a factor on a star's variances for its tails, and spacing² over the variance added."""
 CONTRAST, MIN_CONTRAST = 18.0, 0.15
 """Tuned: a barely detectable dwarf's central density, over the root of the field's and over it."""
 MIN_SEED_ODDS = 0.1

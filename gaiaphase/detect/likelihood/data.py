@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.gaussians import diagonal, widened
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.settings import Settings
+from gaiaphase.settings import OptionalColumn, Settings
 from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
@@ -19,20 +20,9 @@ from gaiaphase.stellar.survey import colour_error, survey
 EXTRAGALACTIC, BADLY_MEASURED = 0, 1
 """The rows of `Stars.flags`."""
 
-_NEEDS: dict[str, tuple[str, ...]] = {
-    "pmra_error": ("pmdec_error",),
-    "pmdec_error": ("pmra_error",),
-    "pmra_pmdec_corr": ("pmra_error", "pmdec_error"),
-    "phot_g_mean_mag": (),
-    "bp_rp": (),
-    "phot_bp_rp_excess_factor": ("bp_rp",),
-    "ruwe": (),
-    "astrometric_excess_noise": (),
-    "ebv": ("bp_rp",),
-    "in_qso_candidates": (),
-    "in_galaxy_candidates": (),
-}
-"""Each column that can be used, and those without which it is of no use."""
+_NEEDS = {"pmra_error": {"pmdec_error"}, "pmdec_error": {"pmra_error"}, "ebv": {"bp_rp"}}
+_NEEDS |= {"pmra_pmdec_corr": {"pmra_error", "pmdec_error"}, "phot_bp_rp_excess_factor": {"bp_rp"}}
+"""Columns that are of no use without others."""
 
 
 def used_columns(available: Iterable[str], settings: Settings) -> list[str]:
@@ -40,7 +30,7 @@ def used_columns(available: Iterable[str], settings: Settings) -> list[str]:
     if settings.method != "likelihood":
         return []
     have = set(available) - set(settings.likelihood.ignore)
-    return [name for name, needs in _NEEDS.items() if have.issuperset((name, *needs))]
+    return [name for name in get_args(OptionalColumn) if have >= {name, *_NEEDS.get(name, ())}]
 
 
 @dataclass(frozen=True)
@@ -114,10 +104,8 @@ def prepare(field: Field) -> Stars:
     for own, factor in zip((east, north), motion_factors, strict=True):
         ratio = c.GUESSED_ERRORS * _median(own / error, factor / parallax_factor)
         np.copyto(own, ratio * error, where=np.isnan(own))
-    correlation = np.nan_to_num(column("pmra_pmdec_corr")).clip(
-        -c.MAX_CORRELATION, c.MAX_CORRELATION
-    )
-    covariance = np.array([east**2, correlation * east * north, north**2])
+    correlation = np.clip(column("pmra_pmdec_corr"), -c.MAX_CORRELATION, c.MAX_CORRELATION)
+    covariance = np.array([east**2, np.nan_to_num(correlation) * east * north, north**2])
 
     # A galaxy, or a star with a neighbour, has more light in BP and RP than G allows.
     colour, (base, slope) = np.clip(column("bp_rp"), *c.COLOUR_RANGE), c.MAX_EXCESS

@@ -50,9 +50,8 @@ def template_chances(pairs: Pairs, clumps: Clumps) -> tuple[Floats, Floats]:
     templates, ratio = pairs.background.templates, pairs.template_ratio(clumps)
     odds, (uu, _, vv) = pairs.odds(clumps, pairs.terms(clumps, ratio)), pairs.kernel.precision
     variance = 2 / (pairs.sums((odds / (1 + odds)) ** 2 * (uu + vv)) + 1)
-    moving = priors.motion_prior(
-        pairs.background.field, clumps.motion[:, :, None], variance[:, None], templates.modulus
-    )
+    field, motion = pairs.background.field, clumps.motion[:, :, None]
+    moving = priors.motion_prior(field, motion, variance[:, None], templates.modulus)
     prior = np.log(moving * templates.prior)
     odds /= ratio
     # Stars that no template could make members add the same to each, near enough.
@@ -71,7 +70,7 @@ def template_chances(pairs: Pairs, clumps: Clumps) -> tuple[Floats, Floats]:
 
 
 def amplitudes(
-    sums: Floats, first: Floats, second: Floats, integrals: tuple[Floats, Floats]
+    sums: Floats, first: Floats, second: Floats, total_a: Floats, total_b: Floats | float
 ) -> tuple[Floats, Floats]:
     """One step of Newton's method for the amplitudes of two components; neither becomes negative.
 
@@ -80,8 +79,8 @@ def amplitudes(
     With aᵢ = Aᵢ / (1 + first × Aᵢ + second × Bᵢ), and bᵢ alike, `sums` has the rows Σa, Σb, Σa²,
     Σab and Σb². The gradient is Σa − ∫A and Σb − ∫B, and the last three are minus the Hessian.
     """
-    (a, b, aa, ab, bb), (integral_a, integral_b) = sums, integrals
-    aa, bb, slope_a, slope_b = aa + 1e-12, bb + 1e-12, a - integral_a, b - integral_b
+    a, b, aa, ab, bb = sums
+    aa, bb, slope_a, slope_b = aa + 1e-12, bb + 1e-12, a - total_a, b - total_b
     change = (aa * slope_b - ab * slope_a) / (aa * bb - c.NEWTON_DAMPING * ab * ab)
     change = np.maximum(change, -second)
     own = (slope_a - ab * change) / aa
@@ -118,9 +117,8 @@ def _with_amplitudes(pairs: Pairs, clumps: Clumps, terms: Terms) -> Clumps:
     b = terms.ratio / (1 + terms.ratio * density)
     a = b * terms.profile
     sums = pairs.sums([a, b, a * a, a * b, b * b])
-    richness, uniform = amplitudes(
-        sums, clumps.richness, clumps.uniform, (terms.fraction, pairs.area)
-    )
+    totals = terms.fraction, pairs.area
+    richness, uniform = amplitudes(sums, clumps.richness, clumps.uniform, *totals)
     return replace(clumps, richness=richness, uniform=uniform)
 
 
@@ -143,9 +141,8 @@ def _step(pairs: Pairs, clumps: Clumps, terms: Terms) -> Clumps:
     odds = pairs.odds(clumps, terms)
     p = odds / (1 + odds)
     in_motion = [*(p * terms.motion_gradient), *(p * terms.motion_weight * pairs.kernel.precision)]
-    *observed, certain, u, v, uu, uv, vv = pairs.sums(
-        [*_moments(p, p * terms.taper, terms.offset), p * p, *in_motion]
-    )
+    on_sky = _moments(p, p * terms.taper, terms.offset)
+    *observed, certain, u, v, uu, uv, vv = pairs.sums([*on_sky, p * p, *in_motion])
     missing = terms.unobserved * (clumps.richness[:, None] / pairs.points)
     weight = missing / plummer_term(clumps.shape[:, :, None], terms.quantiles)
     expected = np.sum(_moments(missing, weight, terms.quantiles), axis=2)
@@ -157,20 +154,16 @@ def _step(pairs: Pairs, clumps: Clumps, terms: Terms) -> Clumps:
 
     prior = c.RADIUS_SPREAD**-2
     slope = 2 * stars - 4 * weight - prior * np.log(clumps.radius / c.RADIUS)
-    growth = np.clip(
-        slope / (c.PLUMMER_INFORMATION * stars / boost + prior), -c.MAX_GROWTH, c.MAX_GROWTH
-    )
-    radius = np.clip(clumps.radius * np.exp(growth), c.MIN_RADIUS, c.MAX_RADIUS)
+    growth = slope / (c.PLUMMER_INFORMATION * stars / boost + prior)
+    radius = clumps.radius * np.exp(np.clip(growth, -c.MAX_GROWTH, c.MAX_GROWTH))
+    radius = np.clip(radius, c.MIN_RADIUS, c.MAX_RADIUS)
 
     shear = np.array([plus, 2 * cross]) / (np.maximum(stars - weight, 1e-9) * clumps.radius**2)
     shear *= 1 - c.ROUND_BELOW**2 / np.maximum(certain, c.ROUND_BELOW) ** 2
     shear = np.clip(shear, -c.MAX_SHEAR, c.MAX_SHEAR)
 
-    uu, vv, limit = (
-        uu + c.MOTION_DAMPING,
-        vv + c.MOTION_DAMPING,
-        c.BEYOND_CUT * pairs.background.field.max_pm,
-    )
+    uu, vv = uu + c.MOTION_DAMPING, vv + c.MOTION_DAMPING
+    limit = c.BEYOND_CUT * pairs.background.field.max_pm
     change = np.array([vv * u - uv * v, uu * v - uv * u]) / (uu * vv - uv * uv)
     motion = np.clip(clumps.motion + np.minimum(boost, c.MAX_MOTION_BOOST) * change, -limit, limit)
     return replace(clumps, position=position, radius=radius, shear=shear, motion=motion)

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from gaiaphase.arrays import Floats, Singles
 from gaiaphase.detect.gaussians import gaussian_matrix
@@ -49,16 +50,10 @@ def _population(metals: float) -> tuple[Floats, Floats, Floats]:
     horizontal = (old.m_g > bright) & (old.m_g < faint) & (old.bp_rp < c.HB_COLOUR)
     colour = old.bp_rp + np.where(horizontal, 0, metals * np.interp(old.m_g, *c.REDDER))
     m_g = old.m_g + metals * np.interp(old.m_g, *c.FAINTER)
-    share, start, end = (
-        a + b * metals for a, b in (c.RED_HB_SHARE, c.RED_HB_BLUE_END, c.RED_HB_RED_END)
-    )
-    red, (level, by_colour, by_metals) = (
-        np.linspace(start, end, c.RED_HB_POINTS),
-        c.RED_HB_MAGNITUDE,
-    )
+    share, *ends = (polyval(metals, line) for line in (c.RED_HB_SHARE, *c.RED_HB_COLOURS))
+    red = np.linspace(min(ends), max(ends), c.RED_HB_POINTS)
+    level, by_colour, by_metals = c.RED_HB_MAGNITUDE
     red_weight = np.full(len(red), share * old.weight[horizontal].sum() / len(red))
-    return (
-        np.concatenate([m_g, level - by_colour * red + by_metals * metals]),
-        np.concatenate([colour, red]),
-        np.concatenate([old.weight * np.where(horizontal, 1 - share, 1), red_weight]),
-    )
+    m_g = np.append(m_g, level - by_colour * red + by_metals * metals)
+    weight = np.append(old.weight * np.where(horizontal, 1 - share, 1), red_weight)
+    return m_g, np.append(colour, red), weight

@@ -82,15 +82,12 @@ class FieldMixture:
         factor, most = c.START_QUASAR_FLAGS
         rates[EXTRAGALACTIC, QUASARS] = min(factor * rates[EXTRAGALACTIC, QUASARS], most)
         shares = np.repeat(shares[:, None], len(magnitudes) * (len(colours) + 1), axis=1)
-        gaussians, parallax = (
-            _bounded(mean, np.array([uu, 0 * uu, vv])),
-            np.array([0, near, *nearer * radius]),
-        )
+        gaussians = _bounded(mean, np.array([uu, 0 * uu, vv]))
+        parallax = np.array([0, near, *nearer * radius])
         guess = cls(max_pm, magnitudes, colours, *gaussians, parallax, rates, shares)
-        small = len(stars) < _STARS_AT_ONCE
-        return replace(
-            guess, everyone=guess._sample(stars, np.arange(len(stars))) if small else None
-        )
+        if len(stars) >= _STARS_AT_ONCE:
+            return guess
+        return replace(guess, everyone=guess._sample(stars, np.arange(len(stars))))
 
     def fitted(self, stars: Stars, weights: Floats, steps: int) -> Self:
         """The mixture after some steps of expectation-maximisation on the weighted stars."""
@@ -113,9 +110,8 @@ class FieldMixture:
             rest = np.exp(logs[:, NOT_MOTION] @ features[NOT_MOTION]) * self._weights_at(nodes)
             moving = _densities(logs[:, MOTION_POWERS], features[MOTION_POWERS], at_rest)
             dwarf = (1 - c.ASTROMETRIC_OUTLIERS) * np.exp(own @ features[NOT_MOTION])
-            parts.append(
-                (dwarf + c.ASTROMETRIC_OUTLIERS * rest.sum(axis=0)) / (moving * rest).sum(axis=0)
-            )
+            dwarf = dwarf + c.ASTROMETRIC_OUTLIERS * rest.sum(axis=0)
+            parts.append(dwarf / (moving * rest).sum(axis=0))
         return np.concatenate(parts, dtype=np.float64) * self.max_pm**2
 
     def responsibilities(self, stars: Stars, chosen: Ints) -> Floats:
@@ -131,22 +127,17 @@ class FieldMixture:
             return Sample(*(each.take(chosen, axis=-1) for each in self.everyone))
         # A quasar's motion is its error: Student's t about zero, as in `signal.motion_density`.
         motion, covariance = stars.motion[:, chosen], stars.covariance[:, chosen]
-        shape = (1 + chi_square(covariance, motion) / c.QUASAR_FREEDOM) ** -(
-            c.QUASAR_FREEDOM / 2 + 1
-        )
+        base = 1 + chi_square(covariance, motion) / c.QUASAR_FREEDOM
+        shape = base ** -(c.QUASAR_FREEDOM / 2 + 1)
         at_rest = shape * self.max_pm**2 / (2 * np.pi * np.sqrt(inverse(covariance)[1]))
         nearest = np.searchsorted(c.LIMITS[:-1] + c.LIMIT_STEP / 2, stars.parallax_limit[chosen])
-        limit, parallax = (
-            nearest == np.arange(len(c.LIMITS))[:, None],
-            stars.parallax[chosen].clip(*c.PARALLAX_RANGE),
-        )
-        features = np.vstack(
-            [powers(*motion / self.max_pm), parallax, stars.flags[:, chosen], limit]
-        )
+        limit = nearest == np.arange(len(c.LIMITS))[:, None]
+        parallax = stars.parallax[chosen].clip(*c.PARALLAX_RANGE)
+        features = [powers(*motion / self.max_pm), parallax, stars.flags[:, chosen], limit]
         missing = np.isnan(colour := stars.colour[chosen])
         columns = np.vstack([hats(np.nan_to_num(colour), self.colours) * ~missing, missing])
         nodes = hats(stars.magnitude[chosen], self.magnitudes)[:, None] * columns
-        parts = features, np.maximum(at_rest, 1e-9), nodes.reshape(-1, len(chosen))
+        parts = np.vstack(features), np.maximum(at_rest, 1e-9), nodes.reshape(-1, len(chosen))
         return Sample(*(part.astype(np.float32) for part in parts))
 
     def _weights_at(self, nodes: Singles) -> Singles:
@@ -168,9 +159,8 @@ class FieldMixture:
         """(K, features): log densities as coefficients. The cut is a square of area 4."""
         motion = np.zeros((len(self.parallax), MOTION_POWERS.stop))
         motion[TAIL, ONE], motion[GAUSSIANS] = -np.log(4), self._truncated[0]
-        return np.hstack([motion, _parallax_and_flags(self.parallax, self.flag_rates)]).astype(
-            np.float32
-        )
+        others = _parallax_and_flags(self.parallax, self.flag_rates)
+        return np.hstack([motion, others]).astype(np.float32)
 
     def _step(self, sample: Sample, star_weights: Singles) -> Self:
         """One step. With responsibilities rᵢₖ, nₖ = Σᵢ rᵢₖ and some pseudo-counts:
@@ -195,9 +185,8 @@ class FieldMixture:
         weights /= weights.sum(axis=0)
 
         _, inside = self._truncated
-        seen = (sums[MOTION_POWERS, GAUSSIANS] + c.PRIOR_MOMENTS * inside) / (
-            count[GAUSSIANS] + c.PRIOR_MOMENTS
-        )
+        seen = sums[MOTION_POWERS, GAUSSIANS] + c.PRIOR_MOMENTS * inside
+        seen /= count[GAUSSIANS] + c.PRIOR_MOMENTS
         moments = zip((self.mean, self.covariance), _moments(seen), _moments(inside), strict=True)
         mean, covariance = _bounded(*(now + stars - model for now, stars, model in moments))
 
@@ -210,14 +199,8 @@ class FieldMixture:
 
         usual = (sums[FLAGS].sum(axis=1, keepdims=True) + 1e-3) / (count.sum() + 1)
         rates = np.clip((sums[FLAGS] + c.PRIOR_FLAGS * usual) / (count + c.PRIOR_FLAGS), 1e-5, 0.99)
-        return replace(
-            self,
-            mean=mean,
-            covariance=covariance,
-            parallax=parallax,
-            flag_rates=rates,
-            weights=weights,
-        )
+        moved = replace(self, mean=mean, covariance=covariance, parallax=parallax)
+        return replace(moved, flag_rates=rates, weights=weights)
 
 
 def hats(values: Floats, nodes: Floats) -> Floats:
@@ -245,10 +228,8 @@ def _moments(mean_powers: Floats) -> tuple[Floats, Floats]:
 
 
 def _bounded(mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    (uu, vv), (_, uv, _) = (
-        np.clip(diagonal(covariance), (2 / c.MOTION_GRID) ** 2, c.MAX_VARIANCE),
-        covariance,
-    )
+    uu, vv = np.clip(diagonal(covariance), (2 / c.MOTION_GRID) ** 2, c.MAX_VARIANCE)
+    _, uv, _ = covariance
     most = c.MAX_GAUSSIAN_CORRELATION * np.sqrt(uu * vv)
     return np.clip(mean, -c.MAX_MEAN, c.MAX_MEAN), np.array([uu, np.clip(uv, -most, most), vv])
 

@@ -113,9 +113,7 @@ def _is_fragment(new: Found, old: Found) -> bool:
     if np.hypot(*((clump.motion - host.motion).ravel() / tolerance)) > 1:
         return False
     square = quadratic_form(host.shape, clump.position - host.position)
-    central, there = (
-        clump.richness / clump.radius**2,
-        host.richness / (host.radius * (1 + square)) ** 2,
-    )
+    central = clump.richness / clump.radius**2
+    there = host.richness / (host.radius * (1 + square)) ** 2
     inside = square < c.FRAGMENT_RADII**2 and not old.is_gradient
     return bool(inside or central < c.FRAGMENT_CONTRAST * there)

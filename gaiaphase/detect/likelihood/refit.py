@@ -33,17 +33,13 @@ class Fit(NamedTuple):
 
 def refit(background: Background, clump: Clumps, least_ts: float = -np.inf) -> Fit:
     """Fit the background, with weights 1 − p, and the clump in turn; then try the alternatives."""
-    field, unclaimed, probability = (
-        background.field,
-        background.unclaimed,
-        membership(background, clump),
-    )
+    field, unclaimed = background.field, background.unclaimed
+    probability = membership(background, clump)
     for _ in range(c.REFITS):
         members, motion, weights = probability.sum(), clump.motion, unclaimed * (1 - probability)
         # Where most stars are members, a map would follow the clump and take its stars from it.
-        flat = (
-            field.grid.flat_density(weights) if members > max(unclaimed.sum() / 2, c.RICH) else None
-        )
+        fills_field = members > max(unclaimed.sum() / 2, c.RICH)
+        flat = field.grid.flat_density(weights) if fills_field else None
         fitted = background = Background.fit(field, weights, unclaimed, background.mixture, flat)
         if members < c.RICH:
             clump = improve(background, clump.without_template(), c.REFIT_STEPS)
@@ -80,9 +76,8 @@ def dominant_start(background: Background) -> tuple[Background, Clumps] | None:
     area = np.count_nonzero(density >= half_peak) * grid.step.prod()
     radius = np.clip(np.sqrt([area / np.pi]) / c.HALF_PEAK_RADIUS, c.MIN_RADIUS, c.MAX_RADIUS)
     core = local >= half_peak
-    position, motion = (
-        np.median(v[:, core], axis=1, keepdims=True) for v in (stars.position, stars.motion)
-    )
+    position = np.median(stars.position[:, core], axis=1, keepdims=True)
+    motion = np.median(stars.motion[:, core], axis=1, keepdims=True)
     # Even the thin parts may be mostly its stars. Too few field stars is the quicker error to undo.
     weights[stars.chi_square_from(motion) < c.DOMINANT_CHI2] /= c.DOMINANT_DISCOUNT
     flat = Background.fit(field, weights, background.unclaimed, density=grid.flat_density(weights))
@@ -124,12 +119,9 @@ def _fit_rich(
     chosen, members = improve(background, clump.without_template(), 0), probability.sum()
     own = diagram.density(probability) / diagram.density(background.weights)
     own = c.PHOTOMETRIC_OUTLIERS + (1 - c.PHOTOMETRIC_OUTLIERS) * own
-    ratio = (members * own[:, None] + c.RICH * templates.ratio[:, chosen.template]) / (
-        members + c.RICH
-    )
-    blend = Templates(
-        np.ones(1), templates.modulus[chosen.template], ratio.astype(np.float32), templates.cells
-    )
+    isochrone, modulus = templates.ratio[:, chosen.template], templates.modulus[chosen.template]
+    ratio = (members * own[:, None] + c.RICH * isochrone) / (members + c.RICH)
+    blend = Templates(np.ones(1), modulus, ratio.astype(np.float32), templates.cells)
     fitted = replace(background, templates=blend)
     clump = _with_dispersion(background.field, clump.without_template(), probability)
     clump = replace(clump, template_volume=chosen.template_volume)
@@ -153,16 +145,12 @@ def _with_dispersion(field: PreparedField, clump: Clumps, probability: Floats) -
     _, cut_gradient = inside_cut(motion, np.sqrt(diagonal(covariance)), field.max_pm)
     score -= (cut_gradient * (np.sign(motion) * field.max_pm - motion)).sum(axis=0) / 2
     slopes = np.array([measured / scale, np.ones(len(members))]) / (measured + variance)
-    weighted, damping = (
-        slopes * probability[members],
-        np.diag([c.SCALE_DAMPING, c.VARIANCE_DAMPING]),
-    )
+    weighted = slopes * probability[members]
+    damping = np.diag([c.SCALE_DAMPING, c.VARIANCE_DAMPING])
     rescale, widen = np.linalg.solve(weighted @ slopes.T + damping, weighted @ score)
     if variance + widen < 0:
         (of_scale, _), (slope, _) = weighted, slopes
         rescale, widen = of_scale @ score / (of_scale @ slope + c.SCALE_DAMPING), -variance
-    scale, variance = (
-        np.clip([scale + rescale], *c.ERROR_SCALES),
-        np.clip([variance + widen], 0, c.MAX_DISPERSION**2),
-    )
+    scale = np.clip([scale + rescale], *c.ERROR_SCALES)
+    variance = np.clip([variance + widen], 0, c.MAX_DISPERSION**2)
     return replace(clump, error_scale=scale, motion_variance=variance)

@@ -13,7 +13,7 @@ from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import Found, find_objects
 from gaiaphase.detect.likelihood.p_field import Conditions, p_field
 from gaiaphase.detect.paper.scores import paper_scores, paper_significance
-from gaiaphase.settings import gaia_release
+from gaiaphase.releases import gaia_release
 from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG

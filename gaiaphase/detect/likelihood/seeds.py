@@ -27,6 +27,8 @@ from gaiaphase.stellar.population import kiloparsecs
 from gaiaphase.wavelet.backend import Array, Backend
 from gaiaphase.wavelet.starlet import Scale, best_scores, finest_planes
 
+_SIDE = 2 * HALF_WIDTH_DEG
+
 
 def find_seeds(background: Background, backend: Backend) -> Clumps:
     """The highest peaks, best first. The background's templates are the bands of distance.
@@ -42,7 +44,7 @@ def find_seeds(background: Background, backend: Backend) -> Clumps:
     bonus = c.PRIOR_WEIGHT * np.log(chance * bands.prior[band] * spacing**2)
     peaks = []
     for score, which in best_scores(backend, planes, _matrices()[0], _scales(background), bonus):
-        centres, width = _centres(len(score)), 2 * HALF_WIDTH_DEG / len(score)
+        centres, width = _centres(len(score)), _SIDE / len(score)
         inside = np.abs(centres) < field.searched + width / 2
         score = np.where(np.outer(inside, inside), score, -np.inf)
         row, column = np.nonzero((score == maximum_filter(score, 3)) & np.isfinite(score))
@@ -64,7 +66,8 @@ def _weighted_maps(
     powers of motion, and in a row for each band that is 1 at the trial's own."""
     stars, bands = background.field.stars, background.templates
     density = background.field.grid.at_stars(background.density)
-    precision, determinant = inverse(widened(stars.covariance, c.SEED_ERROR_SCALE, blur))
+    scale = np.array([[c.SEED_ERROR_SCALE], [1], [c.SEED_ERROR_SCALE]])
+    precision, determinant = inverse(widened(stars.covariance, scale, blur))
     central = np.maximum(c.CONTRAST * np.sqrt(density), c.MIN_CONTRAST * density)
     peak = central * background.odds / (2 * np.pi * np.sqrt(determinant))
     kept = np.flatnonzero(peak * bands.ratio.max(axis=1)[bands.cells] > c.MIN_SEED_ODDS)
@@ -82,9 +85,8 @@ def _trials(field: PreparedField, bands: Templates) -> tuple[Floats, Ints, Float
     parts = []
     for band, distance in enumerate(kiloparsecs(bands.modulus)):
         centre = field.reflex / distance if band else np.zeros(2)
-        reach = (
-            c.FASTEST / (KM_S * distance) + c.FASTEST_MARGIN if band else c.WHOLE_CUT * field.max_pm
-        )
+        bound = c.FASTEST / (KM_S * distance) + c.FASTEST_MARGIN
+        reach = bound if band else c.WHOLE_CUT * field.max_pm
         spacing = max(c.SPACINGS[band], 2 * reach / c.MAX_MOTIONS)
         steps = np.arange(-int(reach / spacing), int(reach / spacing) + 1) * spacing
         offsets = np.reshape(np.meshgrid(steps, steps), (2, -1))
@@ -98,9 +100,7 @@ def _trials(field: PreparedField, bands: Templates) -> tuple[Floats, Ints, Float
 def _scales(background: Background) -> list[Scale]:
     """The scales, with what the background's map expects on each for a local mean of 1."""
     grid, (mean, smooths, spreads), cells = background.field.grid, _matrices(), max(c.SEED_GRIDS)
-    x, y = (
-        gaussian_matrix(_centres(cells), axis, 2 * HALF_WIDTH_DEG / cells) for axis in grid.centres
-    )
+    x, y = (gaussian_matrix(_centres(cells), axis, _SIDE / cells) for axis in grid.centres)
     plane = y @ (np.sqrt(background.density) * grid.covered).T @ x.T
     local = mean @ plane @ mean.T
     return [
@@ -112,17 +112,14 @@ def _scales(background: Background) -> list[Scale]:
 @cache
 def _matrices() -> tuple[Floats, list[Floats], list[Floats]]:
     """From the finest grid to the local mean and to each scale, and from the mean to each scale."""
-    (most, *fewer), (down, up), side = c.SEED_GRIDS, c.MEAN_SPLIT, 2 * HALF_WIDTH_DEG
+    (most, *fewer), (down, up) = c.SEED_GRIDS, c.MEAN_WIDTH * np.array(c.MEAN_SPLIT)
     finest, coarse, smooths = _centres(most), _centres(c.MEAN_GRID), [np.eye(most)]
     for cells in fewer:
-        matrix = gaussian_matrix(_centres(cells), finest, side * np.sqrt(cells**-2 - most**-2))
-        smooths.append(
-            matrix / (matrix @ gaussian_matrix(finest, _centres(cells), side / most)).max()
-        )
-    spreads = [
-        gaussian_matrix(_centres(cells), coarse, c.MEAN_WIDTH * up) for cells in c.SEED_GRIDS
-    ]
-    return gaussian_matrix(coarse, finest, c.MEAN_WIDTH * down), smooths, spreads
+        matrix = gaussian_matrix(_centres(cells), finest, _SIDE * np.sqrt(cells**-2 - most**-2))
+        kernel = matrix @ gaussian_matrix(finest, _centres(cells), _SIDE / most)
+        smooths.append(matrix / kernel.max())
+    spreads = [gaussian_matrix(_centres(cells), coarse, up) for cells in c.SEED_GRIDS]
+    return gaussian_matrix(coarse, finest, down), smooths, spreads
 
 
 def _centres(cells: int) -> Floats:

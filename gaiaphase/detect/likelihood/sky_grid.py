@@ -120,9 +120,8 @@ def _lanes(counts: Floats, window: int) -> Bools:
     sums = np.rint(uniform_filter(counts, window, mode="constant") * window**2)
     padded, sides = np.pad(sums, window), np.zeros(sums.shape)
     for x, y in window * np.array([(1, 0), (0, 1), (1, 1), (1, -1)]):
-        one, other = (
-            padded[window + s * x :, window + s * y :][: c.GRID, : c.GRID] for s in (1, -1)
-        )
+        one = padded[window + x :, window + y :][: c.GRID, : c.GRID]
+        other = padded[window - x :, window - y :][: c.GRID, : c.GRID]
         sides = np.maximum(sides, np.minimum(one, other))
     lanes = (sides >= c.GAP_STARS) & (c.LANE_CONTRAST * sums < sides)
     return np.asarray(maximum_filter(lanes, window))

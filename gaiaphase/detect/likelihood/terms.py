@@ -57,11 +57,8 @@ class Pairs:
 
     def __init__(self, background: Background, clumps: Clumps, near: list[Ints]) -> None:
         field, stars, star = background.field, background.field.stars, np.concatenate(near)
-        self.background, self.centre, self.radius = (
-            background,
-            clumps.position,
-            _reach(background, clumps),
-        )
+        self.background, self.centre = background, clumps.position
+        self.radius = _reach(background, clumps)
         self.sizes = np.array([len(each) for each in near])
         scale, variance = self.spread(np.array([clumps.error_scale, clumps.motion_variance]))
         covariance = widened(stars.covariance.take(star, axis=1), scale, variance)
@@ -70,14 +67,11 @@ class Pairs:
         kept = np.flatnonzero(chi2 < c.MOTION_CHI2)
         self.sizes = np.diff(kept.searchsorted(np.cumsum(self.sizes)), prepend=0)
         self.starts, self.star = np.cumsum(self.sizes) - self.sizes, star[kept]
-        self.position, self.motion = (
-            stars.position.take(self.star, 1),
-            stars.motion.take(self.star, 1),
-        )
+        self.position = stars.position.take(self.star, 1)
+        self.motion = stars.motion.take(self.star, 1)
         self.cells, odds = background.templates.cells[self.star], background.odds[self.star]
-        self.kernel = MotionKernel(
-            covariance.take(kept, 1), self.spread(clumps.motion), field.max_pm, odds
-        )
+        covariance, motion = covariance.take(kept, 1), self.spread(clumps.motion)
+        self.kernel = MotionKernel(covariance, motion, field.max_pm, odds)
 
         self.points = c.FEW_POINTS if clumps.richness.max() < c.MANY_POINTS_FROM else c.MANY_POINTS
         x, y = unit_plummer(2 * self.points)
@@ -129,9 +123,8 @@ class Pairs:
         within = np.square(places - self.centre[:, :, None]).sum(axis=0) < self.radius[:, None] ** 2
         unobserved = 1 - within * self.background.field.grid.covers(*places)
         fraction = np.maximum(1 - unobserved.mean(axis=1), c.MIN_FRACTION)
-        return Terms(
-            offset, taper, profile, moving, ratio, weight, gradient, quantiles, unobserved, fraction
-        )
+        of_stars = offset, taper, profile, moving, ratio, weight, gradient
+        return Terms(*of_stars, quantiles, unobserved, fraction)
 
     def odds(self, clumps: Clumps, terms: Terms) -> Floats:
         """The odds of membership, against the background and the uniform part together.

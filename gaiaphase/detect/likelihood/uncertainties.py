@@ -43,21 +43,16 @@ def uncertainties(fit: Fit) -> Uncertainties:
     scores = p * np.array([np.ones(len(p)), *towards, 2 - 4 * terms.taper])
     spatial = np.linalg.inv(scores @ scores.T + np.diag(c.SPATIAL_PRIORS))
     _, (_, xx, xy, _), (_, _, yy, _), (*_, log_radius_variance) = spatial
-    position = (
-        np.array([xx, xy, yy]) * (radius * (1 if clump.shear.any() else c.UNKNOWN_SHAPE)) ** 2
-    )
+    unit = radius * (1 if clump.shear.any() else c.UNKNOWN_SHAPE)
+    position, radius_error = np.array([xx, xy, yy]) * unit**2, float(np.sqrt(log_radius_variance))
 
     uu, uv, vv = pairs.kernel.precision @ p * ((c.FREEDOM + 2) / (c.FREEDOM + 4))
     complete = np.array([[uu, uv], [uv, vv]]) + c.MOTION_PRIOR * np.eye(2)
     missing = (terms.motion_gradient * p * (1 - p)) @ terms.motion_gradient.T
-    worst, most = (
-        np.linalg.eigvals(np.linalg.solve(complete, missing)).real.max(),
-        c.MAX_MISSING_INFORMATION,
-    )
+    worst = np.linalg.eigvals(np.linalg.solve(complete, missing)).real.max()
+    most = c.MAX_MISSING_INFORMATION
     (uu, uv), (_, vv) = np.linalg.inv(complete - missing * (most / max(worst, most)))
-    return Uncertainties(
-        position, np.array([uu, uv, vv]), float(np.sqrt(log_radius_variance)), *_distance(fit)
-    )
+    return Uncertainties(position, np.array([uu, uv, vv]), radius_error, *_distance(fit))
 
 
 def _distance(fit: Fit) -> tuple[float, float]:

@@ -8,8 +8,7 @@ from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.paper.mixture import fit_mixture
 from gaiaphase.settings import Settings
 from gaiaphase.wavelet.fast import fast_filter
-from gaiaphase.wavelet.moments import cube_moments
-from gaiaphase.wavelet.operators import filter_terms
+from gaiaphase.wavelet.operators import cube_moments, filter_terms
 from gaiaphase.wavelet.regions import whole_cubes
 
 

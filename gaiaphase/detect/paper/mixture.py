@@ -99,9 +99,8 @@ def _from_sums(sums: Floats) -> Floats:
     """Parameters from each component's weighted sums of the features, (K, 6)."""
     weight = np.maximum(sums[:, 0], 1e-30)
     _, u, v, uu, uv, vv = sums.T / weight
-    return np.array(
-        [weight, u, v, uu - u * u + BIN_VARIANCE, uv - u * v, vv - v * v + BIN_VARIANCE]
-    )
+    uu, uv, vv = uu - u * u + BIN_VARIANCE, uv - u * v, vv - v * v + BIN_VARIANCE
+    return np.array([weight, u, v, uu, uv, vv])
 
 
 def _coefficients(parameters: Floats) -> Floats:

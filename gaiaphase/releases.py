@@ -1,0 +1,58 @@
+"""The Gaia releases. To add one, add a row to `RELEASES`."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from gaiaphase.errors import InputError
+
+
+@dataclass(frozen=True)
+class Release:
+    """All that differs between Gaia releases. docs/mocks.md gives the sources of the numbers."""
+
+    astrometry: str
+    """The release whose astrometry and source ids it has, and whose `vari_rrlyrae` serves."""
+    min_sigma_w: float
+    """Cited: the threshold of Darragh-Ford et al. 2021 on this astrometry."""
+    parallax_scale: float
+    """Tuned on real cones: parallax errors over those of DR3, before the floor."""
+    parallax_floor: float
+    """Tuned on real cones: added in quadrature, in mas."""
+    pm_ratios: tuple[float, float]
+    """Cited (PyGaia) for DR3, tuned for DR2: errors of pmra and pmdec over that of parallax."""
+    pm_systematic: float
+    """Cited (Lindegren et al. 2018, 2021): the error shared by neighbouring stars, in mas/yr."""
+    roll_off: tuple[float, float]
+    """Tuned on real cones: the G at which half of the stars have astrometry, and its width."""
+    lacks: tuple[str, ...] = ()
+    """Star columns that the archive does not have."""
+    joined: tuple[str, ...] = ()
+    """Star columns that the archive keeps in a table of their own, under the same name."""
+
+
+_DR3 = Release("dr3", 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
+_FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
+RELEASES = {
+    "dr2": Release("dr2", 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, ("ruwe",)),
+    "edr3": replace(_DR3, lacks=_FLAGS),
+    "dr3": _DR3,
+}
+"""By name. The archive's schema is `gaia` followed by that name."""
+DEFAULT_RELEASE = "dr3"
+"""What is fetched and simulated unless another is asked for, and what unstated stars are."""
+if TYPE_CHECKING:
+    ReleaseName: TypeAlias = str
+else:
+    ReleaseName = Literal[tuple(RELEASES)]
+
+
+def gaia_release(name: str | None) -> Release:
+    """The release of this name, or the default one for None."""
+    if name is not None and name not in RELEASES:
+        raise InputError(f"release: must be one of {', '.join(RELEASES)}, not {name!r}")
+    return RELEASES[name or DEFAULT_RELEASE]
+
+
+def same_astrometry(one: str | None, other: str | None) -> bool:
+    """Whether two releases share their astrometry, and so their source ids."""
+    return gaia_release(one).astrometry == gaia_release(other).astrometry
