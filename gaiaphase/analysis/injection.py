@@ -193,6 +193,11 @@ class MockTask:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def label(self) -> str:
+        """Names the task if it fails."""
+        return f"field {self.site.number}"
+
 
 @lru_cache(maxsize=2)
 def host_field(site: Site) -> HostField:

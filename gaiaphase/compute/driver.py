@@ -103,18 +103,19 @@ class Driver:
         finish_others
             Raise the first failure only at the end, and not at once.
         """
-        total, failure = done + sum(map(size, tasks)), None
+        total, failures = done + sum(map(size, tasks)), []
+        self.report(counting, done, total if tasks else 0)
         for task, outcome in self.outcomes(function, tasks, name):
             if not isinstance(outcome, Exception):
                 yield task, outcome
                 self.report(counting, done := done + size(task), total)
                 continue
-            failure = failure or (task, outcome)
+            failures.append((task, outcome))
             if not finish_others:
                 break
-        if failure:
-            task, error = failure
-            parts = blame, getattr(task, "label", ""), cause(error)
+        for task, error in failures[:1]:
+            lost = f"{total - done:,} {counting} failed" if finish_others else ""
+            parts = blame, lost, getattr(task, "label", ""), cause(error)
             raise GaiaphaseError(": ".join(filter(None, parts))) from error
 
     def outcomes(

@@ -95,8 +95,9 @@ class IngestStore(Folder):
             marker = _Marker.model_validate(self.read())
             for path in sorted(self.scratch.glob("*.json")):
                 self.receipts.append(Receipt.model_validate_json(path.read_bytes()))
-        except ValidationError:
-            raise InputError(f"{path}: is damaged; choose a new or empty folder") from None
+        except (ValidationError, InputError):
+            cause = "is damaged, or of a later gaiaphase; choose a new or empty folder"
+            raise InputError(f"{path}: {cause}") from None
         return marker
 
     def _changes(self, earlier: _Marker) -> list[str]:

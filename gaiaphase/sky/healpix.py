@@ -1,10 +1,9 @@
 """The few HEALPix operations that we need, in the nested scheme. Angles are in degrees.
 
-The formulae are those of Górski et al. 2005. The HEALPix library of `hats` imports Astropy, which
-every worker would pay for; the tests compare the two.
+The formulae are those of Górski et al. 2005. They are written in NumPy because the HEALPix
+library of `hats` imports Astropy, which every worker would pay for; the tests compare the two.
 """
 
-import hpgeom
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -39,8 +38,24 @@ def span(order: int, pixel: int) -> tuple[int, int]:
 
 def pixel_of(ra: ArrayLike, dec: ArrayLike, order: int) -> Ints:
     """The pixel that holds each of some finite positions."""
-    ra, dec = np.broadcast_arrays(np.mod(ra, 360.0) % 360, np.asarray(dec, dtype=float))
-    return np.reshape(hpgeom.angle_to_pixel(1 << order, ra.ravel(), dec.ravel()), ra.shape)
+    side = 1 << order
+    turn, lat = np.broadcast_arrays(np.mod(ra, 360.0) % 360 / 90, np.radians(dec))
+    z = np.sin(lat)
+
+    rising = (side * (0.5 + turn - 0.75 * z)).astype(np.int64)
+    falling = (side * (0.5 + turn + 0.75 * z)).astype(np.int64)
+    a, b = rising >> order, falling >> order
+    face = np.where(a == b, a % 4 + 4, np.where(a < b, a % 4, b % 4 + 8))
+    x, y = falling & (side - 1), side - 1 - (rising & (side - 1))
+
+    cap, north, quadrant = np.abs(z) > 2 / 3, z > 0, turn.astype(np.int64)
+    reach = side * np.sqrt(6) * np.sin(np.pi / 4 - np.abs(lat) / 2)
+    east = np.minimum(((turn - quadrant) * reach).astype(np.int64), side - 1)
+    west = np.minimum(((1 - turn + quadrant) * reach).astype(np.int64), side - 1)
+    face = np.where(cap, np.where(north, quadrant, quadrant + 8), face)
+    x = np.where(cap, np.where(north, side - 1 - west, east), x)
+    y = np.where(cap, np.where(north, side - 1 - east, west), y)
+    return np.asarray(face << 2 * order | _spread(x) | _spread(y) << 1)
 
 
 def pixel_points(
@@ -145,6 +160,13 @@ def _directions(order: int, pixels: Ints) -> Floats:
 
 def _chord(angle: float) -> float:
     return float(2 * np.sin(np.radians(angle) / 2)) if angle < 180 else np.inf
+
+
+def _spread(bits: Ints) -> Ints:
+    """Move bit i to bit 2i."""
+    for step in reversed(range(5)):
+        bits = (bits | bits << (1 << step)) & _MASKS[step]
+    return bits
 
 
 def _gather(bits: Ints) -> Ints:

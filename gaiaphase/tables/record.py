@@ -38,7 +38,7 @@ class TableRecord:
                 )
         if self.release and settings.release not in (None, self.release):
             raise InputError(
-                f"{origin}: is from {self.release}, but the setting release is {settings.release}"
+                f"{origin}: is of {self.release}, but the setting release is {settings.release}"
             )
         return settings.choosing(release=self.release)
 

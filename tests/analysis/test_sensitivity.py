@@ -55,14 +55,14 @@ def test_a_failed_run_resumes_on_a_cluster_with_the_same_rows(finished, tmp_path
     searched, search = [], injection.search_fields
 
     def failing(fields, backend):
-        if len(searched) == 6:
+        if len(searched) == 2 + 6:  # The hosts, and the mocks of one.
             raise MemoryError("no room")
         searched.append(fields)
         return search(fields, backend)
 
     with monkeypatch.context() as patch:
         patch.setattr(injection, "search_fields", failing)
-        with pytest.raises(GaiaphaseError, match=r"6 mocks failed.*no room"):
+        with pytest.raises(GaiaphaseError, match=r"6 mocks failed: field \d+: .*no room"):
             measure(tmp_path, 12)
     with pytest.raises(InputError, match="unfinished"):
         gaiaphase.Sensitivity(tmp_path)

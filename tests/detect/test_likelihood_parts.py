@@ -12,7 +12,7 @@ from gaiaphase.detect.gaussians import gaussian_matrix
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import fit
 from gaiaphase.detect.likelihood.background import Background, PreparedField
-from gaiaphase.detect.likelihood.signal import Clumps, inside_cut
+from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel, inside_cut
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.detect.likelihood.terms import membership
 from gaiaphase.sky.frames import axis_turn
@@ -139,3 +139,17 @@ def test_the_wavelet_scores_equal_sums_over_the_points():
     [(best, which)] = best_scores(CPU, planes, level, [scale], bonus)
     assert best == pytest.approx(score.max(axis=2), abs=1e-3)
     assert (which == score.argmax(axis=2)).all()
+
+
+@pytest.mark.parametrize("freedom", [3, 6, 10, 14, 7.5])
+def test_the_motions_follow_students_t_with_any_freedom(monkeypatch, freedom):
+    monkeypatch.setattr(c, "FREEDOM", freedom)
+    offset = np.random.default_rng(0).normal(0, 0.6, (2, 50))
+    covariance = np.repeat([[0.09], [0.02], [0.04]], 50, axis=1)
+    density, _, gradient = MotionKernel(covariance, 0 * offset, 5, np.ones(50)).at(offset)
+    law = stats.multivariate_t([0, 0], [[0.09, 0.02], [0.02, 0.04]], df=freedom)
+    assert density == pytest.approx(law.pdf(offset.T))
+    slopes = [
+        (law.logpdf(offset.T - d) - law.logpdf(offset.T + d)) / 2e-6 for d in np.eye(2) * 1e-6
+    ]
+    assert gradient == pytest.approx(np.array(slopes), abs=1e-5)

@@ -89,3 +89,13 @@ def reference_folder(path, *dwarfs):
     for name, text in files.items():
         (path / name).write_text(text, encoding="utf-8")
     return path
+
+
+def esa_ecsv(path, units, *rows):
+    """A file as ESA's bulk download has it: ECSV named .csv, with `null` for a missing value."""
+    lines = ["# %ECSV 1.0", "# ---", "# delimiter: ','", "# datatype:"]
+    for name, unit in units.items():
+        lines += ["# -", f"#   name: {name}", f"#   datatype: {'float64' if unit else 'int64'}"]
+        lines += [f"#   unit: {unit}"] * bool(unit)
+    path.write_text("\n".join([*lines, ",".join(units), *rows, ""]))
+    return path

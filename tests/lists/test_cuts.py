@@ -13,7 +13,7 @@ from gaiaphase.lists.rules import CUTS
 from gaiaphase.lists.sagittarius import read_members
 from gaiaphase.references import footprints
 from gaiaphase.sky.crossmatch import Points, match
-from tests.lists.support import fake_run, reference_folder
+from tests.lists.support import esa_ecsv, fake_run, reference_folder
 
 ONE_EACH = {
     "dwarf": (20, 70.05),
@@ -159,6 +159,24 @@ def test_members_as_vizier_exports_them(tmp_path):
     assert np.array(list(vars(stars).values())).tolist() == [[1], [-2], [3], [4]]
     with pytest.raises(InputError, match="not list"):
         read_members([1, 2])
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot", "parquet", None])
+def test_members_come_in_their_own_units(tmp_path, suffix):
+    columns = [[np.pi] * u.rad, [90] * u.arcmin, [0.002] * u.arcsec / u.yr, [-500] * u.uas / u.yr]
+    source = Table(columns, names=["ra", "dec", "pmra", "pmdec"])
+    if suffix:
+        path = tmp_path / f"stream.{suffix}"
+        source["pmdec"] = source["pmdec"].to("mas / d")
+        source.write(path, **({"format": "votable"} if suffix == "vot" else {}))
+        source = path
+    assert np.ravel(list(vars(read_members(source)).values())) == pytest.approx([180, 1.5, 2, -0.5])
+
+
+def test_members_as_esa_serves_them(tmp_path):
+    units = {"ra": "deg", "dec": "deg", "pmra": "mas.yr**-1", "pmdec": "mas.yr**-1"}
+    stars = read_members(esa_ecsv(tmp_path / "stream.csv", units, "5,6,null,null", "1,-2,3,4"))
+    assert np.array(list(vars(stars).values())).tolist() == [[1], [-2], [3], [4]]
 
 
 def test_matches_against_astropy():

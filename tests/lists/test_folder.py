@@ -10,6 +10,7 @@ from astropy.table import Table
 from gaiaphase import GaiaphaseError, GaiaphaseWarning, InputError, Run, make_lists
 from gaiaphase.lists import saving
 from gaiaphase.references import downloads as downloads
+from gaiaphase.tables import writing
 from tests.lists.support import NO_CATALOGUES, fake_run, reference_folder
 from tests.references.test_names import Pages
 
@@ -118,7 +119,7 @@ def test_earlier_lists_go_whole_or_stay_whole(tmp_path, run, reference, monkeypa
     (run / "lists" / "mine.csv").write_text("kept")
     before = content(run)
     with monkeypatch.context() as patch:
-        patch.setattr(saving, "csv_bytes", lambda _: (tmp_path / "absent").read_bytes())
+        patch.setattr(writing, "csv_bytes", lambda _: (tmp_path / "absent").read_bytes())
         with pytest.raises(GaiaphaseError, match="cannot be written"):
             make_lists(run, reference=reference, formats=["csv"], rules={"sigma_w": 50})
     assert content(run) == before and "gold.csv" in before

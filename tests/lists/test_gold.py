@@ -6,7 +6,7 @@ from gaiaphase import InputError, make_lists
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 from gaiaphase.tables.record import record_entries
-from tests.lists.support import BIG_ID, fake_run, reference_folder
+from tests.lists.support import BIG_ID, esa_ecsv, fake_run, reference_folder
 
 DEC = [20, 25, 30, 35, 40, 45]
 
@@ -85,6 +85,17 @@ def test_tables_that_cannot_be_joined_are_refused(tmp_path, run, reference, text
     (tmp_path / "rr.csv").write_text(text)
     with pytest.raises(InputError, match=rf"rr\.csv: .*{message}"):
         make_lists(run, rr_lyrae=tmp_path / "rr.csv", reference=reference)
+
+
+def test_rr_lyrae_as_esa_serves_them_or_by_designation_alone(tmp_path, run, reference):
+    rows = f"{BIG_ID},null", f"{BIG_ID + 6},0.5"
+    served = esa_ecsv(tmp_path / "vari_rrlyrae.csv", {"source_id": "", "pf": "d"}, *rows)
+    (named := tmp_path / "named.csv").write_text(
+        f"designation\nGaia DR2 {BIG_ID}\nGaia DR2 {BIG_ID + 6}\n"
+    )
+    for path in (served, named):
+        lists = make_lists(run, rr_lyrae=path, reference=reference)
+        assert list(lists.annotated["n_rr_lyrae"]) == [1, 1, 0, 0, 0, 0]
 
 
 def test_what_a_fetched_table_records_is_heeded(tmp_path, run, reference):

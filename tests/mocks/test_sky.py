@@ -1,5 +1,7 @@
 import shutil
+from dataclasses import astuple
 
+import astropy.units as u
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -192,3 +194,17 @@ def test_command(cli, tmp_path):
     assert read_truth(tmp_path / "sky")[0]["m_v"].tolist() == [-6]
     refused = cli(*options, "--plant", "one.csv", "--dwarfs", 1)
     assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)
+
+
+def test_quantities_give_the_sky_that_numbers_give(tmp_path):
+    plain = Dwarf(150, 30, -5, 60, 80, 4, 0.25, 90, 1, -0.5)
+    shape = 60 * u.pc, 80_000 * u.pc, 4000 * u.m / u.s, 25 * u.percent, 5400 * u.arcmin
+    motion = 1 * u.mas / u.yr, -500 * u.uas / u.yr
+    given = Dwarf(10 * u.hourangle, 30 * u.deg, -5 * u.mag, *shape, *motion)
+    assert astuple(given) == pytest.approx(astuple(plain))
+    one = simulate(tmp_path / "a", ra=150, dec=30, radius=0.5, dwarfs=[plain])
+    cone = {"ra": 150 * u.deg, "dec": 30 * u.deg, "radius": 30 * u.arcmin}
+    other = simulate(tmp_path / "b", **cone, dwarfs=[given])
+    assert one.meta["n_stars"] == other.meta["n_stars"] > one["n_observed"][0] > 0
+    with pytest.raises(InputError, match=r"r_half: .* pc, not 3\.0 arcmin"):
+        Dwarf(150, 30, -5, 3 * u.arcmin, 80)

@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from scipy import stats
 
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
@@ -186,10 +187,10 @@ def test_empty_results_keep_the_full_schema(run, table, where):
     ("options", "message"),
     [
         ({"ra": 10}, "give both"),
-        ({"ra": 10, "dec": 95}, "dec: must be from -90 to 90"),
+        ({"ra": 10, "dec": 95}, "dec: must be a number from -90 to 90 deg, not 95"),
         ({"ra": float("nan"), "dec": 0}, "ra: must be"),
         ({"radius": 2}, "needs a position"),
-        ({"ra": 1 * u.kg, "dec": 0}, "expected one angle"),
+        ({"ra": 1 * u.kg, "dec": 0}, "ra: must be a number from -360 to 360 deg, not 1.0 kg"),
         ({"ra": 1, "dec": 0, "target": "Draco"}, "not both"),
         ({"shard": "3/2"}, "shard: expected I/N"),
         ({"method": "magic"}, "method"),
@@ -301,3 +302,35 @@ def test_long_batches_come_first_and_crowded_ones_are_small(monkeypatch):
 )
 def test_names_are_truncated_positions(ra, dec, name):
     assert designation(ra + 1e-9, dec) == name
+
+
+@pytest.mark.parametrize("kind", ["stars", "detections"])
+def test_a_part_with_damaged_data_and_a_sound_footer_is_searched_again(tmp_path, run, stars, kind):
+    search(stars, tmp_path)
+    part = max(tmp_path.glob(f"parts/*.{kind}.parquet"), key=lambda p: pq.read_metadata(p).num_rows)
+    metadata, content = pq.read_metadata(part), bytearray(part.read_bytes())
+    chunk = metadata.row_group(0).column(metadata.schema.names.index("pmra"))
+    content[chunk.data_page_offset + chunk.total_compressed_size - 3] ^= 1
+    part.write_bytes(content)
+    assert pq.read_metadata(part).num_rows == metadata.num_rows
+    with pytest.warns(GaiaphaseWarning, match="is damaged and is not used|incomplete"):
+        assert not gaiaphase.reduce(tmp_path).complete
+    with pytest.warns(GaiaphaseWarning, match="is damaged and is not used"):
+        same_results(run, search(stars, tmp_path))
+
+
+@pytest.mark.parametrize("radius", [None, 0.5])
+def test_a_position_that_the_latitude_cuts_is_said_to_be(stars, radius):
+    with pytest.warns(GaiaphaseWarning, match=r"min_latitude = 80 cuts fields at \|b\| ≤ 7\d"):
+        search(stars, ra=30, dec=-20, radius=radius, min_latitude=80)
+    with pytest.warns(GaiaphaseWarning, match="too few stars"):
+        search(stars[:3], ra=30, dec=-20, radius=radius, min_latitude=60)
+
+
+def test_n_false_is_the_poisson_mean_over_the_searched_fields():
+    sky = gaiaphase.draw_field(30, -20, 2000, np.random.default_rng(1))
+    found = search(sky, method="likelihood", settings={"likelihood": {"max_p_field": 1}})
+    searched = np.count_nonzero(found.fields["status"] == "ok")
+    assert 1 < searched < len(found.fields) and found.candidates["p_field"].max() > 0.05
+    none_by_chance = stats.poisson(found.candidates["n_false"] / searched).pmf(0)
+    assert list(1 - none_by_chance) == pytest.approx(list(found.candidates["p_field"]))

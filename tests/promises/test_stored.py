@@ -1,0 +1,155 @@
+"""What a release stored opens whole, and unfinished work goes on."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from astropy.table import Table
+
+import gaiaphase
+from gaiaphase.lists.saving import saved_lists
+from gaiaphase.settings import Cuts
+from gaiaphase.tables.reading import read_tables
+from tests.promises.record import CENTRE, DWARF, FETCHED, MOCKS, PROBE, SKIP, SKY
+
+pytestmark = [
+    pytest.mark.usefixtures("stored"),
+    pytest.mark.filterwarnings("ignore:Cuts NOT APPLIED"),
+]
+TABLES = ("candidates", "members", "detections", "fields")
+each_method = pytest.mark.parametrize("method", ["likelihood", "paper"])
+
+
+def saved(folder, names=TABLES):
+    """The tables of a folder as Arrow alone reads them."""
+    return {name: pq.read_table(f"{folder}/{name}.parquet").to_pandas() for name in names}
+
+
+def assert_kept(now, before):
+    """Every column is there with its values. Another processor may round otherwise."""
+    for name, table in before.items():
+        columns = table.columns.drop("seconds", errors="ignore")
+        assert len(table), name
+        pd.testing.assert_frame_equal(now[name][columns], table[columns], rtol=1e-3, obj=name)
+
+
+@each_method
+def test_a_finished_run_opens_reduces_and_is_not_searched_again(method):
+    folder = f"run_{method}"
+    before, parts = saved(folder), sorted(Path(folder).glob("parts/*"))
+    run = gaiaphase.open_run(folder)
+    assert (run.complete, run.release, run.settings.method) == (True, "edr3", method)
+    assert_kept({name: run.arrow(name).to_pandas() for name in TABLES}, before)
+    assert run.candidates["pmra"].unit == "mas / yr"
+    assert gaiaphase.reduce(folder).complete
+    assert gaiaphase.search("sky", folder, method=method).complete
+    assert_kept(saved(folder), before)
+    assert sorted(Path(folder).glob("parts/*")) == parts
+
+
+@each_method
+def test_an_unfinished_run_goes_on_to_the_same_result(method):
+    assert gaiaphase.search("sky", f"half_{method}", method=method).complete
+    assert_kept(saved(f"half_{method}"), saved(f"run_{method}"))
+
+
+@each_method
+def test_a_new_search_and_its_lists_have_the_columns_and_values_of_the_old(method):
+    run = gaiaphase.search("sky", "new", method=method)
+    assert_kept(saved("new"), saved(f"run_{method}"))
+    gaiaphase.make_lists(run, rules={"skip": SKIP}, formats=["csv", "fits", "votable"])
+    for path in Path(f"run_{method}").glob("**/*.*"):
+        other = Path("new", *path.parts[1:])
+        if path.suffix in (".ecsv", ".csv", ".fits", ".vot"):
+            old, new = Table.read(path), Table.read(other)
+            assert [(c.name, c.unit) for c in old.itercols()] == [
+                (c.name, c.unit) for c in new.itercols() if c.name in old.colnames
+            ], path
+            assert len(old) == len(new) > 0
+        elif path.suffix == ".json":
+            assert json.loads(path.read_text()).keys() <= json.loads(other.read_text()).keys()
+
+
+@each_method
+def test_stored_lists_open_and_are_reported(method):
+    run = gaiaphase.open_run(f"run_{method}")
+    lists, written = saved_lists(run), Table.read(run.path / "lists" / "clean.ecsv")
+    assert lists.clean.colnames == written.colnames
+    assert list(lists.clean["name"]) == list(written["name"]) != []
+    before = (run.path / "lists" / "selection.json").read_bytes()
+    page = gaiaphase.write_report(run, top=1, members_only=True)
+    assert written["name"][0] in page.read_text(encoding="utf-8")
+    assert (run.path / "lists" / "selection.json").read_bytes() == before
+
+
+def test_a_calibration_of_model_1_serves_a_search():
+    own, before = {"likelihood": {"calibration": "calibration.json"}}, saved("run_calibrated")
+    for folder in ("run_calibrated", "new"):
+        gaiaphase.search("sky", folder, **CENTRE, settings=own)
+        assert_kept(saved(folder), before)
+    logs = (np.log(each["candidates"]["p_field"][0]) for each in (before, saved("new")))
+    assert next(logs) == pytest.approx(next(logs), abs=0.01)
+
+
+@pytest.mark.parametrize("name", FETCHED)
+def test_a_fetched_table_has_its_stars_and_its_record(name):
+    loaded, written = read_tables([name], columns={}), pq.read_table("fetched.parquet")
+    assert (loaded.release, loaded.cuts, loaded.cones) == ("dr2", Cuts(), ((150, 30, 0.25),))
+    assert_kept({name: loaded.stars.to_pandas()}, {name: written.to_pandas()})
+
+
+def test_fetched_rr_lyrae_keep_their_release_and_join():
+    with pytest.raises(gaiaphase.InputError, match="has the ids of DR2"):
+        gaiaphase.make_lists("run_paper", rr_lyrae="rr_lyrae.ecsv", rules={"skip": SKIP})
+    run = gaiaphase.search("fetched.vot", **CENTRE)
+    lists = gaiaphase.make_lists(run, rr_lyrae="rr_lyrae.ecsv", rules={"skip": SKIP})
+    own = run.members["source_id"][run.members["candidate_id"] == 1]
+    expected = np.isin(own, Table.read("rr_lyrae.ecsv")["source_id"]).sum()
+    assert lists.annotated["n_rr_lyrae"][0] == expected > 0
+
+
+def test_an_ingested_catalogue_is_searched_and_is_not_ingested_again():
+    marker = json.loads(Path("catalogue/ingest.json").read_text())
+    (stamp,) = marker["inputs"].values()
+    os.utime("fetched.fits", ns=(int(stamp.split()[-1]),) * 2)
+    assert gaiaphase.ingest("fetched.fits", "catalogue").model_dump() == marker["summary"]
+    run, direct = (gaiaphase.search(source, **CENTRE) for source in ("catalogue", "fetched.fits"))
+    assert (run.release, run.fields["n_stars"][0]) == ("dr2", marker["summary"]["stars"])
+    assert len(run.members) and run.arrow("members").equals(direct.arrow("members"))
+
+
+def test_a_synthetic_sky_has_its_truth_and_is_made_again_the_same():
+    truth, members = gaiaphase.read_truth("sky")
+    assert {name: truth[name][0] for name in DWARF} == DWARF
+    before = {"stars": pd.read_parquet("sky/dataset")}
+    assert before["stars"]["source_id"].isin(members["source_id"].to_pylist()).sum() == len(members)
+    assert len(members) == truth["n_observed"][0]
+    gaiaphase.simulate("sky", **SKY, dwarfs=[gaiaphase.Dwarf(**DWARF)])
+    assert_kept({"stars": pd.read_parquet("sky/dataset")}, before)
+
+
+def test_a_sensitivity_folder_opens_with_its_selection_function(promised):
+    found = gaiaphase.Sensitivity("sensitivity")
+    assert_kept({"mocks": found.mocks.to_pandas()}, saved("sensitivity", ["mocks"]))
+    assert found.efficiency["n_mocks"].sum() == MOCKS["mocks"] and len(found.fields) == 1
+    assert found.selection(**PROBE).tolist() == pytest.approx(promised["answers"]["selection"])
+
+
+@pytest.mark.filterwarnings("ignore:the fields' densities")
+@pytest.mark.parametrize(("work", "mocks"), [("sensitivity", 44), ("calibrate", 80)])
+def test_stored_mocks_resume_to_the_same_rows(work, mocks):
+    before = saved(work, ["mocks"])
+    shutil.move(f"{work}/parts/000040.parquet", "lost.parquet")
+    getattr(gaiaphase, work)("sky", work, **MOCKS | {"mocks": mocks})
+    assert_kept(saved(work, ["mocks"]), before)
+
+
+def test_calibrated_settings_serve_a_search():
+    run = gaiaphase.search("sky", **CENTRE, settings="calibrate/settings.toml")
+    fitted = Table.read("calibrate/calibration.ecsv").meta["n_intercept"]
+    assert run.settings.detection.n_intercept == round(fitted, 4) and len(run.candidates)
