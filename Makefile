@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint clean
+.PHONY: install demo data test lint clean
 
 install: .venv/installed
 
@@ -19,6 +19,9 @@ $(BIN)/python:
 
 demo: .venv/installed
 	$(BIN)/gaiaphase demo
+
+data: .venv/installed
+	$(BIN)/python -m benchmarks.real_data
 
 test: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadfile

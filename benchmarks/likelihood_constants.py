@@ -18,7 +18,8 @@ from unittest.mock import patch
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.likelihood_fields import SHARED, Case, as_columns, real_case, troubled_case
+from benchmarks.likelihood_fields import Case, as_columns, real_case, troubled_case
+from benchmarks.real_data import SHARED
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import isochrones, mixture, photometry, seeds
@@ -55,18 +56,14 @@ def cases() -> Iterator[Case]:
         columns = as_columns(apply_cuts(pa.concat_tables(drawn), Cuts())[0])
         yield Case(150, 20, columns)
         noise, count = partial(rng.lognormal, size=len(columns["ra"])), len(columns["ra"])
-        yield Case(
-            150,
-            20,
-            columns
-            | {
-                "ebv": noise(-2, 0.3),
-                "ruwe": noise(0.1, 0.2),
-                "astrometric_excess_noise": noise(-1, 1),
-                "phot_bp_rp_excess_factor": noise(0.2, 0.15),
-                "in_qso_candidates": 1.0 * (rng.random(count) < 0.1),
-            },
-        )
+        others: dict[str, Any] = {
+            "ebv": noise(-2, 0.3),
+            "ruwe": noise(0.1, 0.2),
+            "astrometric_excess_noise": noise(-1, 1),
+            "phot_bp_rp_excess_factor": noise(0.2, 0.15),
+            "in_qso_candidates": 1.0 * (rng.random(count) < 0.1),
+        }
+        yield Case(150, 20, columns | others)
     for index in (SHARED / "gaia" / "INDEX.csv", SHARED / "fields" / "INDEX.csv"):
         for row in csv.DictReader(index.read_text(encoding="utf-8").splitlines()):
             with suppress(ValueError), warnings.catch_warnings(action="ignore"):

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from scipy.ndimage import map_coordinates
 
+from benchmarks.real_data import SHARED
 from gaiaphase.analysis.false_alarms import moved
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
@@ -22,7 +22,6 @@ from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts, floats
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 HOSTS = (
     ("wide_auriga_dr3.fits", 107.821, 40.056, 0.07),
     ("wide_southpole_dr3.fits", 67.336, -84.24, 0.14),

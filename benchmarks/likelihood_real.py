@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from benchmarks.likelihood_fields import SHARED, real_case
+from benchmarks.likelihood_fields import real_case
 from benchmarks.likelihood_runs import FIRST_SEED
+from benchmarks.real_data import SHARED
 from gaiaphase import GaiaphaseWarning, search, simulate
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.field import Field

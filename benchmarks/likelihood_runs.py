@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.likelihood_fields import SHARED, Case, as_columns, real_case, troubled_case
+from benchmarks.likelihood_fields import Case, as_columns, real_case, troubled_case
 from benchmarks.likelihood_variants import variant
+from benchmarks.real_data import SHARED
 from gaiaphase.analysis.false_alarms import moved, run_trial, synthetic_field
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.field import Field

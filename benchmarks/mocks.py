@@ -1,6 +1,6 @@
 """Mock dwarfs against the real ones, the synthetic background against real fields, and speed.
 
-python benchmarks/mocks.py [--shared ../shared]
+python -m benchmarks.mocks [--shared TABLES]
 """
 
 import csv
@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 import typer
 
+from benchmarks.real_data import SHARED
 from gaiaphase.arrays import Floats
 from gaiaphase.cli.app import run
 from gaiaphase.errors import InputError
@@ -27,7 +28,6 @@ from gaiaphase.sky.tiling import FIELD_AREA
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts, floats
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 DWARFS: tuple[tuple[str, str, str], ...] = (
     ("draco_1", "dwarf_draco_dr2.vot", "dr2"),
     ("draco_1", "dwarf_draco_dr3.csv", "dr3"),

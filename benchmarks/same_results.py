@@ -1,7 +1,7 @@
 """Whether two checkouts give the same rows, on the demo and on every real table, by both methods.
 
-    PYTHONPATH=OTHER_CHECKOUT python benchmarks/same_results.py search before
-    python benchmarks/same_results.py search after
+    PYTHONPATH=OTHER_CHECKOUT python benchmarks/same_results.py search before TABLES
+    python benchmarks/same_results.py search after TABLES
     python benchmarks/same_results.py compare before after
 
 Only the public names are used, so any release can be the other checkout.
@@ -18,12 +18,11 @@ import typer
 
 import gaiaphase
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 app = typer.Typer()
 
 
 @app.command()
-def search(out: Path, tables: Path = SHARED) -> None:
+def search(out: Path, tables: Path) -> None:
     """Search each table at its centre, with and without its release, and over the tiling."""
     warnings.simplefilter("ignore", gaiaphase.GaiaphaseWarning)
     out.mkdir(parents=True)

@@ -1,6 +1,6 @@
 """The paper's example dwarf over many draws, and checks of finished sensitivity runs.
 
-python benchmarks/sensitivity.py [FOLDER...] [--draws 100]
+python -m benchmarks.sensitivity [FOLDER...] [--draws 100]
 """
 
 from dataclasses import replace
@@ -13,6 +13,7 @@ import pyarrow as pa
 import typer
 from astropy.table import Table
 
+from benchmarks.real_data import SHARED
 from gaiaphase.analysis.calibration import in_fit
 from gaiaphase.analysis.census import survey_limit
 from gaiaphase.analysis.injection import HostField, Injection, mock_schema
@@ -34,7 +35,6 @@ from gaiaphase.tables.stars import apply_cuts
 TUCANA_II = {"ra": 343.0, "dec": -58.6, "dispersion": 8.6, "pmra": 0.9, "pmdec": -1.2}
 """The paper's example imitates this dwarf, and it gives no other field or motion for it."""
 FOLDS = 5
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def example_settings(method: str) -> Settings:

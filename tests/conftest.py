@@ -2,15 +2,14 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from benchmarks.real_data import SHARED
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
-
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def missing(reason):
@@ -21,9 +20,17 @@ def missing(reason):
 @pytest.fixture(scope="session")
 def shared():
     """The folder of other people's data files, which are read in place."""
-    if not (SHARED / "gaia").is_dir():
-        missing("the folder ../shared with real Gaia tables is not there")
+    if not (SHARED / "gaia" / "INDEX.csv").is_file():
+        missing("the real Gaia tables are not there; make data downloads them")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def unpublished(shared):
+    """The same folder, if it also has the files that no public address serves."""
+    if not (shared / "golden").is_dir():
+        missing("the PARSEC isochrones and the output of the authors' program are not there")
+    return shared
 
 
 @pytest.fixture

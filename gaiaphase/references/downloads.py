@@ -134,23 +134,24 @@ def reference_file(name: str, *, reference: ReferenceFolder = None) -> Path:
         return folder / name
     if url is None:
         raise InputError(f"{name}: cannot be downloaded; give its folder with --reference DIR")
+    return download(*FILES[name], _cache() / name, ", and give its folder with --reference DIR")
 
+
+def download(address: str, checksum: str, path: Path, advice: str = "") -> Path:
+    """Fetch a file from below `BASE_URL`, unless `path` already has this SHA-256."""
     import pooch
 
-    cache, failure = _cache(), GaiaphaseError
-    download = pooch.HTTPDownloader(timeout=TIMEOUT)
+    url, failure = f"{BASE_URL}/{address}", GaiaphaseError
+    downloader = pooch.HTTPDownloader(timeout=TIMEOUT)
     try:
-        return Path(pooch.retrieve(url, FILES[name][1], name, cache, downloader=download))
+        return Path(pooch.retrieve(url, checksum, path.name, path.parent, downloader=downloader))
     except ValueError:
         cause = "what arrived has the wrong checksum"
     except OSError as error:
-        cause = f"{cache}: {error.strerror}" if error.errno else network_cause(error)
+        cause = f"{path.parent}: {error.strerror}" if error.errno else network_cause(error)
         if isinstance(error, requests.ConnectionError | requests.Timeout):
             failure = Unreachable
-    raise failure(
-        f"{name}: cannot be downloaded ({cause}). Save {url} under that name in a folder, "
-        "and give --reference DIR"
-    )
+    raise failure(f"{path.name}: cannot be downloaded ({cause}). Save {url} as {path.name}{advice}")
 
 
 def _checked_folder(reference: str | os.PathLike[str]) -> Path:

@@ -41,10 +41,10 @@ def test_grus_2_is_missed_as_in_the_paper(shared):
 
 
 @pytest.mark.parametrize("name", ["auriga", "southpole"])
-def test_regions_match_the_authors(shared, name):
-    golden = np.loadtxt(shared / "golden" / f"{name}_regions.csv", delimiter=",", skiprows=1)
+def test_regions_match_the_authors(unpublished, name):
+    golden = np.loadtxt(unpublished / "golden" / f"{name}_regions.csv", delimiter=",", skiprows=1)
     settings = PAPER.updated({"filter.layout": "authors", "detection.peak_threshold": 8.5})
-    field = real_field(shared, f"wide_{name}_dr3.fits", settings)
+    field = real_field(unpublished, f"wide_{name}_dr3.fits", settings)
     [(background, regions)] = find_regions([field])
     scores = background.score(regions.peak)
     assert (scores > 9 * 1.05).sum() <= len(golden)
@@ -54,9 +54,11 @@ def test_regions_match_the_authors(shared, name):
         assert np.abs(scores[near] / row[0] - 1).min() < 0.05
 
 
-def test_sigma_p_of_ngc_1841_matches_the_authors(shared):
-    golden = np.loadtxt(shared / "golden" / "southpole_regions.csv", delimiter=",", skiprows=1)[0]
-    points = real_field(shared, "wide_southpole_dr3.fits").points
+def test_sigma_p_of_ngc_1841_matches_the_authors(unpublished):
+    golden = np.loadtxt(
+        unpublished / "golden" / "southpole_regions.csv", delimiter=",", skiprows=1
+    )[0]
+    points = real_field(unpublished, "wide_southpole_dr3.fits").points
     [members] = inside_ellipses(points, golden[None, 1:5] / 48 - 1, golden[None, 5:9] / 48)
     assert len(members) == golden[9]
     assert poisson_significance(points, members, 1.0) == pytest.approx(golden[10], rel=0.05)

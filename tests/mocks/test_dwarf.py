@@ -125,8 +125,8 @@ def test_dust_dims_and_reddens():
     assert shift[1] == pytest.approx(0.43, abs=0.05)
 
 
-def test_a_richer_population_has_redder_giants(shared):
-    richer = read_population(shared / "reference/parsec_gaiaedr3_12gyr_mh-1.7.txt")
+def test_a_richer_population_has_redder_giants(unpublished):
+    richer = read_population(unpublished / "reference/parsec_gaiaedr3_12gyr_mh-1.7.txt")
     tips = [stars.filter(floats(stars, G) < 17) for stars in (draw(), draw(population=richer))]
     assert 0.04 < (medians(tips[1], ["bp_rp"]) - medians(tips[0], ["bp_rp"]))[0] < 0.2
 

@@ -29,8 +29,8 @@ ROWS = "1e-4 10 0.5 1 7 7.5 6.5\n1e-4 10 0.7 3 -3 -2 -3.5\n"
 HELIUM = "1e-4 10 0.8 4 0.5 0.5 0.4\n1e-4 10 0.9 5 0.5 0.9 0.2\n1e-4 10 0.95 9 12 12 12\n"
 
 
-def test_built_in_population_follows_the_parsec_table(shared):
-    fitted, table = old_population(), read_population(shared / TABLE)
+def test_built_in_population_follows_the_parsec_table(unpublished):
+    fitted, table = old_population(), read_population(unpublished / TABLE)
     points = [np.column_stack([p.m_g, 3 * p.bp_rp]) for p in (fitted, table)]
     for these, those in (points, points[::-1]):
         assert KDTree(these).query(those)[0].max() < 0.06
@@ -41,9 +41,9 @@ def test_built_in_population_follows_the_parsec_table(shared):
     assert blue[0] == pytest.approx(blue[1], rel=0.05)
 
 
-def test_stored_fit_is_what_the_script_gives(shared):
+def test_stored_fit_is_what_the_script_gives(unpublished):
     stored = json.loads((files("gaiaphase.stellar") / "old_population.json").read_text())
-    fresh = fit_table(shared / TABLE)
+    fresh = fit_table(unpublished / TABLE)
     assert list(fresh) == list(stored["branches"])
     for name, fit in stored["branches"].items():
         old, new = fitted_branch(fit), fitted_branch(fresh[name])

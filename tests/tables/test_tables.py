@@ -64,7 +64,7 @@ def load(tmp_path):
 
 
 def test_every_real_table(shared):
-    index = pd.read_csv(shared / "gaia" / "INDEX.csv")
+    index = pd.read_csv(shared / "gaia" / "INDEX.csv").fillna({"prior_cuts": ""})
     for entry in index.itertuples():
         path = shared / "gaia" / entry.file
         if "lacks: parallax" in entry.prior_cuts:

@@ -79,9 +79,9 @@ def test_boxes_of_several_fields_equal_slices_of_their_cubes():
 
 
 @pytest.mark.parametrize("name", ["auriga", "southpole"])
-def test_authors_layout_matches_their_voxels(shared, name):
-    golden = np.loadtxt(shared / "golden" / f"{name}_voxels.csv", delimiter=",", skiprows=1)
-    cells = real_field(shared, f"wide_{name}_dr3.fits").cells()
+def test_authors_layout_matches_their_voxels(unpublished, name):
+    golden = np.loadtxt(unpublished / "golden" / f"{name}_voxels.csv", delimiter=",", skiprows=1)
+    cells = real_field(unpublished, f"wide_{name}_dr3.fits").cells()
     assert len(cells) == {"auriga": 9770, "southpole": 6337}[name]
     fast, low = fast_filter(Filter(layout="authors")), golden[:, :4].astype(int)
     ours, boxes = np.zeros(len(low)), Boxes(np.zeros(len(low), int), low, low + 1)
