@@ -1,11 +1,13 @@
 """Which tuned constants of the likelihood change nothing: python -m benchmarks.likelihood_constants
 
 Each number is made smaller and larger in turn, and fields are searched until any output changes.
+Names as arguments choose some of the constants.
 """
 
 import ast
 import csv
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -64,6 +66,8 @@ def cases() -> Iterator[Case]:
             "in_qso_candidates": 1.0 * (rng.random(count) < 0.1),
         }
         yield Case(150, 20, columns | others)
+        gaps = np.where(rng.random(count) < 0.9, np.nan, columns["bp_rp"])
+        yield Case(150, 20, columns | {"bp_rp": gaps})
     for index in (SHARED / "gaia" / "INDEX.csv", SHARED / "fields" / "INDEX.csv"):
         for row in csv.DictReader(index.read_text(encoding="utf-8").splitlines()):
             with suppress(ValueError), warnings.catch_warnings(action="ignore"):
@@ -111,7 +115,7 @@ def matters(name: str, value: Any, fields: list[tuple[Field, str]]) -> bool:
 
 def main() -> None:
     fields = [Field.cut_out(case.columns, case.ra, case.dec, SETTINGS) for case in cases()]
-    results, names = [(field, outputs(field)) for field in fields], list(tuned())
+    results, names = [(field, outputs(field)) for field in fields], sys.argv[1:] or list(tuned())
     print(f"{len(names)} tuned constants, {len(fields)} fields")
     for name in names:
         for values in changed(getattr(c, name)):

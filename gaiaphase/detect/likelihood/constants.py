@@ -225,9 +225,8 @@ CENTRE_DAMPING, MOTION_DAMPING = 0.1, 0.5
 """Tuned: added to the information on the centre and the motion, for clumps with no members."""
 BEYOND_CUT = 1.1
 """Tuned: the largest motion, over the cut."""
-NEGLIGIBLE_ODDS, NEGLIGIBLE_BELOW = 3e-4, 3
-"""Tuned: stars of lower odds do not choose the template; less in clumps of fewer stars than
-this."""
+NEGLIGIBLE_ODDS = 3e-4
+"""Tuned: stars of lower odds do not choose the template."""
 
 # seeds
 
@@ -240,9 +239,8 @@ MEAN_GRID, MEAN_WIDTH, MEAN_SPLIT = 6, 0.6, (0.8, 0.6)
 quadrature."""
 BAND_EDGES, SPACINGS = (16.3, 17.6, 18.6, 19.6, 20.6), (0.95, 0.65, 0.5, 0.4, 0.33, 0.3)
 """Tuned: moduli that part the bands of distance, and the step in mas/yr of each band's motions."""
-FASTEST, FASTEST_MARGIN, MAX_MOTIONS = 400.0, 0.1, 24
-"""Tuned: the highest speed tried in km/s, a margin in mas/yr, and the most motions along an
-axis."""
+FASTEST, MAX_MOTIONS = 400.0, 24
+"""Tuned: the highest speed tried in km/s, and the most motions along an axis."""
 WHOLE_CUT = 1.5
 """Derived: a radius, over the cut, that holds its corners. The nearest band tries all of it."""
 SEED_ERROR_SCALE, SPACING_VARIANCE = 1.15, 10
@@ -250,7 +248,7 @@ SEED_ERROR_SCALE, SPACING_VARIANCE = 1.15, 10
 CONTRAST, MIN_CONTRAST = 18.0, 0.15
 """Tuned: a barely detectable dwarf's central density, over the root of the field's and over it."""
 MIN_SEED_ODDS = 0.1
-"""Tuned: stars whose odds never reach this are left out."""
+"""Tuned: stars whose odds never reach this are left out, to save time."""
 PRIOR_WEIGHT, SCALE_BONUS = 0.22, 0.55
 """Tuned: standard deviations of score for each e-fold of the prior, and each doubling of scale."""
 

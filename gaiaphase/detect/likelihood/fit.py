@@ -55,8 +55,7 @@ def template_chances(pairs: Pairs, clumps: Clumps) -> tuple[Floats, Floats]:
     prior = np.log(moving * templates.prior)
     odds /= ratio
     # Stars that no template could make members add the same to each, near enough.
-    stars = pairs.spread(np.minimum(pairs.sums(odds), c.NEGLIGIBLE_BELOW))
-    useful = np.flatnonzero(odds > c.NEGLIGIBLE_ODDS * stars / c.NEGLIGIBLE_BELOW)
+    useful = np.flatnonzero(odds > c.NEGLIGIBLE_ODDS)
     owner, posterior = np.repeat(np.arange(len(clumps)), pairs.sizes), prior.copy()
     for start in range(0, len(useful), _STARS_AT_ONCE):
         chosen = useful[start : start + _STARS_AT_ONCE]

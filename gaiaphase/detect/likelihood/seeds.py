@@ -85,8 +85,7 @@ def _trials(field: PreparedField, bands: Templates) -> tuple[Floats, Ints, Float
     parts = []
     for band, distance in enumerate(kiloparsecs(bands.modulus)):
         centre = field.reflex / distance if band else np.zeros(2)
-        bound = c.FASTEST / (KM_S * distance) + c.FASTEST_MARGIN
-        reach = bound if band else c.WHOLE_CUT * field.max_pm
+        reach = c.FASTEST / (KM_S * distance) if band else c.WHOLE_CUT * field.max_pm
         spacing = max(c.SPACINGS[band], 2 * reach / c.MAX_MOTIONS)
         steps = np.arange(-int(reach / spacing), int(reach / spacing) + 1) * spacing
         offsets = np.reshape(np.meshgrid(steps, steps), (2, -1))
