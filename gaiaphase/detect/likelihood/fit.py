@@ -26,15 +26,18 @@ def improve(
     for group, pairs in Pairs.in_groups(background, clumps):
         if not uniform:
             pairs.area = np.full(len(group), 1e12)  # No amplitude is worth the stars it predicts.
+        terms = pairs.terms(group)
         if choose:
-            prior, posterior = template_chances(pairs, group)
+            prior, posterior = template_chances(pairs, group, terms)
             best = posterior.argmax(axis=1)
             volume = (prior - posterior)[np.arange(len(best)), best]
             group = replace(group, template=best, template_volume=volume)
         ratio = pairs.template_ratio(group)
+        terms = terms._replace(ratio=terms.motion_ratio * ratio)
         for _ in range(steps):
-            group = _step(pairs, group, pairs.terms(group, ratio))
-        group = _with_amplitudes(pairs, group, terms := pairs.terms(group, ratio))
+            group = _step(pairs, group, terms)
+            terms = pairs.terms(group, ratio)
+        group = _with_amplitudes(pairs, group, terms)
         odds = pairs.odds(group, terms)
         log_likelihood = pairs.sums(np.log1p(odds)) - group.richness * terms.fraction
         ts = 2 * (log_likelihood + log_volume(pairs, group, odds, terms.fraction))
@@ -42,13 +45,13 @@ def improve(
     return Clumps.join(parts)
 
 
-def template_chances(pairs: Pairs, clumps: Clumps) -> tuple[Floats, Floats]:
+def template_chances(pairs: Pairs, clumps: Clumps, terms: Terms) -> tuple[Floats, Floats]:
     """(S, T) each: the log prior of every template with the clump's motion, and its log posterior.
 
     ln P(t) = ln prior(t) + ln p(μ | distance of t) + Σᵢ ln(1 + oddsᵢ(t)) + constant
     """
     templates, ratio = pairs.background.templates, pairs.template_ratio(clumps)
-    odds, (uu, _, vv) = pairs.odds(clumps, pairs.terms(clumps, ratio)), pairs.kernel.precision
+    odds, (uu, _, vv) = pairs.odds(clumps, terms), pairs.kernel.precision
     variance = 2 / (pairs.sums((odds / (1 + odds)) ** 2 * (uu + vv)) + 1)
     field, motion = pairs.background.field, clumps.motion[:, :, None]
     moving = priors.motion_prior(field, motion, variance[:, None], templates.modulus)

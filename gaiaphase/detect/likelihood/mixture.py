@@ -125,7 +125,7 @@ class FieldMixture:
             return self.everyone
         if self.everyone:
             return Sample(*(each.take(chosen, axis=-1) for each in self.everyone))
-        # A quasar's motion is its error: Student's t about zero, as in `signal.motion_density`.
+        # A quasar's motion is its error: Student's t about zero, as in `signal.MotionKernel`.
         motion, covariance = stars.motion[:, chosen], stars.covariance[:, chosen]
         base = 1 + chi_square(covariance, motion) / c.QUASAR_FREEDOM
         shape = base ** -(c.QUASAR_FREEDOM / 2 + 1)
@@ -210,7 +210,8 @@ def hats(values: Floats, nodes: Floats) -> Floats:
 
 
 def _densities(coefficients: Singles, features: Singles, at_rest: Singles) -> Singles:
-    density: Singles = np.exp(np.maximum(coefficients @ features, -35))
+    density: Singles = coefficients @ features
+    np.exp(np.maximum(density, -35, out=density), out=density)
     density[QUASARS] *= at_rest
     return density
 

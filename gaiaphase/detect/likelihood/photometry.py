@@ -82,7 +82,8 @@ class Diagram:
 
         ratio = (1 − ε) u(G, colour) / b(G, colour) + ε        ε = `PHOTOMETRIC_OUTLIERS`
         """
-        ratio = np.ones((len(self.occupied), len(self.prior)), dtype=np.float32)
+        ratio = np.empty((len(self.occupied), len(self.prior)), dtype=np.float32)
+        ratio[:, self.dwarfs.shape[1] :] = 1
         scale = ((1 - c.PHOTOMETRIC_OUTLIERS) / self.density(weights)).astype(np.float32)
         np.multiply(self.dwarfs, scale[:, None], out=ratio[:, OLD])
         ratio[:, OLD] += c.PHOTOMETRIC_OUTLIERS

@@ -52,7 +52,7 @@ class Clumps:
         return len(self.radius)
 
     def __getitem__(self, index: Ints | list[int] | slice) -> Self:
-        return replace(self, **{name: value[..., index] for name, value in vars(self).items()})
+        return type(self)(*(value[..., index] for value in vars(self).values()))
 
     def without_template(self) -> Self:
         """With template 0, which every set of templates has, until one is chosen."""
@@ -120,7 +120,7 @@ class MotionKernel:
         """
         (uu, uv, vv), (u, v) = self.precision, offset
         scaled = np.array([uu * u + uv * v, uv * u + vv * v])
-        base = 1 / (1 + (scaled * offset).sum(axis=0) / c.FREEDOM)
+        base = 1 / (1 + (scaled[0] * u + scaled[1] * v) / c.FREEDOM)
         weight = base * (1 + 2 / c.FREEDOM)
         density = self._peak * _power(base, (c.FREEDOM + 2) / 2)
         return density, weight, scaled * weight - self._cut_gradient
@@ -135,11 +135,12 @@ def inside_cut(motion: Floats, error: Floats, max_pm: float) -> tuple[Floats, Fl
     """
     spread = error * np.sqrt(c.FREEDOM / (c.FREEDOM - 2))
     share, gradient = np.ones(spread.shape), np.zeros(spread.shape)
-    near = np.nonzero(max_pm - np.abs(motion) < c.CUT_REACH * spread)
-    high, low = (max_pm - motion[near]) / spread[near], (-max_pm - motion[near]) / spread[near]
-    share[near] = np.maximum(ndtr(high) - ndtr(low), c.MIN_INSIDE_CUT)
+    near = np.flatnonzero(max_pm - np.abs(motion) < c.CUT_REACH * spread)
+    motion, spread = motion.take(near), spread.take(near)
+    high, low = (max_pm - motion) / spread, (-max_pm - motion) / spread
+    share.ravel()[near] = inside = np.maximum(ndtr(high) - ndtr(low), c.MIN_INSIDE_CUT)
     edges = np.exp(-0.5 * np.minimum(low**2, 100)) - np.exp(-0.5 * np.minimum(high**2, 100))
-    gradient[near] = edges / (np.sqrt(2 * np.pi) * spread[near] * share[near])
+    gradient.ravel()[near] = edges / (np.sqrt(2 * np.pi) * spread * inside)
     return share.prod(axis=0), gradient
 
 

@@ -1,5 +1,6 @@
 """The background on the sky: which part of a field is covered, and how densely."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -100,11 +101,15 @@ class SkyGrid:
         mean = max(float(counts.sum()), 1.0) / self.covered.sum()
         finest = max(np.sqrt(detail * cell / (4 * np.pi * mean)), c.MIN_MAP_WIDTH * self.step.min())
         level = np.full(counts.shape, mean)
-        for width in finest * 2.0 ** np.array(c.MAP_OCTAVES):
-            if width <= c.GRID * self.step.max() / 2:
-                (x, y), expected = self.smoothing(width), level * self.covered
+        for octave, passes in Counter(c.MAP_OCTAVES).items():
+            if (width := finest * 2.0**octave) > c.GRID * self.step.max() / 2:
+                continue
+            x, y = self.smoothing(width)
+            observed = x @ counts @ y
+            for _ in range(passes):
+                expected = level * self.covered
                 smooth = x @ expected @ y + 1e-9
-                excess = x @ counts @ y - smooth
+                excess = observed - smooth
                 noise = c.DETAIL_SIGMA**2 * ((x * x) @ expected @ (y * y))
                 garrote = np.maximum(1 - noise / (excess**2 + 1e-9), 0)
                 level *= np.maximum(1 + garrote * excess / np.maximum(smooth, 1), c.MIN_MAP_FACTOR)

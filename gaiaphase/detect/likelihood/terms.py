@@ -19,6 +19,7 @@ from gaiaphase.detect.likelihood.data import Stars
 from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel, plummer_term, unit_plummer
 
 _PAIRS_AT_ONCE = 200_000
+_STACKED_PAIRS = 10_000  # With more, copying rows into one array costs more than a call for each.
 
 
 class Terms(NamedTuple):
@@ -101,6 +102,8 @@ class Pairs:
 
     def sums(self, values: ArrayLike) -> Floats:
         """The reverse: sums over each clump's pairs."""
+        if isinstance(values, list) and len(self.star) > _STACKED_PAIRS:
+            return np.array([self.sums(row) for row in values])
         filled, values = self.sizes > 0, np.asarray(values)
         sums = np.zeros((*values.shape[:-1], len(filled)))
         sums[..., filled] = np.add.reduceat(values, self.starts[filled], axis=-1)

@@ -64,7 +64,8 @@ def _distance(fit: Fit) -> tuple[float, float]:
     ):
         return np.nan, np.nan
     clump = replace(fit.clump, uniform=0 * fit.clump.uniform)
-    _, [posterior] = template_chances(Pairs.of(fit.background, clump), clump)
+    pairs = Pairs.of(fit.background, clump)
+    _, [posterior] = template_chances(pairs, clump, pairs.terms(clump))
     weights = np.exp(np.maximum(posterior[OLD], -100))
     old, moduli = weights.sum(), fit.background.templates.modulus[OLD]
     weights /= old
