@@ -109,7 +109,7 @@ def ablation(runs: Runs) -> None:
             f"{margin:+.1f}",
         ]
         troubled = ""
-        if name in ("everything", "even background, no rivals"):
+        if name in ("everything", "even background, no alternatives"):
             fields = [each for kind in TROUBLES for each in runs.troubled(name, kind, 10)]
             troubled = f"{(chances(fields) < 0.001).sum()} of {len(fields)}"
         rows.append([*row, troubled])

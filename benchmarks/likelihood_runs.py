@@ -100,8 +100,8 @@ def score(case: Case, name: str) -> Row:
             found = [each.figures for each in search_fields([field])[0]]
             places = [(_in_field(case, each), each["sigma_w"]) for each in found]
         else:
-            scene = PreparedField(field)
-            clumps = [each.clump for each in find_objects(scene, CPU)]
+            prepared = PreparedField(field)
+            clumps = [each.clump for each in find_objects(prepared, CPU)]
             places = [(np.append(each.position, each.motion), each.ts[0]) for each in clumps]
         if case.dwarf is None:
             return {"score": max((value for _, value in places), default=0.0)}
@@ -110,7 +110,7 @@ def score(case: Case, name: str) -> Row:
         row: Row = {"score": best, "members": case.members, "from_truth": best}
         if name in ("everything", ASTROMETRY) and best < 50:
             start = Clumps.start(truth[:2, None], np.array([size]), truth[2:, None], np.array([0]))
-            model = Background.fit(scene, *np.ones((2, len(field))))
+            model = Background.fit(prepared, *np.ones((2, len(field))))
             clump = refit(model, improve(model, improve(model, start, 3, uniform=False), 5)).clump
             if _matches(np.append(clump.position, clump.motion), truth, size):
                 row["from_truth"] = max(best, clump.ts[0])

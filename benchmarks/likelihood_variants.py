@@ -24,8 +24,10 @@ _densities, _prepare, _fit = mixture._densities, data.prepare, Background.fit
 
 def _paper_seeds(field: Background, _: object) -> Clumps:
     """Peaks of the paper's filter on every third voxel, against each motion's mean and spread."""
-    scene, grid = field.field, np.arange(7, 90, 3)
-    points = np.vstack([scene.stars.position / HALF_WIDTH_DEG, scene.stars.motion / scene.max_pm])
+    prepared, grid = field.field, np.arange(7, 90, 3)
+    points = np.vstack(
+        [prepared.stars.position / HALF_WIDTH_DEG, prepared.stars.motion / prepared.max_pm]
+    )
     x, y, u, v = np.clip((points + 1) * 48, 0, 95).astype(int)
     cube = np.zeros((len(grid) ** 2,) * 2)
     for term in filter_terms(Filter()):
@@ -42,7 +44,7 @@ def _paper_seeds(field: Background, _: object) -> Clumps:
     peaks = np.argwhere(score == maximum_filter(score, 3))
     best = (grid[peaks[np.argsort(-score[tuple(peaks.T)])[: c.SEEDS]]].T + 0.5) / 48 - 1
     size, band = np.full(c.SEEDS, c.RADIUS), np.zeros(c.SEEDS, dtype=np.int64)
-    return Clumps.start(best[:2] * HALF_WIDTH_DEG, size, best[2:] * scene.max_pm, band)
+    return Clumps.start(best[:2] * HALF_WIDTH_DEG, size, best[2:] * prepared.max_pm, band)
 
 
 def _gaussians_only(*arguments: Singles) -> Singles:
@@ -57,13 +59,13 @@ def _without_parallax(field: Field) -> data.Stars:
 
 
 def _with_the_dwarf(
-    scene: PreparedField,
+    prepared: PreparedField,
     _: Floats,
     free: Floats,
     start: mixture.FieldMixture | None = None,
     density: Floats | None = None,
 ) -> Background:
-    return _fit(scene, free, free, start, density)
+    return _fit(prepared, free, free, start, density)
 
 
 def _flat(surface: SkyGrid, weights: Floats, _: float = 0) -> Floats:

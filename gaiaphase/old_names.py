@@ -29,7 +29,9 @@ MOVES = {
     "selection > sky": "matching>crossmatch",
     "report > report": "sensitivity>recovery tables>cards sources>run_data",
     "wavelet > wavelet": "moments>operators",
-    "cli > cli": "search>searching",
+    "cli > cli": "search>searching demo>searching fetch>getting ingest>getting simulate>getting "
+    "select>listing report>listing calibrate>analyses false_alarms>analyses forecast>analyses "
+    "sensitivity>analyses validate>analyses",
     ">": "files>folders",
 }
 """By old and new package: the modules, each with its new name after > if that differs."""

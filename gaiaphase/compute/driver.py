@@ -104,7 +104,6 @@ class Driver:
             Raise the first failure only at the end, and not at once.
         """
         total, failures = done + sum(map(size, tasks)), []
-        self.report(counting, done, total if tasks else 0)
         for task, outcome in self.outcomes(function, tasks, name):
             if not isinstance(outcome, Exception):
                 yield task, outcome

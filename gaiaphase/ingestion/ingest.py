@@ -132,6 +132,7 @@ def _write(driver: Driver, store: IngestStore, settings: Settings) -> IngestSumm
         for cell, path, own in zip(pixels, paths, guests, strict=True)
         if not path.exists()
     ]
+    driver.report("partitions written", len(rows), len(pixels))
     labels = "ingest-write", "partitions written", store.unfinished
     rows += [count for _, count in driver.results(gather_partition, tasks, *labels, done=len(rows))]
     release = settings.release or known.release

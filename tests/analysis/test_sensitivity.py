@@ -68,7 +68,7 @@ def test_a_failed_run_resumes_on_a_cluster_with_the_same_rows(finished, tmp_path
         gaiaphase.Sensitivity(tmp_path)
     counted = []
     measure(tmp_path, workers=2, progress=lambda *state: counted.append(state))
-    assert next(done for what, done, _ in counted if what == "mocks") == 6
+    assert next(done for what, done, _ in counted if what == "mocks") > 6
     assert rows(tmp_path).equals(rows(finished.path))
 
 

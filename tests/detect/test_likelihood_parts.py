@@ -23,8 +23,8 @@ from tests.helpers import field_of
 
 
 def model_of(*tables):
-    scene = PreparedField(field_of(pa.concat_tables(tables), RA, DEC, LIKELIHOOD))
-    return Background.fit(scene, *np.ones((2, len(scene.stars))))
+    prepared = PreparedField(field_of(pa.concat_tables(tables), RA, DEC, LIKELIHOOD))
+    return Background.fit(prepared, *np.ones((2, len(prepared.stars))))
 
 
 def test_the_fit_reaches_the_maximum_that_scipy_finds(monkeypatch):
