@@ -12,7 +12,7 @@ from gaiaphase.lists import saving
 from gaiaphase.references import downloads as downloads
 from gaiaphase.tables import writing
 from tests.lists.support import NO_CATALOGUES, fake_run, reference_folder
-from tests.references.test_names import Pages
+from tests.references.conftest import Pages
 
 FORMATS = ["fits", "votable", "csv"]
 
