@@ -17,6 +17,8 @@ MAX_N_FALSE, SMALL_RUN_P_FIELD = 1.0, 0.01
 """The same for a run of any size. The second keeps noise out of runs of under 100 fields."""
 MIN_LATITUDE, MIN_HOST_LATITUDE = 20.0, 10.0
 """Cited: the least |b| of the paper's lists and forecast, and of its mocks' fields, in degrees."""
+SMALL_TABLE = 0.25
+"""Tuned: a table of fewer square degrees, a cone of 0.28°, may hold too little background."""
 
 MAX_SEED = 2**63 - 1
 ANGLES = {"ra": (-360, 360), "dec": (-90, 90), "radius": (0, 180), "min_latitude": (0, 90)}

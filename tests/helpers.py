@@ -1,10 +1,9 @@
 """Stars and fields that several test modules build."""
 
-import csv
-
 import numpy as np
 import pyarrow as pa
 
+from benchmarks.real_data import pinned_tables
 from gaiaphase.detect.field import Field
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
@@ -15,19 +14,20 @@ from gaiaphase.tables.stars import apply_cuts
 PAPER = Settings(method="paper")
 
 
-def index_row(shared, name):
-    with (shared / "gaia" / "INDEX.csv").open(encoding="utf-8") as stream:
-        return next(row for row in csv.DictReader(stream) if row["file"] == name)
+def index_row(name):
+    return next(row for row in pinned_tables() if row["file"] == name)
 
 
 def field_of(stars, ra, dec, settings=PAPER):
     return Field.cut_out(Columns(apply_cuts(stars, settings.cuts)[0]), ra, dec, settings)
 
 
-def real_field(shared, name, settings=PAPER):
-    row = index_row(shared, name)
-    stars = read_tables([shared / "gaia" / name], columns={}).stars
-    return field_of(stars, float(row["ra"]), float(row["dec"]), settings)
+def real_field(shared, name, settings=PAPER, shift=(0, 0)):
+    """The field on a real table's centre, or so many degrees east and north of it."""
+    row = index_row(name)
+    stars = read_tables([shared / row["folder"] / name], columns={}).stars
+    centre = deproject(*np.radians(shift), float(row["ra"]), float(row["dec"]))
+    return field_of(stars, *map(float, centre), settings)
 
 
 def star_table(ra, dec, pmra, pmdec, first_id=2**40):

@@ -14,7 +14,7 @@ import numpy as np
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.errors import log, warn
-from gaiaphase.limits import Degrees
+from gaiaphase.limits import SMALL_RUN_P_FIELD, SMALL_TABLE, Degrees
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
 from gaiaphase.pipeline.dashboard import Monitor
@@ -28,6 +28,8 @@ from gaiaphase.pipeline.work import Part, failed_part, search_batch
 from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.frames import galactic
+from gaiaphase.sky.tiling import FIELD_AREA
+from gaiaphase.tables.stars import floats
 from gaiaphase.wavelet.backend import BackendName
 
 FEW_FIELDS = 30
@@ -161,6 +163,8 @@ class Job:
                 reduce_run(store)
                 if store.read_record()["fields"].keys() <= {schema.EMPTY}:
                     warn(f"{self.source.names[0]}: {self._why_blank()}, so nothing was searched")
+                elif self.source.settings.method == "likelihood":
+                    _warn_if_too_small(Run(store.path), self.source.names[0])
         return not failed
 
     def _why_blank(self) -> str:
@@ -170,6 +174,18 @@ class Job:
             highest = np.abs(galactic(cut.ra, cut.dec)[1]).max()
             return f"min_latitude = {self.area.min_latitude:g} cuts fields at |b| ≤ {highest:.1f}°"
         return "too few stars pass the cuts where the search was asked for"
+
+
+def _warn_if_too_small(run: Run, name: str) -> None:
+    """Finding nothing in a small table says little, since an object there is its own background."""
+    area = np.nanmax([0, *floats(run.arrow("fields"), "coverage")]) * FIELD_AREA
+    best = floats(run.arrow("candidates"), "p_field").min(initial=1)
+    if run.complete and area < SMALL_TABLE and best >= SMALL_RUN_P_FIELD:
+        warn(
+            f"{name}: covers only {area:.2g} square degrees of a field, which is too little to "
+            "tell an object from its background, so one may have been missed; get a radius of at "
+            "least 0.5 degrees, or a whole field with gaiaphase fetch"
+        )
 
 
 def _save(

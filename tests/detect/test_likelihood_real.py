@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.settings import Settings
@@ -57,3 +58,17 @@ def test_fields_with_nothing_known_give_nothing(shared):
     for name in names:
         settings = DR2 if "dr2" in name else DEFAULT
         assert not significant(search_fields([real_field(shared, name, settings)])[0]), name
+
+
+@pytest.mark.parametrize("shift", [(0, 0), (0.3, 0.2), (-0.25, -0.35)])
+@pytest.mark.parametrize("name", ["ngc_1851", "arp_2", "laevens_3", "segue_3"])
+def test_a_cluster_that_dominates_its_table_is_taken_whole(shared, name, shift):
+    """Against the members of Vasiliev & Baumgardt 2021, which the table marks."""
+    field = real_field(shared, file := f"gc_{name}_edr3.txt", DEFAULT, shift)
+    [found] = [each for each in search_fields([field])[0] if each.figures["p_field"] < 1e-3]
+    theirs = Table.read(shared / "fields" / file, format="ascii")
+    sure = theirs[(theirs["memberprob"] > 0.9) & np.isin(theirs["pmra"], field.column("pmra"))]
+    assert np.isin(sure["pmra"], field.column("pmra", found.members)).mean() > 0.75
+    for axis in ("pmra", "pmdec"):
+        mean = np.average(sure[axis], weights=sure[f"{axis}e"] ** -2)
+        assert abs(found.figures[axis] - mean) < 2 * found.figures[f"{axis}_error"]

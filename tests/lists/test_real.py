@@ -65,7 +65,7 @@ def test_a_distant_dwarf_with_a_huge_listed_size_masks_little(shared):
     ],
 )
 def test_known_objects_are_named_and_kept_out(shared, file, name, method):
-    row = index_row(shared, file)
+    row = index_row(file)
     run = search(shared / "gaia" / file, ra=float(row["ra"]), dec=float(row["dec"]), method=method)
     lists = make_lists(run, reference=shared / "reference", rules={"min_dec": -90})
     best = lists.annotated[0]

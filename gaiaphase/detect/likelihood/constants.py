@@ -4,7 +4,7 @@ Each is *cited* from the literature, *derived* from others or from geometry, or 
 trial on mock dwarfs in real and synthetic fields, and on the real tables of docs/likelihood.md.
 Only exact coefficients, and guards against overflow or division by zero, stand in the code.
 
-A change that moves any ts needs a higher `MODEL` and a new calibration.
+A change that moves the ts of a given clump needs a higher `MODEL` and a new calibration.
 """
 
 from typing import Final
@@ -308,6 +308,8 @@ REFIT_TS, KEPT_TS, COMPLETE_TS = 25.0, 27.0, 29.0
 """Tuned: the least ts before the refit, after it, and in the calibration's fit."""
 DOMINANT_TS = 45.0
 """Tuned: the least ts of a start from the map, which leaves the field no map to begin with."""
+FILLING_INSIDE = 0.6
+"""Tuned: the least share of an object that fills a small table that must lie inside it."""
 STRONG_TS, PASSES = 60.0, 5
 """Tuned: such an object may hide others, so the field is seeded again, up to this many times."""
 SAME_PLACE, SAME_MOTION = 0.7, 0.25
@@ -334,6 +336,8 @@ MODULUS_FLOOR, MAX_COLOURLESS = 0.2, 0.8
 
 MIN_AREA, AREA_POWER = 0.05, 0.65
 """Tuned on scrambled cones of 0.5°: false alarms go as this power of the area, from this share."""
+FILLING_TAIL = (-20.0, 11.0)
+"""Tuned on 7,405 blank cones of real sky: location and scale for a clump that fills its table."""
 
 # search
 

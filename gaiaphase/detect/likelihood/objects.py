@@ -10,10 +10,11 @@ from gaiaphase.detect.gaussians import diagonal, quadratic_form
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.refit import dominant_start, refit
+from gaiaphase.detect.likelihood.refit import dominant_start, filling_start, refit
 from gaiaphase.detect.likelihood.seeds import find_seeds
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.likelihood.uncertainties import Uncertainties, uncertainties
+from gaiaphase.limits import SMALL_TABLE
 from gaiaphase.wavelet.backend import Backend
 
 
@@ -26,6 +27,7 @@ class Found:
     stars: Ints
     probability: Floats
     is_gradient: bool
+    fills_table: bool = False
 
     @property
     def ts(self) -> float:
@@ -35,7 +37,7 @@ class Found:
 def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list[Found]:
     """The objects of a field, highest ts first. Each that is found joins the background."""
     everyone, found = np.ones(len(field.stars)), list[Found]()
-    background = Background.fit(field, everyone, everyone, density=field.density)
+    first = background = Background.fit(field, everyone, everyone, density=field.density)
     lap("background")
     if start := dominant_start(background):
         rest = _accept(*start, found, c.DOMINANT_TS)
@@ -54,7 +56,22 @@ def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list
         lap("refit")
         if all(each.ts < c.STRONG_TS for each in found[known:]):
             break
-    return sorted((each for each in found if not each.is_gradient), key=lambda each: -each.ts)
+    found = [each for each in found if not each.is_gradient]
+    if field.grid.area() < SMALL_TABLE and all(each.ts < c.DOMINANT_TS for each in found):
+        found = _filling(first) or found
+        lap("refit")
+    return sorted(found, key=lambda each: -each.ts)
+
+
+def _filling(background: Background) -> list[Found]:
+    """The object that fills a small table, if there is one and most of its profile lies inside."""
+    found = list[Found]()
+    _accept(*filling_start(background), found, c.DOMINANT_TS)
+    return [
+        replace(each, fills_table=True)
+        for each in found
+        if not each.is_gradient and each.probability.sum() > c.FILLING_INSIDE * each.clump.richness
+    ]
 
 
 def fit_seeds(background: Background, backend: Backend, lap: Lap = str) -> Clumps:
@@ -106,14 +123,20 @@ def _accept(
 
 
 def _is_fragment(new: Found, old: Found) -> bool:
-    """Whether a clump is only a place where a stronger object departs from its fitted profile."""
+    """Whether a clump is only a place where a stronger object departs from its fitted profile.
+
+    Crowding shifts the motions of a cluster's central stars together. So a clump that is a minority
+    in that crowd need agree with it only to the error of one star, and not to that of its mean.
+    """
     clump, host = new.clump, old.clump
-    errors = np.sqrt(diagonal(new.errors.motion_covariance + old.errors.motion_covariance))
-    tolerance = c.FRAGMENT_MOTION + np.sqrt(host.motion_variance) + c.FRAGMENT_ERRORS * errors
-    if np.hypot(*((clump.motion - host.motion).ravel() / tolerance)) > 1:
-        return False
     square = quadratic_form(host.shape, clump.position - host.position)
     central = clump.richness / clump.radius**2
     there = host.richness / (host.radius * (1 + square)) ** 2
+    in_crowd = square < 1 and central < there and host.richness > c.RICH and not old.is_gradient
+    own = new.errors.motion_covariance * (max(new.probability.sum(), 1) if in_crowd else 1)
+    errors = np.sqrt(diagonal(own + old.errors.motion_covariance))
+    tolerance = c.FRAGMENT_MOTION + np.sqrt(host.motion_variance) + c.FRAGMENT_ERRORS * errors
+    if np.hypot(*((clump.motion - host.motion).ravel() / tolerance)) > 1:
+        return False
     inside = square < c.FRAGMENT_RADII**2 and not old.is_gradient
     return bool(inside or central < c.FRAGMENT_CONTRAST * there)

@@ -62,5 +62,14 @@ def p_field(ts: float, conditions: Conditions, calibration: Calibration | None =
     tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.columns]
     at, nodes = np.log(conditions.stars), np.log(tail.stars)
     location, scale = np.interp(at, nodes, tail.location), np.interp(at, nodes, tail.scale)
-    expected = conditions.share * np.exp(np.clip((location - ts) / scale, -690, 50))
-    return float(-np.expm1(-expected))
+    return _gumbel(ts, location, scale, conditions.share)
+
+
+def p_filling(ts: float) -> float:
+    """The same for a clump that fills a small table. Few stars are then left to fit the background,
+    which finds the clump's own stars rarer than they are, so that chance has a longer tail."""
+    return _gumbel(ts, *c.FILLING_TAIL, 1)
+
+
+def _gumbel(ts: float, location: float, scale: float, share: float) -> float:
+    return float(-np.expm1(-share * np.exp(np.clip((location - ts) / scale, -690, 50))))

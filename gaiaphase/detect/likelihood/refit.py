@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Bools, Floats
 from gaiaphase.detect.gaussians import chi_square, diagonal, widened
 from gaiaphase.detect.likelihood import alternatives
 from gaiaphase.detect.likelihood import constants as c
@@ -77,6 +77,23 @@ def dominant_start(background: Background) -> tuple[Background, Clumps] | None:
     radius = np.clip(np.sqrt([area / np.pi]) / c.HALF_PEAK_RADIUS, c.MIN_RADIUS, c.MAX_RADIUS)
     core = local >= half_peak
     position = np.median(stars.position[:, core], axis=1, keepdims=True)
+    return _start(background, weights, position, radius, core)
+
+
+def filling_start(background: Background) -> tuple[Background, Clumps]:
+    """A start for an object that fills a small table, so that its map has no thinner parts."""
+    stars = background.field.stars
+    position = np.median(stars.position, axis=1, keepdims=True)
+    apart = np.hypot(*(stars.position - position))
+    radius = np.maximum([np.median(apart)], c.MIN_RADIUS)
+    return _start(background, np.ones(len(stars)), position, radius, apart <= radius)
+
+
+def _start(
+    background: Background, weights: Floats, position: Floats, radius: Floats, core: Bools
+) -> tuple[Background, Clumps]:
+    """A clump that moves as its `core` does, fitted against a flat field of the weighted stars."""
+    field, stars, grid = background.field, background.field.stars, background.field.grid
     motion = np.median(stars.motion[:, core], axis=1, keepdims=True)
     # Even the thin parts may be mostly its stars. Too few field stars is the quicker error to undo.
     weights[stars.chi_square_from(motion) < c.DOMINANT_CHI2] /= c.DOMINANT_DISCOUNT
@@ -92,6 +109,8 @@ def _is_gradient(background: Background, clump: Clumps, probability: Floats) -> 
 
     Any crowd can be split into stars of one motion and the rest, if both share one profile. So a
     star's membership by position alone must correlate with that by all else: ρ √N > `SEGREGATION`.
+    Crowding spoils the measurements in a cluster's core, where the correlation then turns over, so
+    it is enough if the outer half of the stars shows it.
     """
     field, offset, unclaimed = background.field, np.abs(clump.position).max(), background.unclaimed
     inside = offset < field.searched and field.grid.covers(*clump.position)
@@ -104,8 +123,11 @@ def _is_gradient(background: Background, clump: Clumps, probability: Floats) -> 
     ratio = probability / np.maximum(1 - probability, 1e-12) / spatial
     share = min(probability.sum() / unclaimed.sum(), 0.999)
     by_kind = share * ratio / (1 - share + share * ratio)
-    [[aa, ab], [_, bb]] = np.cov(by_kind, spatial / (1 + spatial), aweights=unclaimed + 1e-9)
-    return bool(ab * np.sqrt(unclaimed.sum()) <= c.SEGREGATION * np.sqrt(aa * bb))
+    for weights in (unclaimed, unclaimed * (spatial <= np.median(spatial))):
+        [[aa, ab], [_, bb]] = np.cov(by_kind, spatial / (1 + spatial), aweights=weights + 1e-9)
+        if ab * np.sqrt(weights.sum()) > c.SEGREGATION * np.sqrt(aa * bb):
+            return False
+    return True
 
 
 def _fit_rich(

@@ -11,7 +11,7 @@ from gaiaphase.detect.gaussians import diagonal
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import Found, find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions, p_field
+from gaiaphase.detect.likelihood.p_field import Conditions, p_field, p_filling
 from gaiaphase.detect.paper.scores import paper_scores, paper_significance
 from gaiaphase.releases import gaia_release
 from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
@@ -31,7 +31,10 @@ def _search(field: Field, backend: Backend, lap: Lap) -> list[Detection]:
     rules, prepared = field.settings.likelihood, PreparedField(field)
     lap("prepare")
     found, conditions = find_objects(prepared, backend, lap), Conditions.of(prepared)
-    chances = [p_field(each.ts, conditions, rules.calibration) for each in found]
+    chances = [
+        p_filling(each.ts) if each.fills_table else p_field(each.ts, conditions, rules.calibration)
+        for each in found
+    ]
     chances = [chance for chance in chances if chance <= rules.max_p_field]
     found = found[: len(chances)]
     detections, centres = [], []
