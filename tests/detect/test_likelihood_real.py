@@ -72,3 +72,8 @@ def test_a_cluster_that_dominates_its_table_is_taken_whole(shared, name, shift):
     for axis in ("pmra", "pmdec"):
         mean = np.average(sure[axis], weights=sure[f"{axis}e"] ** -2)
         assert abs(found.figures[axis] - mean) < 2 * found.figures[f"{axis}_error"]
+
+
+@pytest.mark.parametrize("name", ["ngc_288", "ngc_6218_m_12"])
+def test_a_cluster_that_moves_beyond_the_cut_is_not_given_a_wrong_motion(shared, name):
+    assert not significant(search_fields([real_field(shared, f"gc_{name}_edr3.txt", DEFAULT)])[0])

@@ -57,20 +57,27 @@ def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list
         if all(each.ts < c.STRONG_TS for each in found[known:]):
             break
     found = [each for each in found if not each.is_gradient]
-    if field.grid.area() < SMALL_TABLE and all(each.ts < c.DOMINANT_TS for each in found):
+    if _is_small_table(field) and all(each.ts < c.DOMINANT_TS for each in found):
         found = _filling(first) or found
         lap("refit")
     return sorted(found, key=lambda each: -each.ts)
 
 
+def _is_small_table(field: PreparedField) -> bool:
+    """Whether the field holds all of a small table, and not just the corner of a larger one."""
+    return field.grid.area() < SMALL_TABLE and np.abs(field.stars.position).max() < field.searched
+
+
 def _filling(background: Background) -> list[Found]:
-    """The object that fills a small table, if there is one and most of its profile lies inside."""
+    """The object that fills a small table, if most of it lies inside that and inside the cut."""
     found = list[Found]()
     _accept(*filling_start(background), found, c.DOMINANT_TS)
     return [
         replace(each, fills_table=True)
         for each in found
-        if not each.is_gradient and each.probability.sum() > c.FILLING_INSIDE * each.clump.richness
+        if not each.is_gradient
+        and each.probability.sum() > c.FILLING_INSIDE * each.clump.richness
+        and np.abs(each.clump.motion).max() < background.field.max_pm
     ]
 
 
