@@ -5,7 +5,6 @@ Names as arguments choose some of the constants.
 """
 
 import ast
-import csv
 import re
 import sys
 import warnings
@@ -21,7 +20,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.likelihood_fields import Case, as_columns, real_case, troubled_case
-from benchmarks.real_data import SHARED
+from benchmarks.real_data import SHARED, pinned_tables
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import isochrones, mixture, photometry, seeds
@@ -68,12 +67,11 @@ def cases() -> Iterator[Case]:
         yield Case(150, 20, columns | others)
         gaps = np.where(rng.random(count) < 0.9, np.nan, columns["bp_rp"])
         yield Case(150, 20, columns | {"bp_rp": gaps})
-    for index in (SHARED / "gaia" / "INDEX.csv", SHARED / "fields" / "INDEX.csv"):
-        for row in csv.DictReader(index.read_text(encoding="utf-8").splitlines()):
-            with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                ra, dec = float(row["ra"]), float(row["dec"])
-                table = read_tables([index.with_name(row["file"])], columns={}).stars
-                yield Case(ra, dec, as_columns(apply_cuts(table, Cuts())[0]))
+    for row in pinned_tables():
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            ra, dec = float(row["ra"]), float(row["dec"])
+            table = read_tables([SHARED / row["folder"] / row["file"]], columns={}).stars
+            yield Case(ra, dec, as_columns(apply_cuts(table, Cuts())[0]))
 
 
 def tuned() -> Iterator[str]:

@@ -3,7 +3,6 @@
 python -m benchmarks.likelihood_real [tables members errors merging]
 """
 
-import csv
 import sys
 import tempfile
 import warnings
@@ -14,7 +13,7 @@ from astropy.table import Table
 
 from benchmarks.likelihood_fields import real_case
 from benchmarks.likelihood_runs import FIRST_SEED
-from benchmarks.real_data import SHARED
+from benchmarks.real_data import SHARED, pinned_tables
 from gaiaphase import GaiaphaseWarning, search, simulate
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.field import Field
@@ -35,8 +34,7 @@ PUBLISHED = (
 
 
 def index() -> dict[str, dict[str, str]]:
-    lines = (SHARED / "gaia" / "INDEX.csv").read_text(encoding="utf-8").splitlines()
-    return {row["file"]: row for row in csv.DictReader(lines)}
+    return {row["file"]: row for row in pinned_tables() if row["folder"] == "gaia"}
 
 
 def run(name: str) -> Run:

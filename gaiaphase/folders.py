@@ -88,6 +88,11 @@ class Folder:
         self.path, self.kind, self.newest = Path(path).expanduser(), kind, newest or stamp()
         self.record = self.path / record
 
+    @property
+    def unfinished(self) -> str:
+        """How a message begins if work here fails that can be resumed."""
+        return f"{self.path}: is unfinished, and the same command resumes"
+
     @classmethod
     def of(cls, path: str | os.PathLike[str], work: str, version: int = 1) -> "Folder":
         """The folder of some work whose record is named after it."""

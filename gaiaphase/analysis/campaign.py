@@ -131,7 +131,6 @@ def _inject(
 ) -> None:
     remove_partials(folder.path, "**/")
     work, done = partial(injection.run_task, backend=backend), mocks - sum(map(len, tasks))
-    blame = f"{folder.path}: is unfinished, and the same command resumes"
-    labels = "inject_mocks", "mocks", blame
+    labels = "inject_mocks", "mocks", folder.unfinished
     for task, rows in driver.results(work, tasks, *labels, done=done, size=len, finish_others=True):
         write_table(folder.path / "parts" / f"{task.ids[0]:06d}.parquet", rows)

@@ -15,10 +15,9 @@ FORMATS = {
     **dict.fromkeys(("ts", "sigma_w", "sigma_p", "m_v", "satellites", "found", "new"), ".1f"),
     **dict.fromkeys(("p_field", "n_false"), ".1e"),
     **dict.fromkeys(("n", "n_error", "n_fit"), ".2f"),
-    **dict.fromkeys(("chance", "detected", "recovered"), ".0%"),
-    **dict.fromkeys(("n_stars", "n_mocks", "mocks", "fields", "flagged", "removed"), ",d"),
-} | {"ra": ".3f", "dec": "+.3f", "distance": ".0f", "density": ",.0f"}
-_TEXTS = ("", "name", "flags", "status", "region", "columns", "cut", "removes")
+    **dict.fromkeys(("n_stars", "n_mocks", "flagged", "removed"), ",d"),
+} | {"ra": ".3f", "dec": "+.3f", "distance": ".0f", "density": ",.0f", "chance": ".0%"}
+_TEXTS = ("", "name", "flags", "status", "region", "cut", "removes")
 
 # Markup is off because file and object names are the user's text.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

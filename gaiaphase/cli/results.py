@@ -5,6 +5,7 @@ from collections import defaultdict
 from gaiaphase.cli.console import err, out, print_rows
 from gaiaphase.compute.cluster import default_workers
 from gaiaphase.lists.result import Lists
+from gaiaphase.lists.saving import FOLDER
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import make_batches
 from gaiaphase.pipeline.job import Job
@@ -44,7 +45,7 @@ def print_run(run: Run) -> None:
 
 def print_estimate(job: Job, store: RunStore, workers: int | None) -> None:
     """What a search would have to do."""
-    left = job.remaining(store)
+    left, _ = job.remaining(store)
     batches = make_batches(left, job.source)
     seconds, workers = sum(batch.seconds for batch in batches), workers or default_workers()
     wall = max(seconds / workers, batches[0].seconds if batches else 0)
@@ -85,5 +86,5 @@ def print_lists(lists: Lists) -> None:
     caveat = f" (cuts not applied: {', '.join(lacking)})" if lacking else ""
     caveat += "" if lists.run.complete else " (INCOMPLETE run)"
     for name, rows in lists.arrow().items():
-        path = lists.run.path / "lists" / f"{name}.ecsv"
+        path = lists.run.path / FOLDER / f"{name}.ecsv"
         out.print(f"{name}: {len(rows):,} in {path}{caveat * (name != 'annotated')}")

@@ -112,7 +112,8 @@ class Driver:
             failures.append((task, outcome))
             if not finish_others:
                 break
-        for task, error in failures[:1]:
+        if failures:
+            task, error = failures[0]
             lost = f"{total - done:,} {counting} failed" if finish_others else ""
             parts = blame, lost, getattr(task, "label", ""), cause(error)
             raise GaiaphaseError(": ".join(filter(None, parts))) from error

@@ -43,7 +43,6 @@ class IngestStore(Folder):
 
     def __init__(self, root: Path, sources: Sequence[Source], settings: Settings) -> None:
         super().__init__(root, INGEST_MARKER, "a folder of gaiaphase ingest", _STAMP)
-        self.unfinished = f"{root}: is unfinished, and the same command resumes"
         self.scratch, self.receipts = root / SCRATCH_NAME, list[Receipt]()
         self._marker = _Marker(
             settings=settings.model_dump(mode="json", include={"cuts", "columns", "release"}),

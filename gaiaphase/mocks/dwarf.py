@@ -135,7 +135,7 @@ def draw_dwarf(
     ebv
         The reddening E(B-V) in front of the dwarf.
     population
-        In place of the built-in one; see `gaiaphase.tables.parsec.read_population`.
+        In place of the built-in one; see `gaiaphase.read_population`.
     cuts
         For `n_observed` alone; by default those of a search.
 

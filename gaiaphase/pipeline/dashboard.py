@@ -9,9 +9,8 @@ import pyarrow as pa
 
 from gaiaphase.compute.driver import Driver
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.parts import list_parts
+from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres
-from gaiaphase.pipeline.store import RunStore
 from gaiaphase.pipeline.work import Part
 from gaiaphase.sky.projection import PHASE_SPACE, separation
 
@@ -55,7 +54,7 @@ class Monitor:
     """Counts finished fields, and shows them on the dashboard if there is one."""
 
     def __init__(
-        self, driver: Driver, fields: Centres, left: Centres, store: RunStore, method: str
+        self, driver: Driver, fields: Centres, left: Centres, saved: list[SavedPart], method: str
     ) -> None:
         self._driver, self._done, self._total = driver, len(fields) - len(left), len(fields)
         self._score, self._tell = schema.SCORE[method], None
@@ -64,7 +63,7 @@ class Monitor:
             from gaiaphase.compute.web import open_page
 
             self._tell = open_page(driver.client, SkyView(fields, self._score))
-            for part in list_parts(store.parts):
+            for part in saved:
                 self._publish(part.fields, part.read("detections", [*self._shown, "group"]))
         driver.report("fields", self._done, self._total)
 

@@ -19,7 +19,7 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
 from gaiaphase.pipeline.dashboard import Monitor
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
-from gaiaphase.pipeline.parts import list_parts, save_part
+from gaiaphase.pipeline.parts import SavedPart, list_parts, save_part
 from gaiaphase.pipeline.plan import Area, Centres, Shard, Target, make_area, plan_fields
 from gaiaphase.pipeline.reduce import reduce_run
 from gaiaphase.pipeline.run import Run
@@ -127,17 +127,17 @@ class Job:
         record = new_record(source.settings, asdict(area), source.record())
         return cls(source, area, record, fields, share, shard_fields(fields, source, share))
 
-    def remaining(self, store: RunStore) -> Centres:
-        """This shard's fields that the folder does not hold yet."""
+    def remaining(self, store: RunStore) -> tuple[Centres, list[SavedPart]]:
+        """This shard's fields that the folder does not hold yet, and the parts that it holds."""
         store.check_same(self.record, mixing=False)
         parts = list_parts(store.parts)
         left = unfinished(field_table(self.own, parts))["field_id"].to_numpy()
         store.check_same(self.record, mixing=bool(len(left) and parts))
-        return self.own[np.isin(self.own.field_id, left)]
+        return self.own[np.isin(self.own.field_id, left)], parts
 
     def run(self, store: RunStore, compute: Compute) -> bool:
         """Search what remains and reduce; return whether every field of this shard succeeded."""
-        left = self.remaining(store)
+        left, saved = self.remaining(store)
         with (
             compute.start(len(left), FEW_FIELDS) as driver,
             store.begin(self.record, self.fields, self.shard, searching=bool(len(left))),
@@ -145,7 +145,7 @@ class Job:
             self.source.note_release()
             if len(left) < len(self.own):
                 log.info(f"{len(self.own) - len(left):,} fields are already done")
-            monitor = Monitor(driver, self.own, left, store, self.source.settings.method)
+            monitor = Monitor(driver, self.own, left, saved, self.source.settings.method)
             batches = make_batches(left, self.source)
             task = partial(search_batch, backend=compute.backend)
             for name, final in (("search_fields", False), ("retry_fields", True)):
@@ -161,10 +161,11 @@ class Job:
                 log.info("other shards are still running; the last to end writes the results")
             else:
                 reduce_run(store)
-                if store.read_record()["fields"].keys() <= {schema.EMPTY}:
+                run = Run(store.path)
+                if run.record["fields"].keys() <= {schema.EMPTY}:
                     warn(f"{self.source.names[0]}: {self._why_blank()}, so nothing was searched")
                 elif self.source.settings.method == "likelihood":
-                    _warn_if_too_small(Run(store.path), self.source.names[0])
+                    _warn_if_too_small(run, self.source.names[0])
         return not failed
 
     def _why_blank(self) -> str:

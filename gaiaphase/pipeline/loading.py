@@ -87,8 +87,8 @@ class BatchStars:
     def whole(cls, batch: Batch) -> "BatchStars":
         """The stars of a batch, or an error if any piece cannot be read."""
         stars = cls(batch)
-        for problem in stars.errors.values():
-            raise GaiaphaseError(problem)
+        if stars.errors:
+            raise GaiaphaseError(next(iter(stars.errors.values())))
         return stars
 
     def field(self, ra: float, dec: float) -> Field:

@@ -80,7 +80,7 @@ class References:
                 raise Unavailable(str(error)) from error
             if self._obstacle:
                 raise Unavailable(f"the catalogue is not cached, and {self._obstacle}")
-        self.used[name] = _is_pinned(path)
+        self.used[name] = not self._folder or _is_pinned(path)  # The cache was checked above.
         return path
 
     def credits(self) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.sky.projection import unit_vectors
+from gaiaphase.sky.projection import chord, unit_vectors
 
 MAX_ORDER = 29
 _MASKS: tuple[int, ...] = tuple((2**64 - 1) // (2 ** (1 << step) + 1) for step in range(6))
@@ -159,7 +159,7 @@ def _directions(order: int, pixels: Ints) -> Floats:
 
 
 def _chord(angle: float) -> float:
-    return float(2 * np.sin(np.radians(angle) / 2)) if angle < 180 else np.inf
+    return float(chord(angle)) if angle < 180 else np.inf
 
 
 def _spread(bits: Ints) -> Ints:

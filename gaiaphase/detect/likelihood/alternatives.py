@@ -128,8 +128,9 @@ def _poorly_scanned(background: Background, near: Ints, weights: Floats, sample:
         usual = typical(stars.magnitude[chosen]) if stars.has_g else 1.0
         return np.asarray(np.log(diagonal(stars.covariance)[:, chosen].sum(axis=0) / usual**2))
 
-    mean = np.average(excess(sample), weights=everywhere)
-    variance = np.average((excess(sample) - mean) ** 2, weights=everywhere)
+    sampled = excess(sample)
+    mean = np.average(sampled, weights=everywhere)
+    variance = np.average((sampled - mean) ** 2, weights=everywhere)
     weights = weights * background.unclaimed[near]
     noise = np.sqrt(variance * weights @ weights)
     return bool(weights @ (excess(near) - mean) > c.POOR_SCAN * noise)
