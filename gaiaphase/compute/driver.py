@@ -89,6 +89,7 @@ class Driver:
         blame: str,
         *,
         done: int = 0,
+        total: int | None = None,
         size: Callable[[Task], int] = lambda _: 1,
         finish_others: bool = False,
     ) -> Iterator[tuple[Task, Result]]:
@@ -96,14 +97,15 @@ class Driver:
 
         Parameters
         ----------
-        counting, done, size
-            For `progress`: what is counted, how many were done before, and each task's share.
+        counting, done, total, size
+            For `progress`: what is counted, how many were done before, how many there are if more
+            follow these tasks, and each task's share.
         blame
             Starts the message if a task fails. The task's `label` follows, if it has one.
         finish_others
             Raise the first failure only at the end, and not at once.
         """
-        total, failures = done + sum(map(size, tasks)), []
+        total, failures = total or done + sum(map(size, tasks)), []
         for task, outcome in self.outcomes(function, tasks, name):
             if not isinstance(outcome, Exception):
                 yield task, outcome

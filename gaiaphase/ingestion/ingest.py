@@ -99,7 +99,8 @@ def _read(driver: Driver, store: IngestStore, sources: list[Source], settings: S
     for in_memory, runner in ((True, replace(driver, client=None)), (False, driver)):
         own = (source for source in sources if isinstance(source.content, pa.Table) == in_memory)
         tasks = group_sources([source for source in own if source.name not in done])
-        for _, result in runner.results(read, tasks, *labels, done=len(done), size=len):
+        results = runner.results(read, tasks, *labels, done=len(done), total=len(sources), size=len)
+        for _, result in results:
             if isinstance(result, BadSource):
                 store.note_failure(result.name)
                 raise result.error

@@ -292,3 +292,10 @@ def test_command_on_a_cluster_with_a_remote_catalogue(cli, tmp_path, out, monkey
 def test_the_configuration_of_each_release(release, threshold):
     settings = Settings.load(Path(__file__).parents[2] / "catalogs" / f"{release}.toml")
     assert (settings.release, settings.detection.peak_threshold) == (release, threshold)
+
+
+def test_files_and_tables_in_memory_count_towards_one_total(tmp_path, out):
+    pq.write_table(PASSING[:30], path := tmp_path / "stars.parquet")
+    counted = []
+    ingest([path, PASSING[30:60]], out, progress=lambda *state: counted.append(state))
+    assert [state[1:] for state in counted if state[0] == "files read"] == [(0, 2), (1, 2), (2, 2)]
