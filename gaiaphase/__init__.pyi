@@ -23,6 +23,8 @@ from .mocks.library import Ranges as Ranges
 from .mocks.library import draw_library as draw_library
 from .mocks.simulation import read_truth as read_truth
 from .mocks.simulation import simulate as simulate
+from .mocks.stream import Stream as Stream
+from .mocks.stream import draw_stream as draw_stream
 from .pipeline.job import search as search
 from .pipeline.run import Run as Run
 from .pipeline.run import open_run as open_run

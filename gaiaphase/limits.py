@@ -17,6 +17,8 @@ MAX_N_FALSE, SMALL_RUN_P_FIELD = 1.0, 0.01
 """The same for a run of any size. The second keeps noise out of runs of under 100 fields."""
 MIN_LATITUDE, MIN_HOST_LATITUDE = 20.0, 10.0
 """Cited: the least |b| of the paper's lists and forecast, and of its mocks' fields, in degrees."""
+SCALES = (2, 8, 20)
+"""Tuned: the widths of the fields that the likelihood searches, in degrees. The paper's is 2."""
 SMALL_TABLE = 0.25
 """Tuned: a table of fewer square degrees, a cone of 0.28°, may hold too little background."""
 

@@ -10,6 +10,7 @@ import pydantic
 from pydantic import Field, PositiveFloat, ValidationError, field_validator, model_validator
 
 from gaiaphase.errors import InputError, os_errors
+from gaiaphase.limits import SCALES
 from gaiaphase.releases import ReleaseName
 
 
@@ -108,11 +109,14 @@ class Tail(Section):
 class Calibration(Section):
     """What turns ts into p_field, as `gaiaphase false-alarms` writes it."""
 
-    model: Literal[1]
+    model: Literal[1, 2]
     """The version of the likelihood that was calibrated."""
     source: str
     tails: dict[str, Tail] = Field(min_length=1)
-    """By the columns used: "astrometry", then "+errors", "+g" and "+colour" where they were."""
+    """By the columns used: "astrometry", then "+errors", "+g" and "+colour" where they were.
+
+    From model 2, those of wide fields follow with their scale, as in "astrometry+g@8".
+    """
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Calibration":
@@ -154,6 +158,15 @@ class Likelihood(Section):
     """Columns to leave out of the fit although the input has them."""
     calibration: Calibration | None = None
     """In place of the built-in one. Give a file's path; its content becomes the setting."""
+    scales: tuple[int, ...] = SCALES
+    """The widths of the fields to search, in degrees."""
+
+    @field_validator("scales")
+    @classmethod
+    def _ladder(cls, scales: tuple[int, ...]) -> tuple[int, ...]:
+        if SCALES[0] not in scales or not set(scales) <= set(SCALES):
+            raise ValueError(f"widths: must be among {list(SCALES)}, and include {SCALES[0]}")
+        return tuple(sorted(set(scales)))
 
     @field_validator("calibration", mode="before")
     @classmethod
@@ -176,6 +189,11 @@ class Settings(Section):
     filter: Filter = Filter()
     detection: DetectionRules = DetectionRules()
     likelihood: Likelihood = Likelihood()
+
+    @property
+    def scales(self) -> tuple[int, ...]:
+        """The widths of the fields that the method searches, in degrees."""
+        return self.likelihood.scales if self.method == "likelihood" else SCALES[:1]
 
     @classmethod
     def load(cls, source: "SettingsLike" = None) -> "Settings":

@@ -13,6 +13,7 @@ from gaiaphase.analysis.false_alarms_tail import FEWEST, Trial, fit_tails
 from gaiaphase.arrays import Floats
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Driver, Progress
+from gaiaphase.detect.depth import WIDE_STARS
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import find_objects
@@ -20,12 +21,12 @@ from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.detect.methods import one_thread
 from gaiaphase.errors import InputError
 from gaiaphase.folders import write_file
-from gaiaphase.limits import check_count
-from gaiaphase.mocks.field_stars import draw_field
+from gaiaphase.limits import SCALES, check_count
+from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
 from gaiaphase.pipeline.batches import Batch, make_batches
-from gaiaphase.pipeline.inputs import Inputs, open_input
+from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.loading import BatchStars, Columns
-from gaiaphase.pipeline.plan import Area, plan_fields
+from gaiaphase.pipeline.plan import Area, Centres, plan_fields, with_wide_fields
 from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Calibration, Cuts, Settings, SettingsLike
 from gaiaphase.sky.frames import GALACTIC_AXES, axis_turn, turned
@@ -51,6 +52,7 @@ COLUMN_SETS = tuple(
 
 _DR2_SHARE = 0.3  # of the synthetic fields, so that one calibration serves for larger errors too
 _PER_TASK = 40
+_FEWER = dict(zip(SCALES, (1, 10, 25), strict=True))  # times fewer trials, since each costs more
 _WORTH_A_CLUSTER = 400
 _LEAST_COVERAGE = 0.1
 
@@ -78,7 +80,8 @@ def false_alarms(
         places, so that the coverage and the density stay and no clump in motion does. By default
         the fields are synthetic, of every density and set of columns.
     fields
-        How many to search. An input with fewer has each scrambled several times.
+        How many of 2° to search. Wide fields are added: a tenth as many of 8°, and a twenty-fifth
+        of 20°. An input with fewer has each scrambled several times.
     seed
         The same arguments give the same file, whatever the workers.
     min_latitude
@@ -98,23 +101,27 @@ def false_alarms(
     if inputs is None:
         origin = f"{fields} synthetic fields"
         with compute.start(fields, _WORTH_A_CLUSTER) as driver:
-            tasks = [partial(synthetic_trials, some, seed, rules) for some in _split(0, fields)]
+            tasks = [
+                partial(synthetic_trials, some, seed, rules, scale)
+                for scale in rules.scales[::-1]
+                for some in _split(0, fields // _FEWER[scale], scale)
+            ]
             trials = _run(driver, tasks)
     else:
         source = open_input(inputs, rules)
         origin = f"scrambled fields of {Path(source.names[0]).name}"
-        centres = plan_fields(Area(min_latitude=min_latitude), source)
-        chosen = np.random.default_rng(seed).permutation(len(centres))[:fields]
-        batches = make_batches(centres[np.sort(chosen)], source)
+        centres, trials = (
+            with_wide_fields(plan_fields(Area(min_latitude=min_latitude), source), source),
+            [],
+        )
         with compute.start(fields, _WORTH_A_CLUSTER) as driver:
-            # The first turn shows how many of the fields hold enough stars to be of use.
-            trials = _run(driver, [partial(_scrambled, batch, range(1), seed) for batch in batches])
-            if not trials:
-                raise InputError(
-                    f"{source.names[0]}: covers too little of any field to calibrate on"
-                )
-            again = product(batches, _split(1, -(-fields // len(trials))))
-            trials += _run(driver, [partial(_scrambled, *each, seed) for each in again])
+            for scale in rules.scales:
+                own, count = centres[centres.scale == scale], fields // _FEWER[scale]
+                trials += _scrambled_trials(driver, source, own, count, seed)
+                if not trials:
+                    raise InputError(
+                        f"{source.names[0]}: covers too little of any field to calibrate on"
+                    )
     calibration = fit_tails(trials, f"{origin}, seed {seed}")
     write_file(path, calibration.model_dump_json(indent=1) + "\n")
     return calibration
@@ -128,9 +135,9 @@ def run_trial(field: Field) -> Trial:
     return Trial(Conditions.of(prepared), found[0].ts if found else -np.inf)
 
 
-def synthetic_field(number: int, seed: int, settings: Settings) -> Field:
+def synthetic_field(number: int, seed: int, settings: Settings, scale: int = 2) -> Field:
     """One of a series of fields over the sky, the denser ones nearer to the Galactic plane."""
-    rng = np.random.default_rng([seed, number])
+    rng = np.random.default_rng([seed, number, *[scale] * (scale > 2)])
     counts, shares = np.transpose(DENSITIES)
     stars = np.exp(np.interp(rng.random(), shares, np.log(counts)))
     latitude = np.arcsin(rng.uniform(0.3, 1) * min(3000 / stars, 1) ** 0.3) * rng.choice([-1, 1])
@@ -138,14 +145,23 @@ def synthetic_field(number: int, seed: int, settings: Settings) -> Field:
     direction = np.array([np.cos(turn), np.sin(turn), np.tan(latitude)]) @ GALACTIC_AXES
     ra, dec = map(float, angles(direction))
     release = settings.release or ("dr2" if rng.random() < _DR2_SHARE else DEFAULT_RELEASE)
-    table = draw_field(ra, dec, round(stars), rng, release=release)
+    if scale == 2:
+        table = draw_field(ra, dec, round(stars), rng, release=release)
+    else:
+        # A denser one would keep no more stars, only brighter ones.
+        density = min(stars, 3 * WIDE_STARS / (scale / 2) ** 2)
+        table = draw_wide_field(ra, dec, scale, density, rng, release)
     table = table.drop_columns(list(COLUMN_SETS[number % len(COLUMN_SETS)]))
-    return Field.cut_out(Columns(table), ra, dec, settings.updated({"release": release}))
+    return Field.cut_out(
+        Columns(table), ra, dec, settings.updated({"release": release}), scale=scale
+    )
 
 
-def synthetic_trials(numbers: Sequence[int], seed: int, settings: Settings) -> list[Trial]:
+def synthetic_trials(
+    numbers: Sequence[int], seed: int, settings: Settings, scale: int = 2
+) -> list[Trial]:
     """Search some of the series of synthetic fields."""
-    return [run_trial(synthetic_field(number, seed, settings)) for number in numbers]
+    return [run_trial(synthetic_field(number, seed, settings, scale)) for number in numbers]
 
 
 def scrambled(field: Field, rng: np.random.Generator) -> Field:
@@ -153,7 +169,7 @@ def scrambled(field: Field, rng: np.random.Generator) -> Field:
     columns = {name: field.column(name) for name in field.columns}
     places = rng.permutation(len(field))
     columns = moved(columns, columns["ra"][places], columns["dec"][places], field.ra, field.dec)
-    return Field.cut_out(columns, field.ra, field.dec, field.settings)
+    return Field.cut_out(columns, field.ra, field.dec, field.settings, scale=field.scale)
 
 
 def moved(
@@ -172,14 +188,29 @@ def _run(driver: Driver, tasks: Sequence[Callable[[], list[Trial]]]) -> list[Tri
     return [trial for task in tasks for trial in results[task]]
 
 
-def _split(start: int, stop: int) -> list[range]:
-    return [range(at, min(at + _PER_TASK, stop)) for at in range(start, stop, _PER_TASK)]
+def _split(start: int, stop: int, scale: int) -> list[range]:
+    size = -(-_PER_TASK // _FEWER[scale])
+    return [range(at, min(at + size, stop)) for at in range(start, stop, size)]
+
+
+def _scrambled_trials(
+    driver: Driver, source: Input, centres: Centres, count: int, seed: int
+) -> list[Trial]:
+    """About so many trials on fields of one scale, or none if none is of use."""
+    chosen = np.random.default_rng(seed).permutation(len(centres))[:count]
+    batches = make_batches(centres[np.sort(chosen)], source)
+    # The first turn shows how many of the fields hold enough stars to be of use.
+    trials = _run(driver, [partial(_scrambled, batch, range(1), seed) for batch in batches])
+    if trials:
+        again = product(batches, _split(1, -(-count // len(trials)), int(centres.scale[0])))
+        trials += _run(driver, [partial(_scrambled, *each, seed) for each in again])
+    return trials
 
 
 def _scrambled(batch: Batch, turns: range, seed: int) -> list[Trial]:
-    stars, trials = BatchStars.whole(batch), []
-    for number, ra, dec in zip(*vars(batch.fields).values(), strict=True):
-        field = stars.field(ra, dec)
+    stars, trials = BatchStars(batch), []
+    for index, number in enumerate(batch.fields.field_id.tolist()):
+        field = stars.planned(index)
         if not field.is_empty and field.coverage >= _LEAST_COVERAGE:
             rngs = (np.random.default_rng([seed, number, turn]) for turn in turns)
             trials += [run_trial(scrambled(field, rng)) for rng in rngs]

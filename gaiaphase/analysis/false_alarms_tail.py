@@ -21,6 +21,7 @@ FEWEST = 20
 # What is expected before any field is seen, as standard deviations. They matter only where fields
 # are few: of the location between column sets, and between nodes; of the log of the scale.
 _BY_COLUMNS, _BY_COLUMNS_AND_NODE, _BY_NODE, _SCALE, _SCALE_BY_NODE = 3.0, 0.5, 3.0, 0.1, 0.08
+_BY_SCALE, _BY_SCALE_AND_NODE = 5.0, 1.5  # the same of the location, between widths of field
 _USUAL_SCALE = 2.1  # twice the log of a Bayes factor has a tail with a scale of about 2
 
 
@@ -47,7 +48,12 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
         )
     ts = np.maximum(ts, c.COMPLETE_TS)
     log_share = np.log([trial.conditions.share for trial in trials])
-    names, kind = np.unique([trial.conditions.columns for trial in trials], return_inverse=True)
+    names, first, kind = np.unique(
+        [trial.conditions.name for trial in trials], return_index=True, return_inverse=True
+    )
+    columns, scales = zip(
+        *((trials[at].conditions.columns, trials[at].conditions.scale) for at in first), strict=True
+    )
     density = np.log([trial.conditions.stars for trial in trials])
     nodes = hats(density, np.log(NODES)).T
 
@@ -56,7 +62,13 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
     walk -= walk[len(NODES) // 2]
     every_set, every_node = np.ones((len(names), 1)), np.ones((len(NODES), 1))
     common, by_node = np.kron(every_set, every_node), np.kron(every_set, walk)
-    by_set = _BY_COLUMNS * np.kron(sets, every_node), _BY_COLUMNS_AND_NODE * np.kron(sets, walk)
+    by_columns, by_scale = (np.equal.outer(of, np.unique(of)) for of in (columns, scales))
+    by_set = [
+        _BY_COLUMNS * np.kron(by_columns, every_node),
+        _BY_COLUMNS_AND_NODE * np.kron(by_columns, walk),
+        _BY_SCALE * np.kron(by_scale[:, 1:], every_node),
+        _BY_SCALE_AND_NODE * np.kron(by_scale[:, 1:], walk),
+    ]
     to_location = np.hstack([20 * common, _BY_NODE * by_node, *by_set])
     to_scale = np.hstack([_SCALE * common, _SCALE_BY_NODE * by_node])
     design = (sets[kind][:, :, None] * nodes[:, None, :]).reshape(len(ts), -1)

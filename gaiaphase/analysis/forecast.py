@@ -155,9 +155,16 @@ def _census(changes: Mapping[str, float]) -> Census:
 def _searched(folder: str | os.PathLike[str], sats: Satellites, settings: Settings) -> Floats:
     """The density at each satellite; NaN where the run did not search."""
     run = open_run(folder)
+    same = {"likelihood.scales": settings.likelihood.scales}
     ours, theirs = (
-        each.model_dump(exclude={"columns", "release"}) for each in (settings, run.settings)
+        each.updated(same).model_dump(exclude={"columns", "release"})
+        for each in (settings, run.settings)
     )
+    if settings.scales != run.settings.scales and settings.method == run.settings.method:
+        warn(
+            f"{run.path}: searched the scales {list(run.settings.scales)}, and the forecast is for "
+            f"those that the mocks met, {list(settings.scales)}"
+        )
     changes = list(differences(ours, theirs))
     if (release := run.release) and not same_astrometry(release, settings.release):
         changes.append(f"release was {settings.release!r} and is now {release!r}")

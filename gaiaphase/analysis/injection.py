@@ -1,7 +1,7 @@
 """A worker's task: put mock dwarfs into a field one by one, search, and judge what comes back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from gaiaphase.analysis.covered import Covered
 from gaiaphase.analysis.matching import Place, Significance, best, score_names
 from gaiaphase.analysis.sites import Site
 from gaiaphase.arrays import Floats
+from gaiaphase.detect.depth import faintness
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
@@ -19,7 +20,6 @@ from gaiaphase.mocks.dwarf import LIMITS, PARAMETER_UNITS, Dwarf, draw_dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.host import MIN_STARS, Host
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.loading import Columns
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import deproject, unit_vectors
 from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH
@@ -41,9 +41,9 @@ Row = dict[str, float | int | bool]
 class HostField:
     """A field's own stars, prepared to take one mock after another."""
 
-    def __init__(self, site: Site) -> None:
-        self.site, self._stars = site, site.stars()
-        self.field = Field.cut_out(Columns(self._stars), site.ra, site.dec, site.settings)
+    def __init__(self, site: Site, scale: int = 2) -> None:
+        self.site, self._stars, self._wider = site, site.stars(scale), dict[int, SearchedField]()
+        self.field = site.cut_out(self._stars, scale)
         self.release = site.settings.release
         self._covered = Covered(self.field)
 
@@ -77,15 +77,34 @@ class HostField:
         self, dwarf: Dwarf, rng: np.random.Generator, population: Population | None = None
     ) -> Field:
         """The field with the dwarf's stars after its own. They have only the host's columns."""
-        own, site = self.field, self.site
+        return self.with_stars(self.draw(dwarf, rng, population))
+
+    def draw(
+        self, dwarf: Dwarf, rng: np.random.Generator, population: Population | None
+    ) -> pa.Table:
+        """The stars of a dwarf here that pass the cuts."""
         drawn = draw_dwarf(
             dwarf, rng, release=self.release, host=self._lender, ebv=self.ebv, population=population
         )
-        drawn = apply_cuts(drawn, site.settings.cuts)[0]
-        mock = Field.cut_out(Columns(drawn), site.ra, site.dec, site.settings)
+        return apply_cuts(drawn, self.site.settings.cuts)[0]
+
+    def wider(self, scale: int, backend: Backend) -> "SearchedField":
+        """The wide field round it, and what a search finds there."""
+        if scale not in self._wider:
+            host = HostField(self.site, scale)
+            self._wider[scale] = host, search_fields([host.field], backend)[0]
+        return self._wider[scale]
+
+    def with_stars(self, drawn: pa.Table) -> Field:
+        """The field with those of some more stars that the input would have listed."""
+        own = self.field
+        mock = self.site.cut_out(drawn, own.scale)
         # Many tables were cut at a fixed parallax, which shows as their highest.
         parallax = self._columns["parallax"][0]
         listed = mock.column("parallax") <= (parallax.max() if np.ptp(parallax) else np.inf)
+        if own.zoom > 1:
+            deepest = faintness(own.columns, own.settings).max()
+            listed &= faintness(mock.columns, own.settings)[mock.rows] <= deepest
         kept = np.flatnonzero(listed & self._covered(mock.points[:, :2]))
         columns = {}
         for name, (values, stand_in) in self._columns.items():
@@ -94,7 +113,7 @@ class HostField:
             else:
                 columns[name] = np.concatenate([values, np.full(len(kept), stand_in)])
         points = np.concatenate([own.points.T, mock.points[kept].T], axis=1).T
-        return Field(site.ra, site.dec, site.settings, np.arange(len(points)), points, columns)
+        return replace(own, rows=np.arange(len(points)), points=points, columns=columns)
 
     @cached_property
     def _lender(self) -> Host | None:
@@ -119,6 +138,9 @@ class HostField:
         return points[self._covered(points)]
 
 
+SearchedField = tuple[HostField, Sequence[Detection]]
+
+
 @dataclass(frozen=True)
 class Injection:
     """A host field, and what a search finds in it without any mock."""
@@ -130,11 +152,20 @@ class Injection:
     population: Population | None = None
 
     def run(self, dwarf: Dwarf, rng: np.random.Generator) -> Row:
-        """Inject and search; return the mock's row, without its id."""
-        field = self.host.with_dwarf(dwarf, rng, self.population)
-        after = search_fields([field], self.backend)[0]
+        """Inject and search; return the mock's row, without its id, from its best scale."""
+        drawn, rows = self.host.draw(dwarf, rng, self.population), []
+        for scale in self.host.site.scales_for(dwarf.angular_size):
+            trial = self
+            if scale > 2:
+                host, before = self.host.wider(scale, self.backend)
+                if host.field.is_empty:
+                    continue
+                trial = replace(self, host=host, before=before)
+            field = trial.host.with_stars(drawn)
+            rows.append(trial.judge(dwarf, field, search_fields([field], self.backend)[0]))
+        row = max(rows, key=lambda row: (row["recovered"], row["detected"], row.get("ts", 0)))
         about = {"field_id": self.host.site.number, "density": self.host.density}
-        return {**about, "ebv": self.host.ebv, **asdict(dwarf), **self.judge(dwarf, field, after)}
+        return {**about, "ebv": self.host.ebv, **asdict(dwarf), **row}
 
     def judge(self, dwarf: Dwarf, field: Field, after: Sequence[Detection]) -> Row:
         """What became of a dwarf, given the detections of the field that holds it."""

@@ -71,7 +71,7 @@ class Place(NamedTuple):
 
     @property
     def radius(self) -> float:
-        """How far away a match may lie."""
+        """How far away a match may lie. One from a wide field may lie within `size`."""
         return min(MIN_RADIUS + self.size, MAX_RADIUS)
 
     def offsets(self, found: Sequence[Detection]) -> tuple[Floats, Floats]:
@@ -83,7 +83,8 @@ class Place(NamedTuple):
     def matches(self, found: Sequence[Detection]) -> list[Detection]:
         """The detections at this position and motion."""
         apart, motion = self.offsets(found)
-        near: Bools = (apart < self.radius) & ~(motion >= MAX_MOTION)
+        wide = np.array([each.figures.get("scale", 2) > 2 for each in found], dtype=bool)
+        near: Bools = (apart < np.maximum(self.radius, self.size * wide)) & ~(motion >= MAX_MOTION)
         return [found[number] for number in np.flatnonzero(near).tolist()]
 
 

@@ -19,6 +19,7 @@ from gaiaphase.folders import Folder
 from gaiaphase.limits import MAX_P_FIELD, MIN_HOST_LATITUDE, MIN_SIGMA_P, Degrees
 from gaiaphase.pipeline.inputs import Inputs
 from gaiaphase.pipeline.plan import make_area
+from gaiaphase.pipeline.store import saved_settings
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.tables.reading import read_result
 from gaiaphase.tables.writing import write_table
@@ -51,7 +52,7 @@ class Sensitivity:
         self.path, self.record = folder.path, folder.read("complete", "settings", "options")
         if not self.record["complete"]:
             raise InputError(f"{self.path}: is unfinished; repeat gaiaphase sensitivity to go on")
-        self.settings, options = Settings.load(self.record["settings"]), self.record["options"]
+        self.settings, options = saved_settings(self.record), self.record["options"]
         cut = Significance(*(options[name] for name in Significance.__dataclass_fields__))
         self.cut = cut.describe(self.settings.method)
 

@@ -1,5 +1,6 @@
 """Choosing the fields into which mocks are put, and getting their stars."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
-from gaiaphase.mocks.field_stars import draw_field
+from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import FOOTPRINT_ORDER, Input
-from gaiaphase.pipeline.loading import BatchStars
-from gaiaphase.pipeline.plan import Area, Centres, plan_fields
+from gaiaphase.pipeline.loading import BatchStars, Columns, table_of
+from gaiaphase.pipeline.plan import Area, Centres, plan_fields, with_wide_fields
 from gaiaphase.settings import Settings
 from gaiaphase.sky.frames import GALACTIC_AXES, galactic
 from gaiaphase.sky.healpix import pixel_of
@@ -26,6 +29,7 @@ DENSITIES = {10: 100_000, 20: 20_000, 30: 8_000, 40: 3_800, 50: 2_500, 70: 1_700
 _LATITUDES = (90, 10, 30, 50, 20, 70, 40)  # in an order of which any beginning is well spread
 _LONGITUDES = (90, 350)
 _WORTH_READING = 3_000_000  # rows of a catalogue
+_SIZE_ERROR = 1.3  # the factor by which a fitted size may be off
 _SPACING = 0.9  # degrees between chosen fields
 _PROBES = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 25) * HALF_WIDTH] * 2), (2, -1))
 
@@ -43,19 +47,33 @@ class Site:
     """None for a synthetic field."""
     n_stars: int = 0
     seed: int = 0
+    wide: Mapping[int, Batch] = field(default_factory=dict, compare=False)
+    """By scale, the wider fields round it that the input is large enough for."""
 
     @property
     def label(self) -> str:
         return f"the field at {self.ra:.3f}, {self.dec:.3f}"
 
-    def stars(self) -> pa.Table:
-        """The field's stars that pass the cuts."""
-        if self.batch is None:
-            rng = np.random.default_rng([self.seed, 0, self.number])
-            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=self.settings.release)
-            return apply_cuts(drawn, self.settings.cuts)[0]
-        loaded = BatchStars.whole(self.batch)
-        return loaded.table.take(loaded.field(self.ra, self.dec).rows)
+    def scales_for(self, size: float) -> list[int]:
+        """The scales that may find a dwarf here whose half-light radius is so many degrees."""
+        low, high = np.array(c.WIDE_RADII) * (1 / _SIZE_ERROR, _SIZE_ERROR)
+        wide = self.settings.scales[1:] if self.batch is None else self.wide
+        return [2, *(scale for scale in wide if low < size / (scale / 2) < high)]
+
+    def stars(self, scale: int = 2) -> pa.Table:
+        """The stars that pass the cuts in the field, or that a wider one round it keeps."""
+        if self.batch is not None:
+            return table_of(BatchStars(self.batch if scale == 2 else self.wide[scale]).planned(0))
+        rng, release = np.random.default_rng([self.seed, 0, self.number]), self.settings.release
+        if scale == 2:
+            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=release)
+        else:
+            drawn = draw_wide_field(self.ra, self.dec, scale, self.n_stars, rng, release)
+        return apply_cuts(drawn, self.settings.cuts)[0]
+
+    def cut_out(self, stars: pa.Table, scale: int = 2) -> Field:
+        """The field of a scale here, from any stars."""
+        return Field.cut_out(Columns(stars), self.ra, self.dec, self.settings, scale=scale)
 
 
 def typical_density(latitude: ArrayLike) -> Floats:
@@ -78,8 +96,9 @@ def synthetic_sites(count: int, settings: Settings, seed: int, min_latitude: flo
 def site_at(source: Input, number: int, ra: float, dec: float) -> Site:
     """The field of an input that is centred on a position."""
     key = source.fingerprint + source.settings.model_dump_json()
-    [batch] = make_batches(Centres.single(ra, dec), source)
-    return Site(key, number, ra, dec, source.settings, batch)
+    batches = make_batches(with_wide_fields(Centres.single(ra, dec), source), source)
+    by_scale = {int(batch.fields.scale[0]): batch for batch in batches}
+    return Site(key, number, ra, dec, source.settings, by_scale.pop(2), wide=by_scale)
 
 
 def choose_sites(source: Input, area: Area, count: int, seed: int) -> list[Site]:

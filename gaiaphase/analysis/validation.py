@@ -21,14 +21,14 @@ from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder
 from gaiaphase.limits import MAX_P_FIELD, MIN_SIGMA_P
+from gaiaphase.pipeline.absorbing import SUITED
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.job import FEW_FIELDS
-from gaiaphase.pipeline.loading import Columns
 from gaiaphase.references.downloads import ReferenceFolder, reference_file
 from gaiaphase.references.lvdb import Entry, read_lvdb
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.projection import deproject
-from gaiaphase.sky.tiling import HALF_WIDTH, HALF_WIDTH_DEG
+from gaiaphase.sky.tiling import half_width
 from gaiaphase.tables.writing import to_astropy, write_table
 from gaiaphase.wavelet.backend import BackendName, get_backend
 
@@ -38,7 +38,7 @@ TABLE = "validation.ecsv"
 STATUSES = HIGH, LOW, MISSED = "high", "low", "missed"
 RESIDUALS = ("pmra_residual", "pmdec_residual", "pmra_residual_fritz", "pmdec_residual_fritz")
 
-_UNITS = MOCK_UNITS | dict.fromkeys(RESIDUALS, "mas / yr")
+_UNITS = MOCK_UNITS | dict.fromkeys(RESIDUALS, "mas / yr") | {"scale": "deg"}
 _LARGER_THAN_A_FIELD = ("lmc", "smc", "sagittarius_1")
 _TABLES = ("dwarf_mw", "pm_overview")
 _FRITZ = "2018A&A...619A.103F"
@@ -61,6 +61,8 @@ def validate(
     progress: Progress | None = None,
 ) -> Table:
     """Search a field centred on each known satellite whose centre the input covers.
+
+    A satellite that is too large for a 2° field gets the wider ones of the settings too.
 
     Parameters
     ----------
@@ -117,7 +119,7 @@ def _search(
     site: Site, known: list[Entry], fritz: Motions, cut: Significance, backend: BackendName
 ) -> dict[str, object] | None:
     satellite = known[site.number]
-    field = Field.cut_out(Columns(site.stars()), site.ra, site.dec, site.settings)
+    field = site.cut_out(site.stars())
     covered, method = Covered(field), site.settings.method
     size = np.nan_to_num(satellite.rhalf) / 60
     place = Place(satellite.ra, satellite.dec, satellite.pmra, satellite.pmdec, size)
@@ -129,7 +131,15 @@ def _search(
         lower = {"detection.peak_threshold": site.settings.detection.region_threshold}
         field = replace(field, settings=site.settings.updated(lower))
         found = search_fields([field], get_backend(backend))[0]
-    match = best(place.matches(found), cut, method)
+    match, narrow = best(place.matches(found), cut, method), field
+    for scale in site.scales_for(size)[1:]:
+        # As in a run, the narrowest field that suits it speaks for it.
+        if not (match and cut.passes(match.figures) and size < SUITED * field.scale):
+            wide = site.cut_out(site.stars(scale), scale)
+            seen = search_fields([wide], get_backend(backend))[0]
+            whole = best(place.matches(seen), cut, method)
+            if whole and (not match or cut.passes(whole.figures)):
+                field, found, match, covered = wide, seen, whole, Covered(wide)
     high = match is not None and field.settings == site.settings and cut.passes(match.figures)
     figures = match.figures if match else {}
     pmra, pmdec = (figures.get(name, np.nan) for name in ("pmra", "pmdec"))
@@ -143,8 +153,8 @@ def _search(
         "m_v": satellite.M_V,
         "r_half": satellite.rhalf_physical,
         "distance": satellite.distance,
-        "density": len(field) / field.coverage,
-        "coverage": field.coverage,
+        "density": len(narrow) / narrow.coverage,
+        "coverage": narrow.coverage,
         **{name: figures.get(name, np.nan) for name in score_names(method)},
         "n_stars": len(match.members) if match else 0,
         "offset": place.offsets([match])[0][0] if match else np.nan,
@@ -152,6 +162,7 @@ def _search(
         "pmdec": pmdec,
         **dict(zip(RESIDUALS, np.array([pmra, pmdec] * 2) - published, strict=True)),
         "chance": _chance(place, rivals, field, covered),
+        **({"scale": field.scale if match else np.nan} if method == "likelihood" else {}),
     }
 
 
@@ -159,7 +170,8 @@ def _chance(place: Place, rivals: Sequence[Detection], field: Field, covered: Co
     """The share of the field's other places at which the satellite would have had a match."""
     axis = np.linspace(-1, 1, 25) * field.searched_half_width
     points = np.reshape(np.meshgrid(axis, axis), (2, -1)).T
-    points = points[covered(points) & (np.hypot(*points.T) * HALF_WIDTH_DEG > place.radius)]
-    ra, dec = deproject(points[:, 0] * HALF_WIDTH, points[:, 1] * HALF_WIDTH, field.ra, field.dec)
+    x, y = points[covered(points)].T * half_width(field.scale)
+    away = np.degrees(np.hypot(x, y)) > max(place.radius, place.size * (field.zoom > 1))
+    ra, dec = deproject(x[away], y[away], field.ra, field.dec)
     hits = [bool(place._replace(ra=a, dec=d).matches(rivals)) for a, d in zip(ra, dec, strict=True)]
     return float(np.mean(hits)) if hits else np.nan

@@ -56,22 +56,29 @@ def simulate(
     out: Annotated[Path, option("DIR", "Folder for the HATS catalogue.")],
     dwarfs: Annotated[int | None, option("N", "Plant N random dwarfs.  [default: 0]")] = None,
     plant: Annotated[Path | None, option("FILE", "Plant the dwarfs of a table.")] = None,
+    streams: Annotated[int | None, option("N", "Plant N random streams.  [default: 0]")] = None,
+    plant_streams: Annotated[Path | None, option("FILE", "Plant the streams of a table.")] = None,
     min_density: Annotated[float, option("N", "Stars per field at the Galactic poles.")] = 1500,
     max_density: Annotated[float, option("N", "Stars per field in the Galactic plane.")] = 100_000,
     **shared: Shared,
 ) -> None:
-    """Write a synthetic sky with planted dwarfs, as a HATS catalogue.
+    """Write a synthetic sky with planted dwarfs and streams, as a HATS catalogue.
 
     Give --ra, --dec and --radius for a patch. With none of them the whole sphere is filled.
     """
     if dwarfs is not None and plant is not None:
         raise InputError("--dwarfs and --plant: give one or the other")
-    from gaiaphase.mocks.dwarf_tables import read_dwarfs
-    from gaiaphase.mocks.simulation import TRUTH
+    if streams is not None and plant_streams is not None:
+        raise InputError("--streams and --plant-streams: give one or the other")
+    from gaiaphase.mocks.dwarf_tables import read_dwarfs, read_streams
+    from gaiaphase.mocks.simulation import TRUTH, TRUTH_STREAMS
 
     shared |= {"min_density": min_density, "max_density": max_density}
     shared["dwarfs"] = read_dwarfs(plant) if plant else dwarfs or 0
+    shared["streams"] = read_streams(plant_streams) if plant_streams else streams or 0
     truth = console.watched(gaiaphase.simulate, out, **shared)
     console.out.print(f"Wrote {truth.meta['n_stars']:,} stars to {out}")
     planted = f"{len(truth):,}, with {truth['n_observed'].sum():,} stars"
     console.out.print(f"Planted dwarfs: {planted}; see {out / TRUTH}")
+    if shared["streams"]:
+        console.out.print(f"Planted streams: see {out / TRUTH_STREAMS}")

@@ -15,7 +15,17 @@ from gaiaphase.sky.projection import PHASE_SPACE
 
 SHOWN = 15
 
-_FIGURES = (*PHASE_SPACE, "ts", "p_field", "n_false", "distance", "sigma_w", "sigma_p", "n_stars")
+_FIGURES = (
+    *PHASE_SPACE,
+    "ts",
+    "p_field",
+    "n_false",
+    "r_half",
+    "distance",
+    "sigma_w",
+    "sigma_p",
+    "n_stars",
+)
 _DROPPED = {name: name for name in ("repeated", "incomplete")}
 _DROPPED |= {"motion": "too fast", "parallax": "too near"}
 
@@ -30,8 +40,10 @@ def print_run(run: Run) -> None:
         out.print(f"Rows: {rows['rows']:,} read; dropped: {', '.join(dropped) or 'none'}")
     if run.settings.method == "likelihood":
         out.print(f"Optional columns used: {', '.join(record['used_columns']) or 'none'}")
-    states = ", ".join(f"{count:,} {status}" for status, count in record["fields"].items())
-    out.print(f"Fields: {states or 'none'}")
+    for label, counts in (("Fields", record["fields"]), ("Wide fields", record.get("wide_fields"))):
+        if counts is not None:
+            states = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+            out.print(f"{label}: {states or 'none'}")
     candidates = run.arrow("candidates")
     if shown := candidates.slice(0, SHOWN).to_pylist():
         figures = [name for name in _FIGURES if name in shown[0]]
@@ -39,13 +51,15 @@ def print_run(run: Run) -> None:
         print_rows(flagged, ["candidate_id", "name", *figures, "flags"], candidate_id="id")
     more = f", the first {SHOWN} shown" if len(candidates) > SHOWN else ""
     out.print(f"Candidates: {len(candidates):,}{more}; see {run.path / 'candidates.ecsv'}")
+    if streams := len(run.arrow("streams")["stream_id"].unique()):
+        out.print(f"Streams: {streams:,}; see {run.path / 'streams.parquet'}")
     if not run.complete:
         _print_missing(run)
 
 
 def print_estimate(job: Job, store: RunStore, workers: int | None) -> None:
     """What a search would have to do."""
-    left, _ = job.remaining(store)
+    left, _ = (job := job.within(store)).remaining(store)
     batches = make_batches(left, job.source)
     seconds, workers = sum(batch.seconds for batch in batches), workers or default_workers()
     wall = max(seconds / workers, batches[0].seconds if batches else 0)
@@ -67,14 +81,15 @@ def _duration(seconds: float) -> str:
 
 def _print_missing(run: Run) -> None:
     causes = defaultdict(list)
-    for row in run.arrow("fields").select(["field_id", "status", "error"]).to_pylist():
+    for row in (*run.arrow("fields").to_pylist(), *run.arrow("wide_fields").to_pylist()):
         if row["status"] == schema.FAILED:
             causes[row["error"]].append(str(row["field_id"]))
     for cause, ids in list(causes.items())[:5]:
         listed = ", ".join(ids[:5]) + (f" and {len(ids) - 5:,} more" if len(ids) > 5 else "")
         err.print(f"failed fields {listed}: {cause}", style="red")
+    tables = "and wide_fields.parquet list" if "wide_fields" in run.record else "lists"
     err.print(
-        f"The run is INCOMPLETE; {run.path / 'fields.parquet'} lists what is missing. "
+        f"The run is INCOMPLETE; {run.path / 'fields.parquet'} {tables} what is missing. "
         "Repeat the search to try those fields again.",
         style="red",
     )

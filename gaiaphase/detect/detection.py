@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import poisson_significance
 from gaiaphase.sky.projection import deproject
-from gaiaphase.sky.tiling import HALF_WIDTH, HALF_WIDTH_DEG
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG, half_width
 
 PARTIAL_COVERAGE = 0.95
 
@@ -26,9 +27,19 @@ class Detection:
     """Each member's probability of belonging to the clump, where the method gives one."""
 
 
+class Findings(NamedTuple):
+    """All that the search of one field gives, each with the field whose stars its members are."""
+
+    clumps: list[tuple[Field, Detection]]
+    """Best first."""
+    segments: list[tuple[Field, Detection]]
+    """Of streams."""
+
+
 def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict[str, float]:
     """The figures of every detection. `centre` and `radii` are (4,), scaled like the points."""
-    ra, dec = deproject(centre[0] * HALF_WIDTH, centre[1] * HALF_WIDTH, field.ra, field.dec)
+    half, degrees = half_width(field.scale), HALF_WIDTH_DEG * field.zoom
+    ra, dec = deproject(centre[0] * half, centre[1] * half, field.ra, field.dec)
     max_pm = field.settings.cuts.max_pm
     magnitudes = field.column("phot_g_mean_mag", members)
     magnitudes = magnitudes[np.isfinite(magnitudes)]
@@ -39,16 +50,19 @@ def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict
         "pmdec": centre[3] * max_pm,
         "sigma_p": poisson_significance(field.points, members, field.coverage),
         "n_stars": len(members),
-        "r_x": radii[0] * HALF_WIDTH_DEG,
-        "r_y": radii[1] * HALF_WIDTH_DEG,
+        "r_x": radii[0] * degrees,
+        "r_y": radii[1] * degrees,
         "r_pmra": radii[2] * max_pm,
         "r_pmdec": radii[3] * max_pm,
         "g_mean": magnitudes.mean() if len(magnitudes) else np.nan,
         "g_brightest": magnitudes.min() if len(magnitudes) else np.nan,
-        "field_offset": np.abs(centre[:2]).max() * HALF_WIDTH_DEG,
+        "field_offset": np.abs(centre[:2]).max() * degrees,
         "flag_partial": field.coverage < PARTIAL_COVERAGE,
     }
 
 
 Lap = Callable[[str], object]
 """Called with the name of each stage as it ends, for timing."""
+
+CutOut = Callable[[float, float, int], Field]
+"""Gives the field for a last fit, from its RA, Dec and scale."""

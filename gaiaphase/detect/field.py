@@ -10,8 +10,10 @@ from gaiaphase.arrays import Floats, Ints
 from gaiaphase.settings import Settings
 from gaiaphase.sky.coverage import covered_share
 from gaiaphase.sky.projection import project, unit_vectors
-from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.sky.tiling import half_width
 from gaiaphase.wavelet.operators import searched_range
+
+MIN_WIDE_COVERAGE = 1 / 12
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Field:
     """(N, 4): x, y, pmra and pmdec, each scaled to run from -1 to 1 across the cube."""
     columns: Mapping[str, Floats]
     """Values by Gaia's column names, NaN where missing, for these and possibly other stars."""
+    scale: int = 2
+    """Its width in degrees."""
 
     @classmethod
     def cut_out(
@@ -37,6 +41,7 @@ class Field:
         settings: Settings,
         rows: Ints | None = None,
         vectors: Floats | None = None,
+        scale: int = 2,
     ) -> "Field":
         """The field centred on a position.
 
@@ -49,13 +54,13 @@ class Field:
             rows = np.arange(len(columns["ra"]))
         if vectors is None:
             vectors = unit_vectors(columns["ra"][rows], columns["dec"][rows])
-        x, y = project(vectors, ra, dec)
-        inside = np.flatnonzero((np.abs(x) < HALF_WIDTH) & (np.abs(y) < HALF_WIDTH))
+        (x, y), half = project(vectors, ra, dec), half_width(scale)
+        inside = np.flatnonzero((np.abs(x) < half) & (np.abs(y) < half))
         rows = rows[inside]
         points = np.empty((4, len(rows)))
-        points[0], points[1] = x[inside] / HALF_WIDTH, y[inside] / HALF_WIDTH
+        points[0], points[1] = x[inside] / half, y[inside] / half
         points[2], points[3] = (columns[n][rows] / settings.cuts.max_pm for n in ("pmra", "pmdec"))
-        return cls(ra, dec, settings, rows, points.T, columns)
+        return cls(ra, dec, settings, rows, points.T, columns, scale)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -64,6 +69,15 @@ class Field:
         """One column for all or some of the stars; NaN if the input lacks it."""
         rows = self.rows[stars]
         return self.columns[name][rows] if name in self.columns else np.full(len(rows), np.nan)
+
+    @property
+    def zoom(self) -> float:
+        """How many times wider it is than a 2° field."""
+        return self.scale / 2
+
+    def offset_of(self, ra: float, dec: float) -> float:
+        """The larger of a position's two offsets from the centre, in degrees."""
+        return float(np.degrees(np.abs(project(unit_vectors(ra, dec), self.ra, self.dec)).max()))
 
     def cells(self) -> Ints:
         """(N, 4): each star's bin."""
@@ -83,8 +97,13 @@ class Field:
 
     @property
     def is_empty(self) -> bool:
-        """Whether there are too few stars for a candidate, or none in the searched part."""
+        """Whether there are too few stars for a candidate, or none in the searched part.
+
+        A wide field is also empty if a narrower one could hold all that the input covers of it.
+        """
         if len(self) < self.settings.detection.min_stars:
+            return True
+        if self.zoom > 1 and self.coverage < MIN_WIDE_COVERAGE:
             return True
         offset = np.maximum(np.abs(self.points[:, 0]), np.abs(self.points[:, 1]))
         return bool(offset.min() > self.searched_half_width)

@@ -6,8 +6,9 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from gaiaphase.detect.detection import Detection, Lap
+from gaiaphase.detect.detection import CutOut, Detection, Findings, Lap
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.centred import search_centred
 from gaiaphase.detect.likelihood.search import search_likelihood
 from gaiaphase.detect.paper.search import search_paper
 from gaiaphase.wavelet.backend import CPU, Backend
@@ -26,6 +27,18 @@ def search_fields(
             results = search([fields[number] for number in filled], backend, lap)
         found = dict(zip(filled, results, strict=True))
     return [found.get(number, []) for number in range(len(fields))]
+
+
+def search_tiles(fields: Sequence[Field], cut_out: CutOut, backend: Backend) -> list[Findings]:
+    """The same in a run, where the likelihood's figures are from fields centred on its clumps."""
+    if fields[0].settings.method == "paper":
+        pairs = zip(fields, search_fields(fields, backend), strict=True)
+        return [Findings([(field, each) for each in found], []) for field, found in pairs]
+    with one_thread():
+        return [
+            Findings([], []) if field.is_empty else search_centred(field, cut_out, backend)
+            for field in fields
+        ]
 
 
 @contextmanager

@@ -1,24 +1,32 @@
-"""The parameters of dwarfs as tables."""
+"""The parameters of dwarfs and streams as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 from astropy.table import Table
 
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.dwarf import LIMITS, PARAMETER_UNITS, Dwarf
+from gaiaphase.mocks.dwarf import LIMITS, Dwarf
+from gaiaphase.mocks.stream import STREAM_LIMITS, Stream
 from gaiaphase.tables.reading import TableSource, iter_columns, origin_of
 from gaiaphase.tables.values import read_numbers
 from gaiaphase.tables.writing import to_astropy
 
+Mock = TypeVar("Mock", Dwarf, Stream)
+Limits = Mapping[str, tuple[float, float, str]]
+
 
 def dwarf_table(dwarfs: Sequence[Dwarf]) -> Table:
     """The parameters with their units, after a column `dwarf_id` that counts from 0."""
-    columns = {name: np.array([getattr(d, name) for d in dwarfs], dtype=float) for name in LIMITS}
-    columns["ra"] %= 360
-    return to_astropy(pa.table({"dwarf_id": np.arange(len(dwarfs))} | columns), PARAMETER_UNITS)
+    return _table(dwarfs, "dwarf_id", LIMITS)
+
+
+def stream_table(streams: Sequence[Stream]) -> Table:
+    """The same, after `stream_id`."""
+    return _table(streams, "stream_id", STREAM_LIMITS)
 
 
 def read_dwarfs(source: TableSource) -> list[Dwarf]:
@@ -26,13 +34,29 @@ def read_dwarfs(source: TableSource) -> list[Dwarf]:
 
     Columns with units are converted. Those with a default may be left out; others are ignored.
     """
-    required = [each.name for each in fields(Dwarf) if each.default is MISSING]
-    dwarfs = list[Dwarf]()
-    for part in iter_columns(source, required, list(LIMITS)):
-        columns = [read_numbers(g.values, g.unit, LIMITS[n][2], g.where) for n, g in part.items()]
+    return _read(source, Dwarf, LIMITS)
+
+
+def read_streams(source: TableSource) -> list[Stream]:
+    """The same, with columns named as in `Stream`."""
+    return _read(source, Stream, STREAM_LIMITS)
+
+
+def _table(mocks: Sequence[Mock], number: str, limits: Limits) -> Table:
+    columns = {name: np.array([getattr(m, name) for m in mocks], dtype=float) for name in limits}
+    columns["ra"] %= 360
+    units = {name: unit for name, (_, _, unit) in limits.items() if unit}
+    return to_astropy(pa.table({number: np.arange(len(mocks))} | columns), units)
+
+
+def _read(source: TableSource, kind: type[Mock], limits: Limits) -> list[Mock]:
+    required = [each.name for each in fields(kind) if each.default is MISSING]
+    mocks: list[Mock] = []
+    for part in iter_columns(source, required, list(limits)):
+        columns = [read_numbers(g.values, g.unit, limits[n][2], g.where) for n, g in part.items()]
         for row in np.transpose(columns).tolist():
             try:
-                dwarfs.append(Dwarf(**dict(zip(part, row, strict=True))))
+                mocks.append(kind(**dict(zip(part, row, strict=True))))
             except InputError as error:
-                raise InputError(f"{origin_of(source)}: row {len(dwarfs) + 1}: {error}") from None
-    return dwarfs
+                raise InputError(f"{origin_of(source)}: row {len(mocks) + 1}: {error}") from None
+    return mocks

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats
+from gaiaphase.detect.depth import WIDE_G_LIMIT, WIDE_STARS
 from gaiaphase.limits import check_angle, check_count
 from gaiaphase.mocks import galaxy
 from gaiaphase.mocks.observe import draw_errors, measure, passes, star_table
@@ -11,11 +12,13 @@ from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.frames import GALACTIC_AXES, sky_axes
 from gaiaphase.sky.projection import deproject
-from gaiaphase.sky.tiling import HALF_WIDTH
+from gaiaphase.sky.tiling import HALF_WIDTH, half_width
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.survey import G_LIMIT, Survey, survey
+from gaiaphase.tables.stars import floats
 
 MAX_FIELD_STARS = 20_000_000
+MAX_WIDE_DRAWN = 1_500_000
 
 _QUASARS = 170.0  # in a field without dust
 _QUASAR_SLOPE = 0.45  # dex per magnitude
@@ -53,6 +56,23 @@ def draw_field(
     # The margin keeps a star inside after the rounding of a projection there and back.
     x, y = rng.uniform(-1, 1, (2, n_stars)) * (HALF_WIDTH - 1e-12)
     return draw_background(*deproject(x, y, ra, dec), max(n_stars, 1), rng, release=release)
+
+
+def draw_wide_field(
+    ra: float, dec: float, scale: int, density: float, rng: np.random.Generator, release: str | None
+) -> pa.Table:
+    """The stars that a wide field keeps, where a 2° field holds `density`.
+
+    Where that would take over `MAX_WIDE_DRAWN` stars, only a square in its middle is filled.
+    """
+    total = density * (scale / 2) ** 2
+    share, tables = min(MAX_WIDE_DRAWN / total, 1), []
+    for size in np.diff([*range(0, count := round(total * share), 8 * _CHUNK), count]):
+        x, y = rng.uniform(-1, 1, (2, size)) * (half_width(scale) * np.sqrt(share) - 1e-12)
+        stars = draw_background(*deproject(x, y, ra, dec), density, rng, release=release)
+        tables.append(stars.filter(floats(stars, "phot_g_mean_mag") < WIDE_G_LIMIT))
+    g = floats(stars := pa.concat_tables(tables), "phot_g_mean_mag")
+    return stars.take(np.sort(np.argsort(g, kind="stable")[: round(WIDE_STARS * share)]))
 
 
 def draw_background(

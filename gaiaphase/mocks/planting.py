@@ -1,4 +1,4 @@
-"""Choosing dwarfs for a synthetic sky, and drawing their stars."""
+"""Choosing dwarfs and streams for a synthetic sky, and drawing their stars."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,6 +11,7 @@ from gaiaphase.mocks.dwarf import MAX_STARS, Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import draw_motion
 from gaiaphase.mocks.patches import SkyModel
+from gaiaphase.mocks.stream import Stream, draw_stream
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.frames import GALACTIC_AXES
@@ -28,8 +29,36 @@ def choose_dwarfs(n: int, sky: SkyModel, rng: np.random.Generator) -> list[Dwarf
     return [_choose(ra, dec, sky, rng) for ra, dec in _places(n, sky.region, rng)]
 
 
-def dust(dwarf: Dwarf) -> float:
-    """The synthetic sky's E(B-V) in front of a dwarf."""
+def choose_streams(n: int, sky: SkyModel, rng: np.random.Generator) -> list[Stream]:
+    """Streams like the known thin ones, whose middles lie in the inner half of the region."""
+    inner = sky.region if sky.region.whole else sky.region._replace(radius=sky.region.radius / 2)
+    streams: list[Stream] = []
+    while len(streams) < n:
+        (ra, dec), ranges = inner.draw(rng), np.log([[25, 0.08, 10, 12], [100, 0.3, 30, 35]])
+        stars, width, length, distance = np.exp(rng.uniform(*ranges)).tolist()
+        if motion := draw_motion(ra, dec, distance, rng, Cuts()):
+            stars *= max(float(sky.density(unit_vectors(ra, dec))) / 1500, 1) ** 0.3
+            path = rng.uniform(0, 180), *motion, *rng.normal(0, 0.7 / distance, 2)
+            streams.append(Stream(ra, dec, stars, width, length, distance, *path))
+    return streams
+
+
+def draw_planted_streams(streams: Sequence[Stream], sky: SkyModel) -> list[pa.Table]:
+    """The stars of each stream that lie in the region and pass the default cuts."""
+    for number, stream in enumerate(streams):
+        if not isinstance(stream, Stream):
+            raise InputError(f"streams: item {number} is a {type(stream).__name__}, not a Stream")
+    if (total := sum(each.stars_per_degree * each.length for each in streams)) > MAX_STARS:
+        raise InputError(f"streams: have {total:,.0f} stars, and the limit is {MAX_STARS:,}")
+    drawn = (
+        draw_stream(stream, sky.rng("stream stars", number), release=sky.release, ebv=dust(stream))
+        for number, stream in enumerate(streams)
+    )
+    return [_listed(stars, sky) for stars in drawn]
+
+
+def dust(dwarf: Dwarf | Stream) -> float:
+    """The synthetic sky's E(B-V) in front of a dwarf, or of the middle of a stream."""
     return float(reddening(unit_vectors(dwarf.ra, dwarf.dec) @ GALACTIC_AXES[2]))
 
 
@@ -48,9 +77,13 @@ def draw_planted(dwarfs: Sequence[Dwarf], sky: SkyModel) -> list[pa.Table]:
     tables = []
     for number, dwarf in enumerate(dwarfs):
         stars = draw_dwarf(dwarf, sky.rng("stars", number), release=sky.release, ebv=dust(dwarf))
-        inside = sky.region.contains(unit_vectors(floats(stars, "ra"), floats(stars, "dec")))
-        tables.append(apply_cuts(stars.filter(inside), Cuts())[0])
+        tables.append(_listed(stars, sky))
     return tables
+
+
+def _listed(stars: pa.Table, sky: SkyModel) -> pa.Table:
+    inside = sky.region.contains(unit_vectors(floats(stars, "ra"), floats(stars, "dec")))
+    return apply_cuts(stars.filter(inside), Cuts())[0]
 
 
 def _places(n: int, region: Cone, rng: np.random.Generator) -> list[tuple[float, float]]:

@@ -6,17 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
+from gaiaphase.detect.depth import WIDE_STARS
 from gaiaphase.pipeline.inputs import Input, InputPiece
 from gaiaphase.pipeline.plan import Centres, Shard
 from gaiaphase.settings import Settings
+from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import pixel_area, pixel_of
-from gaiaphase.sky.tiling import CORNER_RADIUS, FIELD_AREA
+from gaiaphase.sky.tiling import CORNER_RADIUS, corner_radius, field_area
 
-MAX_FIELDS = 200
+MAX_FIELDS, MAX_WIDE_FIELDS = 200, 16
 MAX_STARS = 2_000_000
 """A batch is split until it is expected to hold no more stars than this, or is one field."""
 MIN_BATCHES = 8
 _ORDER = 10
+LAST_FIT_REACH = 2.1
+"""In corner radii: a clump may lie in a corner, and its own field reaches as far again."""
 
 _STARS = (0, 300, 3_000, 8_000, 30_000, 300_000, 3_000_000, 30_000_000)
 _SECONDS = {
@@ -30,12 +34,17 @@ _SECONDS_PER_ROW = 2.5e-7
 
 @dataclass(frozen=True)
 class Batch:
-    """Neighbouring fields, and the pieces of the input that they need."""
+    """Neighbouring fields of one scale, and the pieces of the input that they may need."""
 
     fields: Centres
     pieces: tuple[InputPiece, ...]
+    orders: Ints
+    pixels: Ints
+    """Of the pieces."""
     needs: tuple[Ints, ...]
-    """For each field, its indices into `pieces`."""
+    """For each field, its indices into `pieces`. The others serve fields centred on its clumps."""
+    cone: Cone
+    """Holds all of those fields."""
     seconds: float
     """The expected CPU time."""
     size: int
@@ -45,22 +54,11 @@ class Batch:
 
 def make_batches(fields: Centres, source: Input, *, max_fields: int | None = None) -> list[Batch]:
     """Batches that follow the HEALPix tree, as partitions do. The longest come first."""
-    if max_fields is None:
-        max_fields = int(np.clip(len(fields) // MIN_BATCHES, 8, MAX_FIELDS))
-    touching = source.touching(fields.ra, fields.dec)
-    areas = pixel_area(0) / 4.0**source.orders
-    density = np.array([source.rows[own].sum() / max(areas[own].sum(), 1e-9) for own in touching])
-    stars = density * FIELD_AREA
-    seconds = np.interp(stars, _STARS, _SECONDS[source.settings.method])
-    pixels = pixel_of(fields.ra, fields.dec, _ORDER)
-
-    batches = []
-    for group in _split(np.arange(len(fields)), 0, fields, pixels, density, max_fields):
-        pieces = np.unique(np.concatenate([touching[field] for field in group]))
-        needs = tuple(np.searchsorted(pieces, touching[field]) for field in group)
-        cost = float(seconds[group].sum() + _SECONDS_PER_ROW * source.rows[pieces].sum())
-        own, size = tuple(source.pieces[piece] for piece in pieces), int(source.sizes[pieces].sum())
-        batches.append(Batch(fields[group], own, needs, cost, size, source.settings))
+    batches = [
+        batch
+        for scale in np.unique(fields.scale).tolist()
+        for batch in _batches(fields[fields.scale == scale], scale, source, max_fields)
+    ]
     return sorted(batches, key=lambda batch: (-round(batch.seconds, 6), batch.fields.field_id[0]))
 
 
@@ -77,6 +75,36 @@ def shard_fields(fields: Centres, source: Input, shard: Shard) -> Centres:
         if lightest == shard.number:
             own.append(batch.fields.field_id)
     return fields[np.isin(fields.field_id, np.concatenate(own))]
+
+
+def _batches(fields: Centres, scale: int, source: Input, max_fields: int | None) -> Iterator[Batch]:
+    most = MAX_FIELDS if scale == 2 else MAX_WIDE_FIELDS
+    max_fields = min(max_fields or max(len(fields) // MIN_BATCHES, 8), most)
+    radius, method = corner_radius(scale), source.settings.method
+    touching = source.touching(fields.ra, fields.dec, radius)
+    areas = pixel_area(0) / 4.0**source.orders
+    density = np.array([source.rows[own].sum() / max(areas[own].sum(), 1e-9) for own in touching])
+    stars = density * field_area(scale)
+    if scale > 2:
+        # Only the brighter stars are kept, so the memory needs no smaller batches.
+        stars, density = np.minimum(stars / 2, WIDE_STARS), 0 * density
+    seconds = np.interp(stars, _STARS, _SECONDS[method])
+    pixels = pixel_of(fields.ra, fields.dec, _ORDER)
+    for group in _split(np.arange(len(fields)), 0, fields, pixels, density, max_fields):
+        ra, dec, spread = fields[group].bounding_cone()
+        reach = radius * (1 if method == "paper" else LAST_FIT_REACH)
+        cone = Cone(ra, dec, min(spread + reach, 180))
+        pieces = needed = np.unique(np.concatenate([touching[field] for field in group]))
+        if method != "paper":
+            [further] = source.touching(np.array([ra]), np.array([dec]), cone.radius)
+            pieces = np.union1d(needed, further)
+        needs = tuple(np.searchsorted(pieces, touching[field]) for field in group)
+        cost = float(seconds[group].sum() + _SECONDS_PER_ROW * source.rows[needed].sum())
+        own = tuple(source.pieces[piece] for piece in pieces)
+        where = source.orders[pieces], source.pixels[pieces], needs, cone
+        yield Batch(
+            fields[group], own, *where, cost, int(source.sizes[needed].sum()), source.settings
+        )
 
 
 def _split(

@@ -23,7 +23,10 @@ class SkyView:
     """The sky filling in, and the leading detections."""
 
     def __init__(self, fields: Centres, score: str) -> None:
+        fields, wide = fields[fields.scale == 2], fields[fields.scale > 2]
         self.ra, self.dec = np.round([fields.ra, fields.dec], 3).tolist()
+        self.wide = np.round([wide.ra, wide.dec, wide.scale], 3).T.tolist()
+        self.wide_status = dict.fromkeys(wide.field_id.tolist(), schema.PENDING)
         self.status = dict.fromkeys(fields.field_id.tolist(), schema.PENDING)
         self.score, self.candidates = score, list[Mapping[str, float]]()
 
@@ -34,8 +37,9 @@ class SkyView:
     def update(self, news: Mapping[str, Any]) -> None:
         """Take in the report of a batch."""
         for number, status in zip(news["field_id"], news["status"], strict=True):
-            if self.status.get(number) in (schema.PENDING, schema.FAILED):
-                self.status[number] = status
+            statuses = self.wide_status if number in self.wide_status else self.status
+            if statuses.get(number) in (schema.PENDING, schema.FAILED):
+                statuses[number] = status
         ranked = sorted([*self.candidates, *news["candidates"]], key=lambda row: -row[self.score])
         ra, dec, pmra, pmdec = np.array([[r[n] for r in ranked] for n in PHASE_SPACE])[:, :, None]
         same = separation(ra, dec, ra.T, dec.T) < _SAME_PLACE
@@ -45,9 +49,16 @@ class SkyView:
 
     def state(self, known_run: str) -> dict[str, object]:
         """What the page draws. The centres are left out if it has those of this run."""
-        status = "".join(status[0] for status in self.status.values())
-        centres = {} if known_run == str(id(self)) else {"ra": self.ra, "dec": self.dec}
-        return {"run": id(self), "status": status, "candidates": self.candidates} | centres
+        status, wide = (
+            "".join(s[0] for s in of.values()) for of in (self.status, self.wide_status)
+        )
+        state = {"run": id(self), "status": status, "wide_status": wide}
+        centres = {"ra": self.ra, "dec": self.dec, "wide": self.wide}
+        return (
+            state
+            | {"candidates": self.candidates}
+            | ({} if known_run == str(id(self)) else centres)
+        )
 
 
 class Monitor:
@@ -58,7 +69,8 @@ class Monitor:
     ) -> None:
         self._driver, self._done, self._total = driver, len(fields) - len(left), len(fields)
         self._score, self._tell = schema.SCORE[method], None
-        self._shown = [name for name in schema.HEADLINE if name in schema.figures(method).names]
+        known = schema.figures(method).names
+        self._shown = [name for name in (*schema.HEADLINE, "r_half", "scale") if name in known]
         if driver.client:
             from gaiaphase.compute.web import open_page
 

@@ -18,7 +18,7 @@ from gaiaphase.errors import InputError, log
 from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Settings
 from gaiaphase.sky.cone import Cone
-from gaiaphase.sky.healpix import overlaps, pixel_of
+from gaiaphase.sky.healpix import overlaps, pixel_area, pixel_of
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
 from gaiaphase.tables.reading import TableSource, read_tables
@@ -69,9 +69,18 @@ class Input:
                 f"{DEFAULT_RELEASE}; for another, add --set release=NAME"
             )
 
-    def touching(self, ra: Floats, dec: Floats) -> list[Ints]:
+    @property
+    def area(self) -> float:
+        """No less than the square degrees that it covers."""
+        if self.footprint is not None:
+            # Coarser, since a sparse table leaves many of the fine pixels empty.
+            return len(np.unique(self.footprint >> 2)) * pixel_area(FOOTPRINT_ORDER - 1)
+        cones = sum(np.pi * cone.radius**2 for cone in self.cones) or np.inf
+        return float(min((pixel_area(0) / 4.0**self.orders).sum(), cones))
+
+    def touching(self, ra: Floats, dec: Floats, radius: float = CORNER_RADIUS) -> list[Ints]:
         """The pieces that each field may need."""
-        return overlaps(self.orders, self.pixels, ra, dec, CORNER_RADIUS)
+        return overlaps(self.orders, self.pixels, ra, dec, radius)
 
     def covers(self, ra: Floats, dec: Floats) -> Bools:
         """Which fields of the tiling may hold stars in their searched part."""

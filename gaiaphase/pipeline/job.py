@@ -13,6 +13,7 @@ import numpy as np
 
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
+from gaiaphase.detect.likelihood.p_field import warn_of_old_calibration
 from gaiaphase.errors import log, warn
 from gaiaphase.limits import SMALL_RUN_P_FIELD, SMALL_TABLE, Degrees
 from gaiaphase.pipeline import schema
@@ -20,10 +21,25 @@ from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
 from gaiaphase.pipeline.dashboard import Monitor
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.parts import SavedPart, list_parts, save_part
-from gaiaphase.pipeline.plan import Area, Centres, Shard, Target, make_area, plan_fields
+from gaiaphase.pipeline.plan import (
+    Area,
+    Centres,
+    Shard,
+    Target,
+    make_area,
+    plan_fields,
+    with_wide_fields,
+)
 from gaiaphase.pipeline.reduce import reduce_run
 from gaiaphase.pipeline.run import Run
-from gaiaphase.pipeline.store import RunRecord, RunStore, field_table, new_record, unfinished
+from gaiaphase.pipeline.store import (
+    RunRecord,
+    RunStore,
+    field_table,
+    new_record,
+    predates_scales,
+    unfinished,
+)
 from gaiaphase.pipeline.work import Part, failed_part, search_batch
 from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.settings import Settings, SettingsLike
@@ -90,8 +106,8 @@ def search(
     Returns
     -------
     Run
-        Its `candidates`, `members` and `fields` are Astropy tables. If fields failed or are left
-        to other shards, there is a warning and `complete` is False.
+        Its `candidates`, `members`, `streams` and `fields` are Astropy tables. If fields failed or
+        are left to other shards, there is a warning and `complete` is False.
 
     Raises
     ------
@@ -123,9 +139,18 @@ class Job:
     def plan(cls, inputs: Inputs, area: Area, settings: Settings, shard: str | None) -> "Job":
         """Open the input and choose the fields."""
         share, source = Shard.parse(shard), open_input(inputs, settings)
-        fields = plan_fields(area, source)
+        fields = with_wide_fields(plan_fields(area, source), source)
         record = new_record(source.settings, asdict(area), source.record())
         return cls(source, area, record, fields, share, shard_fields(fields, source, share))
+
+    def within(self, store: RunStore) -> "Job":
+        """The same, without wide fields if the folder holds results from before there were any."""
+        if not (store.check() and predates_scales(store.read_record()) and store.is_begun()):
+            return self
+        if (self.fields.scale > 2).any():
+            log.info(f"{store.path}: has only 2° fields; for wider ones choose a new folder")
+        fields = self.fields[self.fields.scale == 2]
+        return replace(self, fields=fields, own=shard_fields(fields, self.source, self.shard))
 
     def remaining(self, store: RunStore) -> tuple[Centres, list[SavedPart]]:
         """This shard's fields that the folder does not hold yet, and the parts that it holds."""
@@ -137,12 +162,17 @@ class Job:
 
     def run(self, store: RunStore, compute: Compute) -> bool:
         """Search what remains and reduce; return whether every field of this shard succeeded."""
+        return self.within(store)._run(store, compute)
+
+    def _run(self, store: RunStore, compute: Compute) -> bool:
         left, saved = self.remaining(store)
         with (
             compute.start(len(left), FEW_FIELDS) as driver,
             store.begin(self.record, self.fields, self.shard, searching=bool(len(left))),
         ):
             self.source.note_release()
+            if len(left):
+                warn_of_old_calibration(self.source.settings)
             if len(left) < len(self.own):
                 log.info(f"{len(self.own) - len(left):,} fields are already done")
             monitor = Monitor(driver, self.own, left, saved, self.source.settings.method)

@@ -2,39 +2,42 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
+from gaiaphase.detect.depth import WIDE_G_LIMIT, depth, faintness
 from gaiaphase.detect.field import Field
 from gaiaphase.errors import GaiaphaseError
 from gaiaphase.pipeline.batches import Batch, make_batches
-from gaiaphase.pipeline.inputs import Input
+from gaiaphase.pipeline.inputs import Input, InputPiece
 from gaiaphase.pipeline.plan import Centres
-from gaiaphase.sky.projection import unit_vectors
-from gaiaphase.sky.tiling import CORNER_RADIUS
+from gaiaphase.sky.healpix import overlaps
+from gaiaphase.sky.projection import project, unit_vectors
+from gaiaphase.sky.tiling import corner_radius, half_width
 from gaiaphase.tables.repeats import drop_repeats
 from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats, star_schema
 
 MAX_STARS = 30_000_000
-"""The most stars that a batch may hold. Gaia's densest fields have about a fifth of this."""
-
-_REACH = CORNER_RADIUS + 1e-6
+"""The most stars that a field may hold. Gaia's densest fields have about a fifth of this."""
+KEPT_STARS = 2_000_000
+"""Pieces that were read stay in memory up to this many stars, the last used first."""
 
 
 class Columns(Mapping[str, Floats]):
     """The columns of a star table as arrays, each converted when first used."""
 
     def __init__(self, stars: pa.Table) -> None:
-        self._stars = stars
+        self.table = stars
         self._names: list[str] = stars.column_names[1:]
         self._arrays: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._arrays:
-            self._arrays[name] = floats(self._stars, name)
+            self._arrays[name] = floats(self.table, name)
         return self._arrays[name]
 
     def __contains__(self, name: object) -> bool:
@@ -47,78 +50,127 @@ class Columns(Mapping[str, Floats]):
         return len(self._names)
 
 
+class _Piece:
+    """The stars of one piece, indexed by declination."""
+
+    def __init__(self, table: pa.Table, magnitudes: Floats | None) -> None:
+        self.table, self.magnitudes, dec = table, magnitudes, floats(table, "dec")
+        self._by_dec = np.argsort(dec)
+        self._dec = dec[self._by_dec]
+        self._vectors = unit_vectors(floats(table, "ra")[self._by_dec], self._dec)
+
+    def inside(self, ra: float, dec: float, scale: int) -> Ints:
+        """The sorted rows of the stars in a field."""
+        reach = corner_radius(scale) + 1e-6
+        start, stop = np.searchsorted(self._dec, [dec - reach, dec + reach])
+        closeness = self._vectors[start:stop] @ unit_vectors(ra, dec)
+        near = start + np.flatnonzero(closeness > np.cos(np.radians(reach)))
+        x, y = project(self._vectors.take(near, axis=0), ra, dec)
+        return np.sort(self._by_dec[near[np.maximum(np.abs(x), np.abs(y)) < half_width(scale)]])
+
+
 class BatchStars:
-    """The stars that pass the cuts near a batch's fields, each once and sorted by id.
+    """The stars that pass the cuts near a batch's fields. A piece is read when it is first needed.
 
     Attributes
     ----------
-    errors
-        Why a piece could not be read, by its index. Its fields must not be searched.
     counts
         Rows read and dropped, by partition.
     """
 
     def __init__(self, batch: Batch) -> None:
-        self._settings = batch.settings
-        self.errors: dict[int, str] = {}
-        self.counts: dict[str, Counter[str]] = {}
-        self._cone = batch.fields.bounding_cone()
-        tables: list[pa.Table] = []
-        for number, piece in enumerate(batch.pieces):
-            try:
-                tables += self._read(piece) if isinstance(piece, Partition) else [self._near(piece)]
-            except GaiaphaseError as error:
-                self.errors[number] = str(error)
+        self._batch, self.counts = batch, dict[str, Counter[str]]()
+        self._kept: dict[tuple[int, bool], _Piece] = {}
+        self._errors: dict[int, GaiaphaseError] = {}
+
+    def planned(self, number: int) -> Field:
+        """One of the batch's own fields."""
+        own = self._batch.fields
+        place = float(own.ra[number]), float(own.dec[number]), int(own.scale[number])
+        return self._field(*place, self._batch.needs[number])
+
+    def field(self, ra: float, dec: float, scale: int = 2) -> Field:
+        """A field inside the batch's cone."""
+        pixels, centre = (self._batch.orders, self._batch.pixels), np.array([[ra], [dec]])
+        [needs] = overlaps(*pixels, centre[0], centre[1], corner_radius(scale))
+        return self._field(ra, dec, scale, needs)
+
+    def _field(self, ra: float, dec: float, scale: int, needs: Ints) -> Field:
+        """Its columns are `Columns` of its own stars, each once and sorted by id."""
+        tables, magnitudes = [star_schema(("source_id", *REQUIRED)).empty_table()], np.zeros(0)
+        for number in needs.tolist():
+            piece = self._piece(number, wide=scale > 2)
+            rows = piece.inside(ra, dec, scale)
+            if piece.magnitudes is not None:
+                magnitudes = np.append(magnitudes, piece.magnitudes[rows])
+                rows = rows[piece.magnitudes[rows] < (limit := depth(magnitudes))]
+                magnitudes = magnitudes[magnitudes <= limit]
+            tables.append(piece.table.take(rows))
             if sum(map(len, tables)) > MAX_STARS:
                 raise GaiaphaseError(f"over {MAX_STARS:,} stars pass the cuts; tighten them")
-        nobody = star_schema(("source_id", *REQUIRED)).empty_table()
-        stars = pa.concat_tables(tables or [nobody], promote_options="default")
+        stars = pa.concat_tables(tables[1:] or tables, promote_options="default")
         tables.clear()
-        stars = stars.combine_chunks()
-        self.table: pa.Table = drop_repeats(stars)[0]
-        del stars
-        self._columns = Columns(self.table)
-        dec = self._columns["dec"]
-        self._by_dec = np.argsort(dec)
-        self._dec = dec[self._by_dec]
-        self._vectors = unit_vectors(self._columns["ra"][self._by_dec], self._dec)
+        if scale > 2:
+            stars = stars.filter(
+                faintness(Columns(stars), self._batch.settings) < depth(magnitudes)
+            )
+        stars = drop_repeats(stars.combine_chunks())[0]
+        return Field.cut_out(Columns(stars), ra, dec, self._batch.settings, scale=scale)
 
-    @classmethod
-    def whole(cls, batch: Batch) -> "BatchStars":
-        """The stars of a batch, or an error if any piece cannot be read."""
-        stars = cls(batch)
-        if stars.errors:
-            raise GaiaphaseError(next(iter(stars.errors.values())))
-        return stars
+    def _piece(self, number: int, *, wide: bool) -> _Piece:
+        if number in self._errors:
+            raise self._errors[number]
+        if (piece := self._kept.pop((number, wide), None)) is None:
+            try:
+                piece = self._load(self._batch.pieces[number], wide=wide)
+            except GaiaphaseError as error:
+                # As a plain error, since one bad piece should fail only the fields that need it.
+                raise self._errors.setdefault(number, GaiaphaseError(str(error))) from error
+            while (
+                self._kept and sum(len(p.table) for p in (piece, *self._kept.values())) > KEPT_STARS
+            ):
+                del self._kept[next(iter(self._kept))]
+        self._kept[number, wide] = piece
+        return piece
 
-    def field(self, ra: float, dec: float) -> Field:
-        """The field centred here. Its rows index `table`."""
-        start, stop = np.searchsorted(self._dec, [dec - _REACH, dec + _REACH])
-        closeness = self._vectors[start:stop] @ unit_vectors(ra, dec)
-        near = start + np.flatnonzero(closeness > np.cos(np.radians(_REACH)))
-        near = near[np.argsort(self._by_dec[near])]
-        rows, vectors = self._by_dec[near], self._vectors.take(near, axis=0)
-        return Field.cut_out(self._columns, ra, dec, self._settings, rows, vectors)
+    def _load(self, source: InputPiece, *, wide: bool) -> _Piece:
+        tables, settings = [], self._batch.settings
+        for stars in self._read(source) if isinstance(source, Partition) else [source]:
+            near = self._near(stars)
+            if wide:
+                near &= faintness(Columns(stars), settings) < WIDE_G_LIMIT
+            tables.append(stars.filter(near))
+        nobody = star_schema(("source_id", *REQUIRED)).empty_table()
+        stars = pa.concat_tables(tables or [nobody], promote_options="default").combine_chunks()
+        if not wide:
+            return _Piece(stars, None)
+        stars = drop_repeats(stars)[0]
+        return _Piece(stars, faintness(Columns(stars), settings))
 
-    def _read(self, partition: Partition) -> list[pa.Table]:
-        tables, counts = [], Counter[str]()
+    def _read(self, partition: Partition) -> Iterator[pa.Table]:
+        counts = Counter[str]()
         for table in iter_partition(partition):
-            stars, dropped = apply_cuts(table, self._settings.cuts)
+            stars, dropped = apply_cuts(table, self._batch.settings.cuts)
             counts.update(dropped, rows=len(table))
-            tables.append(self._near(stars))
+            yield stars
         self.counts[f"{partition.order}/{partition.pixel}"] = counts
-        return tables
 
-    def _near(self, stars: pa.Table) -> pa.Table:
-        ra, dec, radius = self._cone
+    def _near(self, stars: pa.Table) -> Bools:
+        ra, dec, radius = self._batch.cone
         # Single precision is several times faster, and its error is far inside the margin.
         lon = np.radians(floats(stars, "ra") - ra).astype(np.float32)
         lat = np.radians(floats(stars, "dec")).astype(np.float32)
         sin, cos = float(np.sin(np.radians(dec))), float(np.cos(np.radians(dec)))
         closeness = sin * np.sin(lat) + cos * np.cos(lat) * np.cos(lon)
-        return stars.filter(closeness >= np.cos(np.radians(min(radius + _REACH, 180))) - 1e-5)
+        return np.asarray(closeness >= np.cos(np.radians(radius)) - 1e-5)
 
 
-def field_at(source: Input, ra: float, dec: float) -> Field:
+def table_of(field: Field) -> pa.Table:
+    """The stars of a field that was cut out of `Columns`."""
+    table = cast(Columns, field.columns).table
+    return table if len(table) == len(field) else table.take(field.rows)
+
+
+def field_at(source: Input, ra: float, dec: float, scale: int = 2) -> Field:
     """The stars that pass the cuts in the field centred on a position."""
-    return BatchStars.whole(make_batches(Centres.single(ra, dec), source)[0]).field(ra % 360, dec)
+    return BatchStars(make_batches(Centres.single(ra, dec, scale), source)[0]).planned(0)

@@ -9,18 +9,19 @@ import pyarrow as pa
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.members import components
 from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.batches import LAST_FIT_REACH
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.projection import separation
-from gaiaphase.sky.tiling import CORNER_RADIUS
+from gaiaphase.sky.tiling import corner_radius
 from gaiaphase.tables.stars import floats
 
 
 def linked_detections(parts: Sequence[SavedPart], method: str) -> pa.Table:
     """All detections, with the `part` and `row` of each and a label, `object`.
 
-    Detections have one label if they share a star, also through a chain of others. Stars are
-    read a few parts at a time, and only parts that overlap on the sky are compared.
+    Detections of one scale have one label if they share a star, also through a chain of others.
+    Stars are read a few parts at a time, and only parts that overlap on the sky are compared.
     """
     figures = schema.figures(method)
     tables, offsets, seen = [], [0], np.zeros(0, dtype=np.int64)
@@ -51,14 +52,16 @@ def _links(parts: Sequence[SavedPart], offsets: Sequence[int]) -> Ints:
         return table["source_id"].to_numpy(), table["group"].to_numpy() + offsets[number]
 
     filled = np.flatnonzero(np.diff(offsets))
-    centres = (
+    centres = [
         Centres(*(c.to_numpy() for c in parts[i].fields.columns[:3])) for i in filled.tolist()
-    )
+    ]
+    scales = np.array([each.scale[0] for each in centres])
     ra, dec, radius = np.array([each.bounding_cone() for each in centres]).reshape(-1, 3).T
     links = [np.zeros((2, 0), dtype=np.int64)]
     for i, number in enumerate(filled):
         gap = separation(ra[:i], dec[:i], ra[i], dec[i]) - radius[:i] - radius[i]
-        for other in filled[:i][gap <= 2 * CORNER_RADIUS + 1e-6]:
+        near = gap <= 2 * LAST_FIT_REACH * corner_radius(scales[i])
+        for other in filled[:i][near & (scales[:i] == scales[i])]:
             (ids, groups), (other_ids, other_groups) = stars(number), stars(other)
             at = np.minimum(np.searchsorted(ids, other_ids), len(ids) - 1)
             shared = ids[at] == other_ids

@@ -1,7 +1,8 @@
 """The saved results of batches, in a run's `parts` folder.
 
-A part is three files that are never changed. Its `fields` file is written last, so a part exists
-whole or not at all, and any number of processes can add parts side by side.
+A part is three files that are never changed, and a fourth if it has segments of streams. Its
+`fields` file is written last, so a part exists whole or not at all, and any number of processes can
+add parts side by side.
 """
 
 import json
@@ -18,8 +19,6 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.work import Part
 from gaiaphase.tables.reading import read_saved
 
-_KINDS = ("stars", "detections", "fields")
-
 
 @dataclass(frozen=True)
 class SavedPart:
@@ -33,16 +32,27 @@ class SavedPart:
         """Rows read and dropped, by partition."""
         return dict(json.loads(self.fields.schema.metadata[b"counts"]))
 
+    @property
+    def has_segments(self) -> bool:
+        """Whether it has that fourth file."""
+        return b"segments" in self.fields.schema.metadata
+
     def read(self, kind: str, columns: list[str] | None = None) -> pa.Table:
-        """Its `stars` or its `detections`."""
-        return read_saved(_path(self.stem, kind), "repeat the search", columns)
+        """Its `stars`, `detections` or `segments`."""
+        path = _path(self.stem, kind)
+        if kind == "detections" and columns and "scale" in columns:
+            return schema.with_scale(read_saved(path, "repeat the search")).select(columns)
+        return read_saved(path, "repeat the search", columns)
 
 
 def save_part(folder: Path, part: Part) -> None:
     """Add a part to the folder."""
-    stem = folder / f"{part.fields['field_id'][0].as_py() + 1:05d}-{uuid.uuid4().hex[:12]}"
-    fields = part.fields.replace_schema_metadata({"counts": json.dumps(part.counts)})
-    for kind, table in zip(_KINDS, (part.stars, part.detections, fields), strict=True):
+    stem = folder / f"{abs(part.fields['field_id'][0].as_py() + 1):05d}-{uuid.uuid4().hex[:12]}"
+    notes, tables = {"counts": json.dumps(part.counts)}, {"stars": part.stars}
+    if part.segments is not None:
+        notes["segments"], tables["segments"] = "yes", part.segments
+    tables |= {"detections": part.detections, "fields": part.fields.replace_schema_metadata(notes)}
+    for kind, table in tables.items():
         with atomic_path(_path(stem, kind)) as partial:
             pq.write_table(table, partial, use_dictionary=False, write_page_checksum=True)
 
@@ -53,9 +63,12 @@ def list_parts(folder: Path) -> list[SavedPart]:
     for path in sorted(folder.glob("[!.]*.fields.parquet")):
         stem = path.with_name(path.name.partition(".")[0])
         try:
-            tables = [read_saved(_path(stem, kind), "repeat the search") for kind in _KINDS]
-            json.loads(tables[-1].schema.metadata[b"counts"])
-            parts.append(SavedPart(stem, tables[-1].select(schema.FIELDS.names)))
+            fields = read_saved(path, "repeat the search")
+            json.loads(fields.schema.metadata[b"counts"])
+            part = SavedPart(stem, fields.select(schema.FIELDS.names))
+            for kind in ("stars", "detections", *["segments"] * part.has_segments):
+                part.read(kind)
+            parts.append(part)
         except (ValueError, KeyError, TypeError) as error:
             warn(f"{stem}: this saved batch is damaged and is not used ({error})")
     return parts

@@ -1,19 +1,22 @@
 """Which fields a run searches."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints, Rows
+from gaiaphase.detect.field import MIN_WIDE_COVERAGE
 from gaiaphase.errors import InputError
 from gaiaphase.limits import Degrees, check_angle
 from gaiaphase.pipeline.inputs import Input
 from gaiaphase.references.downloads import ReferenceFolder
+from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.projection import angles, separation, unit_vectors
-from gaiaphase.sky.tiling import COVERING_RADIUS, FIELDS, field_centres
+from gaiaphase.sky.tiling import COVERING_RADIUS, FIELDS, field_area, field_centres, field_count
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -22,6 +25,8 @@ Target: TypeAlias = "str | SkyCoord"
 
 SINGLE_FIELD = -1
 """The `field_id` of a field that is centred where the user asks, not on the tiling."""
+WIDE_IDS = 100_000
+"""A wide field's id is its number plus this times its scale, or minus its scale if it is single."""
 
 
 @dataclass(frozen=True)
@@ -90,9 +95,26 @@ class Centres(Rows):
     dec: Floats
 
     @classmethod
-    def single(cls, ra: float, dec: float) -> "Centres":
+    def single(cls, ra: float, dec: float, scale: int = 2) -> "Centres":
         """One field, centred on a position."""
-        return cls(np.array([SINGLE_FIELD]), np.array([ra % 360]), np.array([dec]))
+        number = SINGLE_FIELD if scale == 2 else -scale
+        return cls(np.array([number]), np.array([ra % 360]), np.array([dec]))
+
+    @classmethod
+    def tiling(cls, scale: int = 2) -> "Centres":
+        """All the fields of a scale."""
+        first = 0 if scale == 2 else scale * WIDE_IDS
+        return cls(first + np.arange(field_count(scale)), *field_centres(scale))
+
+    @classmethod
+    def join(cls, parts: Sequence["Centres"]) -> "Centres":
+        """Several sets as one."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @property
+    def scale(self) -> Ints:
+        """Each one's width in degrees."""
+        return scale_of(self.field_id)
 
     def bounding_cone(self) -> tuple[float, float, float]:
         """RA, Dec and radius of a cone that holds the centres."""
@@ -100,9 +122,29 @@ class Centres(Rows):
         return ra, dec, float(separation(self.ra, self.dec, ra, dec).max())
 
 
+def scale_of(field_id: Ints) -> Ints:
+    """The widths of the fields that have these ids, in degrees."""
+    return np.asarray(np.maximum(np.where(field_id < 0, -field_id, field_id // WIDE_IDS), 2))
+
+
+def with_wide_fields(fields: Centres, source: Input) -> Centres:
+    """Some 2° fields and, at each wider scale for which the input is large enough, the nearest."""
+    parts = [fields]
+    for scale in source.settings.scales[1:]:
+        if not len(fields) or source.area < MIN_WIDE_COVERAGE * field_area(scale):
+            break
+        if fields.field_id[0] == SINGLE_FIELD:
+            parts.append(Centres.single(fields.ra[0], fields.dec[0], scale))
+        else:
+            tiles = Centres.tiling(scale)
+            index, _ = nearest(Points.at(fields.ra, fields.dec), Points.at(tiles.ra, tiles.dec))
+            parts.append(tiles[np.unique(index)])
+    return Centres.join(parts)
+
+
 def plan_fields(area: Area, source: Input) -> Centres:
     """One field at a position, the fields that cover a cone, or those that cover the input."""
-    fields = Centres(np.arange(FIELDS), *field_centres())
+    fields = Centres.tiling()
     if area.ra is None or area.dec is None:
         fields = fields[source.covers(fields.ra, fields.dec)]
     elif area.radius is None:

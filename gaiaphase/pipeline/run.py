@@ -1,6 +1,7 @@
 """A run's results, for use in Python."""
 
 import os
+from collections import Counter
 from functools import cached_property
 from pathlib import Path
 
@@ -10,8 +11,7 @@ from astropy.table import Table
 from gaiaphase.errors import InputError, warn
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.reduce import reduce_run
-from gaiaphase.pipeline.store import RunStore
-from gaiaphase.settings import Settings
+from gaiaphase.pipeline.store import RunStore, predates_scales, saved_settings
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import to_astropy
 
@@ -37,7 +37,7 @@ class Run:
         self.path = Path(path).expanduser()
         self._owner = owner  # Keeps a temporary folder for as long as this object lives.
         self.record = RunStore(self.path).read_record()
-        self.settings = Settings.load(self.record["settings"])
+        self.settings = saved_settings(self.record)
         self.complete = self.record["complete"]
         self.release = self.record["input"]["release"] or self.settings.release
 
@@ -57,8 +57,23 @@ class Run:
 
     @cached_property
     def fields(self) -> Table:
-        """A row per planned field."""
+        """A row per planned 2° field."""
         return to_astropy(self.arrow("fields"), schema.UNITS)
+
+    @cached_property
+    def wide_fields(self) -> Table:
+        """A row per planned field of a wider scale."""
+        return to_astropy(self.arrow("wide_fields"), schema.UNITS)
+
+    @cached_property
+    def streams(self) -> Table:
+        """A row per segment of a stream, by `stream_id`."""
+        return to_astropy(self.arrow("streams"), schema.UNITS)
+
+    @cached_property
+    def stream_members(self) -> Table:
+        """A row per member star, by `stream_id`."""
+        return to_astropy(self.arrow("stream_members"), schema.UNITS)
 
     @cached_property
     def detections(self) -> Table:
@@ -66,19 +81,22 @@ class Run:
         return to_astropy(self.arrow("detections"), schema.UNITS)
 
     def arrow(self, name: str) -> pa.Table:
-        """One of the four tables, by name, as an Arrow table."""
+        """One of the tables, by name, as an Arrow table."""
         if self.record["n_candidates"] is None:
             raise InputError(
                 f"{self.path}: has no results yet; repeat the search to finish it, or merge what "
                 "is done with gaiaphase reduce"
             )
         path = self.path / f"{name}.parquet"
-        return read_saved(path, "run gaiaphase reduce").replace_schema_metadata()
+        empty = schema.wide_schemas(self.record["input"]["columns"]).get(name)
+        if empty and (self.settings.method == "paper" or predates_scales(self.record)):
+            return empty.empty_table()
+        return schema.with_scale(read_saved(path, "run gaiaphase reduce").replace_schema_metadata())
 
     def warn_if_incomplete(self) -> "Run":
         """Warn if fields are missing from the results, and return the run."""
         if not self.complete:
-            counts = self.record["fields"]
+            counts = Counter(self.record["fields"]) + Counter(self.record.get("wide_fields", {}))
             missing = [f"{counts[s]:,} {s}" for s in (schema.FAILED, schema.PENDING) if s in counts]
             detail = f": of {sum(counts.values()):,} fields, {', '.join(missing)}" * bool(missing)
             warn(f"{self.path}: the run is incomplete{detail}")

@@ -17,9 +17,15 @@ FIGURES = make_schema(
 
 LIKELIHOOD = make_schema(
     "ts p_field n_members r_half distance "
-    "ra_error dec_error pmra_error pmdec_error r_half_error distance_error"
+    "ra_error dec_error pmra_error pmdec_error r_half_error distance_error scale"
 )
 """What the likelihood method measures besides."""
+
+SEGMENTS = make_schema(
+    "ra dec position_angle width length pmra pmdec pmra_gradient pmdec_gradient distance "
+    "n_members n_stars:int64 ts scale field_id:int64"
+)
+"""What it measures of a segment of a stream."""
 
 FIELDS = make_schema(
     "field_id:int64 ra dec n_stars:int64 coverage n_detections:int64 status:string seconds "
@@ -37,6 +43,8 @@ OK, EMPTY, FAILED, PENDING = "ok", "empty", "failed", "pending"
 UNITS = {
     **STAR_UNITS,
     **dict.fromkeys(("l", "b", "r_x", "r_y", "field_offset", "ra_error", "dec_error"), "deg"),
+    **dict.fromkeys(("scale", "position_angle", "width", "length"), "deg"),
+    **dict.fromkeys(("pmra_gradient", "pmdec_gradient"), "mas / (deg yr)"),
     **dict.fromkeys(("nearest_separation", "confirm_separation"), "deg"),
     **dict.fromkeys(("r_half", "r_half_error"), "arcmin"),
     **dict.fromkeys(("distance", "distance_error"), "kpc"),
@@ -59,10 +67,27 @@ def member_figures(method: str) -> list[str]:
     return [] if method == "paper" else ["probability"]
 
 
-def member_schema(columns: list[str], method: str) -> pa.Schema:
+def member_schema(columns: list[str], method: str, owner: str = "candidate_id") -> pa.Schema:
     """The schema of the member table, for an input with these columns."""
     own = [(name, pa.float64()) for name in member_figures(method)]
-    return pa.schema([("candidate_id", pa.int64()), *map(STAR_SCHEMA.field, columns), *own])
+    return pa.schema([(owner, pa.int64()), *map(STAR_SCHEMA.field, columns), *own])
+
+
+def wide_schemas(columns: list[str]) -> dict[str, pa.Schema]:
+    """The tables that only the likelihood fills, for an input with these columns."""
+    return {
+        "wide_fields": FIELDS.insert(1, pa.field("scale", pa.float64())),
+        "streams": SEGMENTS.insert(0, pa.field("stream_id", pa.int64())),
+        "stream_members": member_schema(columns, "likelihood", "stream_id"),
+    }
+
+
+def with_scale(table: pa.Table) -> pa.Table:
+    """Candidates or detections. The likelihood's in a run of format 1 or 2 lack their `scale`."""
+    if "scale" in table.column_names or "ts" not in table.column_names:
+        return table
+    place = table.schema.get_field_index("distance_error") + 1
+    return table.add_column(place, "scale", pa.repeat(2.0, len(table)))
 
 
 def flags(row: Mapping[str, object]) -> list[str]:

@@ -21,8 +21,8 @@ from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import write_table
 from gaiaphase.version import __version__
 
-FORMAT_VERSION = 2
-"""Version 1 has no `model`: see `changed_settings`."""
+FORMAT_VERSION = 3
+"""Version 1 has no `model`: see `changed_settings`. Versions 1 and 2 have only 2° fields."""
 
 
 class RunRecord(TypedDict):
@@ -37,6 +37,7 @@ class RunRecord(TypedDict):
     used_columns: list[str]
     model: NotRequired[Mapping[str, object] | None]
     fields: dict[str, int]
+    wide_fields: NotRequired[dict[str, int]]
     rows: dict[str, int]
     n_candidates: int | None
 
@@ -60,6 +61,18 @@ def new_record(
     )
 
 
+def predates_scales(saved: Mapping[str, Any]) -> bool:
+    """Whether a record was made when the likelihood had only 2° fields."""
+    return "scales" not in saved["settings"].get("likelihood", {})
+
+
+def saved_settings(saved: Mapping[str, Any]) -> Settings:
+    """The settings of a record. Those that an older release lacked are as it behaved."""
+    settings = Settings.load(saved["settings"])
+    narrow = predates_scales(saved) and settings.method == "likelihood"
+    return settings.updated({"likelihood.scales": [2]}) if narrow else settings
+
+
 def changed_settings(saved: Mapping[str, Any], settings: Settings, *, mixing: bool) -> list[str]:
     """How `settings` differ from those of a saved record.
 
@@ -68,6 +81,9 @@ def changed_settings(saved: Mapping[str, Any], settings: Settings, *, mixing: bo
     """
     # Loaded first, so that settings which an older release lacked take their defaults.
     before, now = (s.model_dump(mode="json") for s in (Settings.load(saved["settings"]), settings))
+    if predates_scales(saved):
+        # Finished work stays finished, and the model keeps unfinished work from going on.
+        before["likelihood"]["scales"] = now["likelihood"]["scales"]
     changes = list(differences(before, now))
     if mixing and not changes and (model := model_record(settings)):
         earlier = saved.get("model") or FIRST_MODEL
@@ -84,7 +100,7 @@ class RunStore(Folder):
 
     def read_record(self) -> RunRecord:
         """The saved record."""
-        return cast(RunRecord, self.read(*(n for n in RunRecord.__annotations__ if n != "model")))
+        return cast(RunRecord, self.read(*sorted(RunRecord.__required_keys__)))
 
     def check_same(self, record: RunRecord, *, mixing: bool) -> None:
         """Refuse to continue the saved run, if there is one, with anything changed."""
@@ -103,7 +119,7 @@ class RunStore(Folder):
         """Begin or continue a run. Until the result is left, no other process takes this shard."""
         with self.claim(wait=True):
             busy = self.is_busy()
-            begun = busy or any(self.parts.glob("[!.]*.fields.parquet"))
+            begun = busy or self.is_begun()
             self.check_same(record, mixing=searching and begun)
             if not self.record.exists() or (searching and not begun):
                 self.write(record)
@@ -112,6 +128,10 @@ class RunStore(Folder):
             for folder in () if busy else (self.path, self.parts):
                 remove_partials(folder)
             return self.lock(f".lock-{shard.number}-of-{shard.total}", "already doing this search")
+
+    def is_begun(self) -> bool:
+        """Whether any batch has been saved."""
+        return any(self.parts.glob("[!.]*.fields.parquet"))
 
     def is_busy(self) -> bool:
         """Whether a process is searching any shard. The caller has claimed the folder."""

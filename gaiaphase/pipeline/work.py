@@ -3,23 +3,29 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.detect.detection import Detection
+from gaiaphase.detect.detection import CutOut, Detection, Findings
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import components, link_groups
-from gaiaphase.detect.methods import search_fields
-from gaiaphase.errors import cause
+from gaiaphase.detect.methods import search_tiles
+from gaiaphase.errors import GaiaphaseError, cause
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch
-from gaiaphase.pipeline.loading import BatchStars
+from gaiaphase.pipeline.loading import BatchStars, table_of
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.wavelet.backend import Backend, BackendName, get_backend
 from gaiaphase.wavelet.memory import reuse_freed_memory
 
 STARS_PER_LAUNCH = 200_000
+_NOBODY = pa.table({"source_id": np.zeros(0, dtype=np.int64)})
+
+Row = dict[str, Any]
+Listed = tuple[Detection, pa.Table]
+"""A detection, and its members as a star table."""
 
 
 @dataclass(frozen=True)
@@ -34,62 +40,60 @@ class Part:
     """Every member once, sorted by id, with the `group` that it belongs to."""
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
     """Rows read and dropped, by partition."""
+    segments: pa.Table | None = None
+    """Of streams, if any: their figures, and `members`, a list of stars with their probability."""
 
 
 def search_batch(batch: Batch, *, backend: BackendName) -> Part:
     """Search a batch. A field that fails is recorded with its cause, and the others go on."""
     device = get_backend(backend)
     reuse_freed_memory()
-    stars = BatchStars(batch)
-    rows = field_rows(batch.fields, schema.FAILED)
-    readable = []
-    for number, needs in enumerate(batch.needs):
-        if causes := [stars.errors[piece] for piece in needs if piece in stars.errors]:
-            rows[number]["error"] = causes[0]
-        else:
-            readable.append(number)
-
-    found: list[Detection] = []
-    for launch in _launches(stars, batch.fields, readable, device.fields):
+    stars, rows = BatchStars(batch), field_rows(batch.fields, schema.FAILED)
+    clumps, segments = list[Listed](), list[Listed]()
+    for launch in _launches(stars, rows, device.fields):
         start = time.perf_counter()
-        outcomes = _search([each for _, each in launch], device)
+        outcomes = _search([each for _, each in launch], stars.field, device)
         seconds = (time.perf_counter() - start) / len(launch)
-        for (number, each), outcome in zip(launch, outcomes, strict=True):
-            row = rows[number]
+        for (row, each), outcome in zip(launch, outcomes, strict=True):
             row.update(n_stars=len(each), seconds=seconds, backend=device.name)
             if isinstance(outcome, Exception):
                 row["error"] = cause(outcome)
                 continue
             status = schema.EMPTY if each.is_empty else schema.OK
-            row.update(status=status, coverage=each.coverage, n_detections=len(outcome))
-            for detection in outcome:
-                detection.figures["field_id"] = batch.fields.field_id[number]
-                found.append(replace(detection, members=each.rows[detection.members]))
+            row.update(status=status, coverage=each.coverage, n_detections=len(outcome.clumps))
+            for kept, pairs in zip((clumps, segments), outcome, strict=True):
+                for fitted, found in pairs:
+                    found.figures["field_id"] = row["field_id"]
+                    kept.append((found, table_of(fitted).take(found.members)))
     return Part(
         pa.Table.from_pylist(rows, schema.FIELDS),
-        *detection_tables(found, stars.table, batch.settings.method),
+        *detection_tables(*_pooled(clumps), batch.settings.method),
         {name: dict(counts) for name, counts in stars.counts.items()},
+        _segment_table(segments) if segments else None,
     )
 
 
 def failed_part(fields: Centres, error: BaseException, method: str) -> Part:
     """The record of a batch whose task ended without a result."""
     rows = [row | {"error": cause(error)} for row in field_rows(fields, schema.FAILED)]
-    nobody = pa.table({"source_id": np.zeros(0, dtype=np.int64)})
-    return Part(pa.Table.from_pylist(rows, schema.FIELDS), *detection_tables([], nobody, method))
+    return Part(pa.Table.from_pylist(rows, schema.FIELDS), *detection_tables([], _NOBODY, method))
 
 
-def field_rows(fields: Centres, status: str) -> list[dict[str, object]]:
+def field_rows(fields: Centres, status: str) -> list[Row]:
     """A row of the field table for each field."""
     return [row | {"status": status} for row in pa.table(vars(fields)).to_pylist()]
 
 
 def _launches(
-    stars: BatchStars, centres: Centres, numbers: Sequence[int], size: int
-) -> Iterator[list[tuple[int, Field]]]:
+    stars: BatchStars, rows: Sequence[Row], size: int
+) -> Iterator[list[tuple[Row, Field]]]:
+    """The fields whose stars can be read, with their rows. The others' rows get the cause."""
     launch = []
-    for number in numbers:
-        launch.append((number, stars.field(centres.ra[number], centres.dec[number])))
+    for number, row in enumerate(rows):
+        try:
+            launch.append((row, stars.planned(number)))
+        except GaiaphaseError as error:
+            row["error"] = str(error)
         if len(launch) == size or sum(len(each) for _, each in launch) > STARS_PER_LAUNCH:
             yield launch
             launch = []
@@ -97,26 +101,48 @@ def _launches(
         yield launch
 
 
-def _search(fields: Sequence[Field], device: Backend) -> Sequence[list[Detection] | Exception]:
+def _search(
+    fields: Sequence[Field], cut_out: CutOut, device: Backend
+) -> Sequence[Findings | Exception]:
     try:
-        return search_fields(fields, device)
+        return search_tiles(fields, cut_out, device)
     except Exception as error:
         if len(fields) == 1:
             return [error]
-    return [outcome for each in fields for outcome in _search([each], device)]
+    return [outcome for each in fields for outcome in _search([each], cut_out, device)]
+
+
+def _pooled(listed: Sequence[Listed]) -> tuple[list[Detection], pa.Table]:
+    """All the members once, sorted by id, and the detections with rows of those as members."""
+    stars = pa.concat_tables([own for _, own in listed] or [_NOBODY], promote_options="default")
+    ids, first = np.unique(stars["source_id"].to_numpy(), return_index=True)
+    found = [
+        replace(each, members=ids.searchsorted(own["source_id"].to_numpy())) for each, own in listed
+    ]
+    return found, stars.take(first)
+
+
+def _segment_table(listed: Sequence[Listed]) -> pa.Table:
+    members = [own.append_column("probability", [each.probability]) for each, own in listed]
+    stars = pa.concat_tables(members, promote_options="default").to_struct_array().combine_chunks()
+    lists = pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, members)]), stars)
+    return pa.table(_figures([each for each, _ in listed], schema.SEGMENTS) | {"members": lists})
+
+
+def _figures(found: Sequence[Detection], figures: pa.Schema) -> dict[str, pa.Array]:
+    values = {name: [each.figures[name] for each in found] for name in figures.names}
+    return {f.name: pa.array(values[f.name], f.type, from_pandas=True) for f in figures}
 
 
 def detection_tables(
     found: Sequence[Detection], stars: pa.Table, method: str
 ) -> tuple[pa.Table, pa.Table]:
     """The `detections` and `stars` of a part, from detections whose members are rows of `stars`."""
-    figures = schema.figures(method)
     links, holder = link_groups([each.members for each in found], len(stars))
     group = components(links, len(found))
     is_member = holder >= 0
     place = (np.cumsum(is_member) - 1).astype(np.int32)
-    values = {name: [each.figures[name] for each in found] for name in figures.names}
-    columns = {f.name: pa.array(values[f.name], f.type, from_pandas=True) for f in figures}
+    columns = _figures(found, schema.figures(method))
     for name in schema.member_figures(method):
         columns[name] = pa.array([getattr(d, name) for d in found], pa.large_list(pa.float64()))
     members = pa.array([place[each.members] for each in found], pa.large_list(pa.int32()))

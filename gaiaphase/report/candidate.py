@@ -12,7 +12,7 @@ from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.detect.field import Field
 from gaiaphase.errors import InputError, warn
 from gaiaphase.lists.result import Lists
-from gaiaphase.pipeline.inputs import Inputs
+from gaiaphase.pipeline.inputs import Input, Inputs
 from gaiaphase.pipeline.loading import field_at
 from gaiaphase.report import style
 from gaiaphase.report.profile import draw_profile
@@ -59,7 +59,7 @@ def plot_candidate(
     row, field = lists.rows.slice(candidate_id - 1, 1).to_pylist()[0], None
     try:
         source = searched_input(lists.run, inputs)
-        field = field_at(source, row["ra"], row["dec"])
+        field = field_of(source, row)
     except InputError as error:
         if inputs is not None:
             raise
@@ -71,6 +71,11 @@ def plot_candidate(
         f"{row['name']}{known}", y=0.985, parse_math=False, usetex=False, color=style.INK
     )
     return figure
+
+
+def field_of(source: Input, row: Mapping[str, float]) -> Field:
+    """The field that is centred on a candidate, at its scale."""
+    return field_at(source, row["ra"], row["dec"], int(row.get("scale", 2)))
 
 
 def members_of(lists: Lists, ids: Ints) -> pa.Table:
@@ -102,7 +107,8 @@ def draw_candidate(
     inside = np.hypot(others["x"] / size[0], others["y"] / size[1]) < 1
     offsets = np.column_stack([others["pmra"], others["pmdec"]]) - centre
     comoving = np.linalg.norm(offsets / spread, axis=1) < 1
-    reach = float(np.clip(3 * size.max(), 0.15, HALF_WIDTH_DEG))
+    half_width = HALF_WIDTH_DEG * row.get("scale", 2) / 2
+    reach = float(np.clip(3 * size.max(), 0.15, half_width))
     reach = max(reach, 1.05 * np.abs([own["x"], own["y"]]).max(initial=0))
     limit = lists.run.settings.cuts.max_pm
 
@@ -121,7 +127,7 @@ def draw_candidate(
         )
         _colours(colour, own, others, inside, row.get("distance"))
         radii = np.hypot(own["x"], own["y"])
-        draw_profile(profile, radii, others["x"], others["y"], comoving, min(reach, HALF_WIDTH_DEG))
+        draw_profile(profile, radii, others["x"], others["y"], comoving, min(reach, half_width))
         titles = ("Sky", "Proper motion", "Colour and magnitude", "Radial profile")
         for axes, title in zip(figure.axes, titles, strict=True):
             axes.set_title(title)

@@ -16,13 +16,13 @@ from gaiaphase.lists.make import RunLike, held
 from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import KNOWN
 from gaiaphase.pipeline.inputs import Input, Inputs
-from gaiaphase.pipeline.loading import field_at
 from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.report import cards
-from gaiaphase.report.candidate import draw_candidate, members_of
+from gaiaphase.report.candidate import draw_candidate, field_of, members_of
 from gaiaphase.report.histogram import plot_significance
 from gaiaphase.report.run_data import current_lists, searched_input
 from gaiaphase.report.sky_map import plot_sky
+from gaiaphase.report.stream import stream_cards
 from gaiaphase.version import __version__
 
 MAX_TOP = 300
@@ -45,7 +45,8 @@ def write_report(
     run : Run or path
         Its lists are shown if they are of its present results; otherwise the default cuts.
     top : int
-        How many candidates get a figure: gold ones first, then clean ones, then the rest.
+        How many candidates get a figure: gold ones first, then clean ones, then the rest. As many
+        streams do.
     inputs : paths or tables, optional
         What the run searched, for the field stars. By default the local files that it recorded.
     members_only : bool
@@ -68,6 +69,7 @@ def write_report(
         leading = _leading(lists)[:top]
         members = members_of(lists, leading)
         sky, histogram = plot_sky(lists), plot_significance(lists)
+        streams = stream_cards(current, top)
     path, problems, source = current.path / "report" / "index.html", [], None
     with os_errors(path.parent, "cannot be used as a folder"):
         path.parent.mkdir(exist_ok=True)
@@ -101,6 +103,7 @@ def write_report(
         histogram=cards.data_url("image/png", histogram.png(130)),
         table=cards.candidate_table(lists),
         cards=shown,
+        streams=streams,
     )
     write_file(path, html)
     for text in (*lists.record["warnings"], *problems):
@@ -130,7 +133,7 @@ def _card(
     own = members.filter(pc.field("candidate_id") == candidate_id)
     try:
         if source is not None:
-            field = field_at(source, row["ra"], row["dec"])
+            field = field_of(source, row)
     except GaiaphaseError as error:
         problems.append(f"Only the members of candidate {candidate_id} are drawn. {error}")
     figure = draw_candidate(lists, candidate_id, own, field).png(130)

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from gaiaphase.arrays import Floats
 from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.joining import track
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.references.footprints import footprints
 from gaiaphase.report import style
@@ -117,6 +118,14 @@ def _objects(axes: Axes, lists: Lists, known: pa.Table, place: _Place, scale: fl
             where = place(floats(rows, "ra"), floats(rows, "dec"))
             label = f"{label} ({len(rows):,})"
             axes.scatter(*where, area, colour, marker=marker, lw=0, label=label, zorder=2)
+    for number, segment in enumerate(lists.run.arrow("streams").to_pylist()):
+        ridge = track(segment, np.linspace(-1 / 2, 1 / 2, 25))
+        x, y = place(ridge.ra, ridge.dec)
+        # The map's edge breaks a line that crosses it.
+        x = np.where(np.abs(np.diff(x, prepend=x[0])) > np.pi, np.nan, x)
+        axes.plot(
+            x, y, color=style.GOLD, lw=1.5 * scale, label=None if number else "stream", zorder=1
+        )
     for rows, label, marker in (
         (known.filter(dwarf), "known dwarf", "+"),
         (known.filter(~dwarf), "known cluster", "x"),

@@ -29,12 +29,21 @@ def sky_axes(ra: ArrayLike, dec: ArrayLike) -> Floats:
     )
 
 
+def great_circle(ra: float, dec: float, position_angle: float) -> Floats:
+    """Rows: the axes of a frame whose equator leaves its origin, here, at this position angle."""
+    (east, north, middle), angle = sky_axes(ra, dec), np.radians(position_angle)
+    sin, cos = np.sin(angle), np.cos(angle)
+    return np.array([middle, sin * east + cos * north, sin * north - cos * east])
+
+
 def galactic(ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
     """Galactic longitude and latitude."""
     return angles((unit_vectors(ra, dec)[..., None, :] * GALACTIC_AXES).sum(axis=-1))
 
 
-def axis_turn(ra: Floats, dec: Floats, centre_ra: float, centre_dec: float) -> Floats:
+def axis_turn(
+    ra: Floats, dec: Floats, centre_ra: float | Floats, centre_dec: float | Floats
+) -> Floats:
     """The angle θ, in radians, from a field's x axis to the local east, towards y.
 
         tan(θ/2) = tan(Δα/2) sin((δ + δ₀)/2) / cos((δ − δ₀)/2)
@@ -57,3 +66,15 @@ def turned_covariance(covariance: Floats, angle: Floats) -> Floats:
     xx, xy, yy = covariance
     stretch, shear = turned(np.array([(xx - yy) / 2, xy]), 2 * angle)
     return np.array([(xx + yy) / 2 + stretch, shear, (xx + yy) / 2 - stretch])
+
+
+def motion_difference(
+    ra: Floats,
+    dec: Floats,
+    motion: Floats,
+    other_ra: float | Floats,
+    other_dec: float | Floats,
+    other: Floats,
+) -> Floats:
+    """The length of the difference of (2, ...) motions at two places, also where north turns."""
+    return np.asarray(np.hypot(*turned(motion, axis_turn(ra, dec, other_ra, other_dec)) - other))

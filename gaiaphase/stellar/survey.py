@@ -26,6 +26,11 @@ class Survey(Release):
         dr3 = np.sqrt(40 + 800 * z + 30 * z**2) / 1000 * np.interp(g, *_CORRECTION)
         return np.asarray(np.sqrt((self.parallax_scale * dr3) ** 2 + self.parallax_floor**2))
 
+    def magnitude_at(self, parallax_error: Floats) -> Floats:
+        """The inverse of `parallax_error`, over the range of G in which that rises."""
+        known = np.linspace(13, 21.5, 86)
+        return np.asarray(np.interp(parallax_error, self.parallax_error(known), known))
+
     def error_factors(self, direction: Floats) -> Floats:
         """What turns `parallax_error` into the local errors of parallax, pmra and pmdec.
 

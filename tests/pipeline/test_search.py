@@ -109,7 +109,7 @@ def test_the_run_folder_holds_what_it_promises(run, stars):
         assert list(saved["name"]) == list(candidates["name"])
         assert list(saved["sigma_w"]) == list(candidates["sigma_w"])
     record = json.loads((run.path / "run.json").read_text())
-    assert (record["format_version"], record["rows"]["rows"]) == (2, len(stars))
+    assert (record["format_version"], record["rows"]["rows"]) == (3, len(stars))
     assert record["settings"]["filter"]["bins"] == 96
     assert set(run.fields["status"]) <= {"ok", "empty"}
 
@@ -240,15 +240,15 @@ def test_shards_together_equal_one_run(tmp_path, run, stars, numbers):
 def test_a_failing_field_is_retried_recorded_and_done_on_resuming(
     tmp_path, run, stars, monkeypatch
 ):
-    victim, tries, real = run.fields[np.argmax(run.fields["n_stars"])], [], work.search_fields
+    victim, tries, real = run.fields[np.argmax(run.fields["n_stars"])], [], work.search_tiles
 
-    def flaky(fields, backend):
+    def flaky(fields, *rest):
         if fields[0].ra == victim["ra"]:
             tries.append(1)
             raise MemoryError("out of\nmemory")
-        return real(fields, backend)
+        return real(fields, *rest)
 
-    monkeypatch.setattr(work, "search_fields", flaky)
+    monkeypatch.setattr(work, "search_tiles", flaky)
     with pytest.warns(GaiaphaseWarning, match="incomplete.* 1 failed"):
         broken = search(stars, tmp_path)
     [failed] = broken.fields[broken.fields["status"] == "failed"]
@@ -259,7 +259,7 @@ def test_a_failing_field_is_retried_recorded_and_done_on_resuming(
     assert len(tries) == 2 and not broken.complete
 
     searched = []
-    monkeypatch.setattr(work, "search_fields", lambda *a: searched.extend(a[0]) or real(*a))
+    monkeypatch.setattr(work, "search_tiles", lambda *a: searched.extend(a[0]) or real(*a))
     same_results(run, search(stars, tmp_path))
     assert [field.ra for field in searched] == [victim["ra"]]
 
@@ -328,7 +328,7 @@ def test_a_position_that_the_latitude_cuts_is_said_to_be(stars, radius):
 
 
 def test_n_false_is_the_poisson_mean_over_the_searched_fields():
-    sky = gaiaphase.draw_field(30, -20, 2000, np.random.default_rng(1))
+    sky = plain_sky(30, -20, 2.5)
     found = search(sky, method="likelihood", settings={"likelihood": {"max_p_field": 1}})
     searched = np.count_nonzero(found.fields["status"] == "ok")
     assert 1 < searched < len(found.fields) and found.candidates["p_field"].max() > 0.05

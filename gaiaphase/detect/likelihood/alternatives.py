@@ -72,7 +72,8 @@ def _best_alternative(
 
     A kind k has the odds profile × kᵢ / (⟨k⟩ Σᵢ). Two amplitudes are bounded. Quasars cluster
     weakly, so a rich clump near zero motion, such as Draco, cannot be put down to them. And a
-    window brings out only so many stars: the fewer, the less dust there is to be thin.
+    window brings out only so many stars: the fewer, the less dust there is to be thin. Both bounds
+    are lower in a wide field, whose clumps average over more sky.
     """
     background, field = pairs.background, pairs.background.field
     density = field.grid.at_stars(background.density)[near]
@@ -99,7 +100,7 @@ def _best_alternative(
     for width in c.ALTERNATIVE_WIDTHS:
         area = np.pi * (width * clump.radius.item()) ** 2
         profile = not_uniform / (area * (1 + square / width**2) ** 2)
-        usual = np.median(density) * area
+        usual = np.median(density) * area / field.zoom
         offsets = width * clump.quantiles(pairs.points).reshape(2, -1)
         seen = (np.hypot(*offsets) < pairs.radius) * field.grid.covers(*(offsets + clump.position))
         fraction, most = max(float(seen.mean()), c.MIN_FRACTION), np.full(len(odds), np.inf)

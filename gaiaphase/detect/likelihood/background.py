@@ -1,6 +1,6 @@
 """The field without the dwarf, fitted to weighted stars.
 
-    b = Σ(x, y) × b(G, colour) × b(μ, ϖ, flags | G, colour)
+    b = Σ(x, y | G) × b(G, colour) × b(μ, ϖ, flags | G, colour)
 
 The factors come from `sky_grid`, `photometry` and `mixture`. As in Pace & Li 2019, all are learnt
 from the field's own stars.
@@ -11,13 +11,15 @@ from typing import Self
 
 import numpy as np
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.gaussians import diagonal, widened
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.data import prepare
 from gaiaphase.detect.likelihood.dust import deredden
-from gaiaphase.detect.likelihood.mixture import FieldMixture
+from gaiaphase.detect.likelihood.mixture import FieldMixture, hats
 from gaiaphase.detect.likelihood.photometry import Diagram, Templates
+from gaiaphase.detect.likelihood.signal import MotionKernel
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.motion import solar_reflex
@@ -33,17 +35,24 @@ class PreparedField:
     reflex
         The motion, in mas/yr, of something at rest in the Galaxy 1 kpc away.
     searched
-        How far from the middle clumps are looked for, in degrees.
+        How far from the middle clumps are looked for.
+    scale, zoom
+        Its width in degrees, and the degrees in a unit of position.
+    usual_radius
+        The middle of the prior on a clump's radius.
     """
 
     def __init__(self, field: Field) -> None:
         stars = prepare(field)
         self.grid = SkyGrid.around(stars.position)
         self.density = self.grid.density(np.ones(len(stars)))
-        self.stars, self.reddening = deredden(stars, self.grid, self.density)
+        dereddened = deredden(stars, self.grid, self.density, wide=field.zoom > 1)
+        self.stars, self.grid, self.reddening = dereddened
         self.diagram, self.max_pm = Diagram(self.stars, self.reddening), field.settings.cuts.max_pm
         self.reflex = np.array(solar_reflex(field.ra, field.dec, 1.0))
         self.searched = field.searched_half_width * HALF_WIDTH_DEG
+        self.scale, self.zoom = field.scale, field.zoom
+        self.usual_radius = c.RADIUS if field.zoom == 1 else c.WIDE_RADIUS
 
 
 @dataclass(frozen=True)
@@ -73,13 +82,64 @@ class Background:
     ) -> Self:
         """Fit it; from an earlier mixture, or with a given map, if there is one."""
         stars, steps = field.stars, c.LATER_STEPS if start else c.FIRST_STEPS
-        start = start or FieldMixture.start(stars, weights, field.max_pm)
+        start = start or FieldMixture.start(stars, weights, field.max_pm, tilted=field.zoom > 1)
         mixture, templates = start.fitted(stars, weights, steps), field.diagram.templates(weights)
-        density = field.grid.density(weights) if density is None else density
-        odds = mixture.odds(stars) * unclaimed / field.grid.at_stars(density)
+        if density is None:
+            local = _by_magnitude(field, weights, density := field.grid.density(weights))
+        else:
+            local = field.grid.at_stars(density)
+        odds = mixture.odds(stars) * unclaimed / local
         return cls(field, mixture, density, templates, weights, unclaimed, odds)
+
+    @property
+    def unexplained(self) -> Floats:
+        """1 − p, for the clump that is being fitted."""
+        return np.minimum(self.weights / np.maximum(self.unclaimed, 1e-9), 1)
+
+    def comoving(self, motion: Floats, variance: float) -> tuple[Ints, Floats]:
+        """The stars that may share a motion, and their u/b without profile and template."""
+        stars = self.field.stars
+        offset = stars.motion - motion
+        square = offset**2 / (diagonal(stars.covariance) + variance + c.MOTION_MARGIN)
+        near = np.flatnonzero(square.sum(axis=0) < c.MOTION_CHI2)
+        covariance = widened(stars.covariance[:, near], 1, variance)
+        mean = np.broadcast_to(motion, offset.shape)[:, near]
+        kernel = MotionKernel(covariance, mean, self.field.max_pm, self.odds[near])
+        return near, kernel.at(offset[:, near])[0]
+
+    def normalised(self, motion: Floats, variance: float) -> Self:
+        """The same for clumps of one motion, with each template's ratio divided by Z:
+
+            Z = Σᵢ (1 − pᵢ) (u/b)ᵢ / area       u/b without the profile
+
+        Z is 1 if b is right. A wide field has the stars to measure it, and needs to: an error of a
+        tenth in b outweighs a faint dwarf there. With Z, an even field gives no signal, whatever b.
+        Z is held at 1 or more, since the sum falls short where the field has no star at all.
+        """
+        field, templates = self.field, self.templates
+        if field.zoom == 1:
+            return self
+        near, moving = self.comoving(motion, variance)
+        moving *= self.unexplained[near]
+        sums = np.bincount(templates.cells[near], moving, len(templates.ratio)).astype(np.float32)
+        scale = np.maximum(sums @ templates.ratio / np.float32(field.grid.area()), 1)
+        ratio = np.asarray(templates.ratio / scale, dtype=np.float32)
+        return replace(self, templates=replace(templates, ratio=ratio))
 
     def with_object(self, probability: Floats) -> Self:
         """The same, with one more object: b ← b / (1 − p) at each star."""
         left = 1 - probability
         return replace(self, unclaimed=self.unclaimed * left, odds=self.odds * left)
+
+
+def _by_magnitude(field: PreparedField, weights: Floats, density: Floats) -> Floats:
+    """Σ at each star, from a map of the stars about as bright, over their share of all.
+
+    Dust and shallow scans take the faint stars from a place, and leave the bright ones.
+    """
+    grid, magnitude, local = field.grid, field.stars.magnitude, np.zeros(len(weights))
+    total = np.vdot(density, grid.covered)
+    for own in hats(magnitude, np.unique(np.quantile(magnitude, c.DEPTH_NODES))):
+        alike = grid.density(own * weights, like=density)
+        local += own * grid.at_stars(alike) * (total / np.vdot(alike, grid.covered))
+    return local

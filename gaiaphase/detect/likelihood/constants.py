@@ -11,7 +11,7 @@ from typing import Final
 
 import numpy as np
 
-MODEL: Final = 1
+MODEL: Final = 2
 """Derived: the version of the likelihood, which runs and calibrations record."""
 
 # data
@@ -24,8 +24,6 @@ USUAL_PARALLAX_ERROR = 0.3
 """Derived, mas: that of DR3 near G = 19.5, for a table whose errors are all zero."""
 GUESSED_ERRORS = 1.1
 """Tuned: widens motion errors that are guessed from parallax errors."""
-GUESSED_MAGNITUDES = np.linspace(13, 21.5, 86)
-"""Derived: the range of G over which the parallax error rises, and so gives G."""
 MAX_ERROR, MAX_CORRELATION, MAX_EBV, COLOUR_RANGE, MAGNITUDE_RANGE = 1e3, 0.95, 3, (-5, 10), (0, 25)
 """Derived: limits, beyond any real star, that keep a corrupt value from overflowing."""
 SHORT_TAIL = 0.75
@@ -41,6 +39,11 @@ EXCESS_ERRORS = 2
 """Tuned: colour errors that are added to that limit, to spare faint stars."""
 GIANT_COLOUR = 0.9
 """Derived: BP−RP of a dwarf's typical giant, at which the extinction law is taken."""
+
+# background
+
+DEPTH_NODES = (0.05, 0.3, 0.65, 0.95)
+"""Tuned: the quantiles of G between which the map is interpolated."""
 
 # sky_grid
 
@@ -71,6 +74,10 @@ PATCH_STARS, MIN_PATCHES = 300, 3
 COLOUR_CLIP, MAGNITUDE_CLIP, MIN_UNCLIPPED = 0.25, 1.0, 0.2
 """Tuned: Huber's limits on a star's residual, in mag, and the least share taken to be inside
 them."""
+WIDE_DUST_PASSES = 4
+"""Tuned: across a wide field the reddening changes by more than those limits let one pass find."""
+MAX_LOCAL_REDDENING = 0.25
+"""Tuned, mag of BP−RP: a wide field leaves out places that are so much redder than its median."""
 MAD_TO_SIGMA = 1.48
 """Derived: a Gaussian's standard deviation over its median absolute deviation."""
 MAP_NOISE_FACTOR, MAX_BLUEING = 2, 2.5
@@ -118,6 +125,8 @@ PRIOR_COMPONENT, PRIOR_NODE, PRIOR_MOMENTS, PRIOR_PARALLAX, PRIOR_FLAGS = 0.5, 4
 """Tuned: pseudo-counts, in stars, that steady each update of the mixture."""
 TAIL_OVERALL, TAIL_LOCAL = 0.01, 0.005
 """Tuned: shares that are always given to the flat tail, in the whole field and at each node."""
+PRIOR_TILT, MAX_TILT_STEP = 10, 0.5
+"""Tuned: information that holds a component's tilt at zero, and the most that one step adds."""
 MIN_STAR_WEIGHT = 1e-4
 """Tuned: a star's least weight in the mixture."""
 MEMBER_FLAG_RATES = np.array([0.1, 0.3])
@@ -188,8 +197,10 @@ START_RICHNESS = 10
 
 RADIUS, RADIUS_SPREAD = 3.5 / 60, 0.9
 """Tuned: the median half-light radius in degrees, and the spread of its logarithm."""
+WIDE_RADIUS = 0.15
+"""Tuned: the median in a wide field. That is 36′ at a scale of 8°, and 1.5° at 20°."""
 MIN_RADIUS, MAX_RADIUS = 0.2 / 60, 40 / 60
-"""Tuned, degrees: its bounds. Anything wider cannot be told from a gradient across the field."""
+"""Tuned: its bounds. Anything wider cannot be told from a gradient across the field."""
 ORBITS = ((0.9, 140.0), (0.08, 280.0))
 """Tuned: shares of the satellites, and their velocity dispersion on each axis in km/s."""
 FEW_STARS, FEW_STARS_POWER = 5.0, 3
@@ -247,6 +258,8 @@ SEED_ERROR_SCALE, SPACING_VARIANCE = 1.15, 10
 """Tuned: a factor on a star's variances for its tails, and spacing² over the variance added."""
 CONTRAST, MIN_CONTRAST = 18.0, 0.15
 """Tuned: a barely detectable dwarf's central density, over the root of the field's and over it."""
+WIDE_CONTRAST = 0.3
+"""Tuned: a factor on that in a wide field, whose dwarfs fill more of it."""
 MIN_SEED_ODDS = 0.1
 """Tuned: stars whose odds never reach this are left out, to save time."""
 PRIOR_WEIGHT, SCALE_BONUS = 0.22, 0.55
@@ -277,6 +290,43 @@ WIDE, WIDE_TS_PER_STAR, AT_BOUND = 0.25, 0.1, 0.95
 `MAX_RADIUS`."""
 SEGREGATION = 4.0
 """Tuned: the significance with which a rich, weak clump must be purer inside than outside."""
+UNEVENNESS, UNEVEN_RADIUS = 0.15, 0.7
+"""Tuned: the share by which the background under a clump of so many degrees may be wrong."""
+SCATTER_FACTOR, SCATTER_CELLS = 3.0, (4, 16)
+"""Tuned: or by so many times its scatter, in squares of from so few to so many cells a side."""
+HOPELESS_TS = 10.0
+"""Tuned: a wide clump that keeps less ts than this is refitted no further."""
+
+# bands
+
+BAND_RATIO, MIN_BAND_LENGTH, BAND_WIDTHS = 6, 0.35, (0.02, 1.0)
+"""Tuned: a band's σ along it is at least so many times that across, and this; the bounds of σ."""
+BAND_GRADIENT, MAX_BAND_DISPERSION = 0.25, 0.6
+"""Tuned: the prior's spread of the change of motion, in mas/yr a degree; a bound, in mas/yr."""
+BAND_POINTS, BAND_REACH = 1597, 4
+"""Derived: a Fibonacci number of points sample a band, out to this many σ."""
+BAND_STEADY, BAND_DAMPING, BAND_SETTLED = 0.1, 0.5, 0.05
+"""Tuned: the share of the complete information that is added, a constant; the last gain in ln L."""
+MAX_BAND_STEPS = np.array([1, 1.5, 3, 1, 1.5, 0.4, 1, 1])
+"""Tuned: the largest step in each of a band's parameters."""
+
+# streams
+
+STRIP_ANGLES, STRIP_STEP, STRIP_BINS, STRIP_HALVES = 36, 0.02, 48, (1, 2, 4, 8, 16, 32)
+"""Tuned: the strips' directions; the step across them, steps on each side, half-widths in steps."""
+STRIP_SIGMA, MAX_STRIP_GAP = 3.3, 0.3
+"""Tuned: a band is fitted if a strip stands out by so much, beyond a core of at most this
+radius."""
+BAND_STEPS, BAND_REFITS = 15, 2
+"""Tuned: the most steps in a fit of a band, and the turns of background and band."""
+BAND_PENALTY = (0.01, 15.0)
+"""Tuned: a band must add this share of the clump's ts, plus this, to ln L."""
+BAND_MARGIN = 5.0
+"""Tuned: what a band's further parameters gain in ln L on a dwarf, by chance."""
+CORE_CONTRAST = 6.0
+"""Tuned: a dwarf in a band is at least so many times as dense."""
+BAND_UNEVENNESS = 0.25
+"""Tuned: as `UNEVENNESS`. Dust and Gaia's scans draw bands of their own."""
 
 # alternatives
 
@@ -318,8 +368,12 @@ FRAGMENT_MOTION, FRAGMENT_ERRORS = 0.15, 3.5
 """Tuned: a fragment moves with its host, to this many mas/yr plus this many errors."""
 FRAGMENT_RADII, FRAGMENT_CONTRAST = 2, 10.0
 """Tuned: and lies within so many of its half-light radii, or is under so many times as dense."""
+KNOT_MOTION = 0.5
+"""Tuned: a knot of a band moves with it to this many mas/yr, plus the band's dispersion."""
 MIN_PROBABILITY = 1e-3
 """Derived: an object forgets stars below a tenth of the least `min_probability` allowed."""
+WIDE_RADII = (0.08, 0.55)
+"""Tuned: the major axes that a wide field lists: 19′ to 2.2° at 8°, and 48′ to 5.5° at 20°."""
 
 # uncertainties
 
@@ -341,6 +395,17 @@ FILLING_TAIL = (-20.0, 11.0)
 
 # search
 
+CENTRING, CENTRED = 512, 0.15
+"""Tuned: a last fit's field lies on a HEALPix grid of about this nside over the zoom, and serves
+the clumps within this much of its middle."""
+MAX_LOPSIDED = 0.3
+"""Tuned: the middle of what the input covers of a wide dwarf lies within so many of its radii."""
+MATCH_RADII, MATCH_MOTION = (1.5, 0.03), 0.5
+"""Tuned: a last fit is of the same clump within so many radii plus this much, and mas/yr."""
+STREAM_TS, MAX_STREAM_WIDTH = 60.0, 0.2
+"""Tuned: a band is listed as a stream from this ts, and up to this σ."""
+STREAM_SIDE, MIN_STREAM_LENGTH = 2, 0.5
+"""Tuned: and if the input covers its middle to this many σ on both sides, and it is so long."""
 EXTENT, SOLE_OWNER = 3.0, 2 / 3
 """Derived: so many half-light radii hold 90% of the stars; a member's odds of this object are
 2:1."""

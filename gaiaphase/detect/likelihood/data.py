@@ -1,7 +1,7 @@
 """A field's stars as the fit takes them: in a fixed order, in the field's axes, with no gaps."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -40,7 +40,7 @@ class Stars:
     order: Ints
     """Where each star stands in the field."""
     position: Floats
-    """(2, N): x and y, in degrees."""
+    """(2, N): x and y, from −1 to 1 across the field: degrees, in a 2° one."""
     motion: Floats
     """(2, N): along x and y, in mas/yr."""
     covariance: Floats
@@ -52,6 +52,8 @@ class Stars:
     """G, or where there is none the G that the parallax error suggests."""
     colour: Floats
     """BP-RP, less the reddening if that is given; NaN if missing or blended."""
+    above_median: Floats
+    """By how much that reddening exceeded the field's median."""
     flags: Bools
     ebv: float | None
     """The median E(B-V), if the stars have one."""
@@ -62,6 +64,11 @@ class Stars:
 
     def __len__(self) -> int:
         return len(self.order)
+
+    def chosen(self, index: Ints) -> "Stars":
+        """Some of them."""
+        arrays = {k: v[..., index] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
 
     @property
     def columns(self) -> str:
@@ -95,8 +102,7 @@ def prepare(field: Field) -> Stars:
     error[np.isnan(error)] = _median(error, c.USUAL_PARALLAX_ERROR)
     limit = np.minimum(cuts.parallax_sigma * error, _earlier_cut(parallax))
 
-    g, known = column("phot_g_mean_mag"), c.GUESSED_MAGNITUDES
-    guess = np.interp(error / parallax_factor, gaia.parallax_error(known), known)
+    g, guess = column("phot_g_mean_mag"), gaia.magnitude_at(error / parallax_factor)
     magnitude = np.clip(np.where(np.isnan(g), guess + _median(g - guess, 0), g), *c.MAGNITUDE_RANGE)
 
     east, north = _usable(column("pmra_error")), _usable(column("pmdec_error"))
@@ -112,9 +118,13 @@ def prepare(field: Field) -> Stars:
     clean = base + slope * colour**2 + c.EXCESS_ERRORS * colour_error(magnitude)
     blended = column("phot_bp_rp_excess_factor") > clean
     colour[blended] = np.nan
+    redder = np.zeros(len(order))
     if has_ebv := _mostly(ebv := column("ebv")):
         ebv = np.clip(np.where(np.isnan(ebv), _median(ebv, 0), ebv), 0, c.MAX_EBV)
-        colour -= extinction(c.GIANT_COLOUR, ebv)[1]
+        dimming, redder = extinction(c.GIANT_COLOUR, ebv)
+        colour -= redder
+        if field.zoom > 1:
+            magnitude -= dimming - np.median(dimming)
     extragalactic = (column("in_qso_candidates") > 0) | (column("in_galaxy_candidates") > 0)
     noisy = column("astrometric_excess_noise") > np.maximum(c.NOISE_ERRORS * error, c.NOISE_FLOOR)
 
@@ -130,6 +140,7 @@ def prepare(field: Field) -> Stars:
         parallax_limit=limit / error,
         magnitude=magnitude,
         colour=colour,
+        above_median=redder - np.median(redder),
         flags=np.array([extragalactic, blended | noisy | (column("ruwe") > c.MAX_RUWE)]),
         ebv=float(np.median(ebv)) if has_ebv else None,
         has_errors=has_errors,

@@ -4,11 +4,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.data import Stars
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
+from gaiaphase.stellar.extinction import extinction
 
 
 class Reddening(NamedTuple):
@@ -19,10 +21,14 @@ class Reddening(NamedTuple):
     """How much that may change from place to place."""
 
 
-def deredden(stars: Stars, grid: SkyGrid, density: Floats) -> tuple[Stars, Reddening]:
+def deredden(
+    stars: Stars, grid: SkyGrid, density: Floats, *, wide: bool
+) -> tuple[Stars, SkyGrid, Reddening]:
     """The stars with the differential reddening taken out, and what remains.
 
     Without E(B-V), the mean is how far the blue edge of the field's turn-off stars has moved.
+    In a `wide` field the differential extinction is taken out of G too, and dust clouds become gaps
+    in the grid: too few stars shine through them to measure it.
     """
     ordinary = _field_stars(stars, grid, density)
     if not stars.has_g:
@@ -30,15 +36,36 @@ def deredden(stars: Stars, grid: SkyGrid, density: Floats) -> tuple[Stars, Redde
         pattern, _ = _local_offsets(stars.magnitude, c.MAGNITUDE_CLIP, grid, ordinary)
         stars = replace(stars, magnitude=stars.magnitude - pattern)
     known = ordinary[~np.isnan(stars.colour[ordinary])]
-    offsets, spread = _local_offsets(stars.colour, c.COLOUR_CLIP, grid, known)
-    stars, patchiness = replace(stars, colour=stars.colour - offsets), c.PATCHINESS_OF_MAP * spread
+    total, spreads = np.zeros(len(stars)), list[float]()
+    for _ in range(c.WIDE_DUST_PASSES if wide else 1):
+        offsets, spread = _local_offsets(stars.colour - total, c.COLOUR_CLIP, grid, known)
+        total, spreads = total + offsets, [*spreads, spread]
+        if not spread:
+            break
+    magnitude, (dimming, redder) = stars.magnitude, extinction(c.GIANT_COLOUR, 1.0)
+    if wide:
+        magnitude = magnitude - total * dimming / redder
+    stars = replace(stars, colour=stars.colour - total, magnitude=magnitude)
+    patchiness = c.PATCHINESS_OF_MAP * max(spreads)
+    reddening = _remaining(stars, known, patchiness)
+    if not wide:
+        return stars, grid, reddening
+    local = grid.histogram(total + stars.above_median) / np.maximum(grid.histogram(None), 1)
+    clear = ~maximum_filter(local > c.MAX_LOCAL_REDDENING, 3)
+    if 2 * len(kept := np.flatnonzero(clear.ravel()[grid.cells])) < len(stars):
+        return stars, grid, reddening
+    grid = replace(grid, cells=grid.cells[kept], covered=grid.covered * clear)
+    return stars.chosen(kept), grid, reddening
+
+
+def _remaining(stars: Stars, known: Ints, patchiness: float) -> Reddening:
     if stars.ebv is not None:
-        return stars, Reddening(0.0, max(c.PATCHINESS_OF_EBV * stars.ebv, patchiness))
+        return Reddening(0.0, max(c.PATCHINESS_OF_EBV * stars.ebv, patchiness))
     mean, magnitude = c.MIN_REDDENING, stars.magnitude[known]
     if len(known) >= c.MIN_COLOURS:
         brighter = known[magnitude <= np.quantile(magnitude, c.BRIGHTER_SHARE)]
         mean = max(float(np.quantile(stars.colour[brighter], 1 / 4)) - c.BLUE_QUARTILE, mean)
-    return stars, Reddening(mean, max(c.PATCHINESS_OF_SHIFT * mean, patchiness))
+    return Reddening(mean, max(c.PATCHINESS_OF_SHIFT * mean, patchiness))
 
 
 def _field_stars(stars: Stars, grid: SkyGrid, density: Floats) -> Ints:

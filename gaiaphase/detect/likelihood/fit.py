@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import priors
 from gaiaphase.detect.likelihood.background import Background
+from gaiaphase.detect.likelihood.photometry import Templates
 from gaiaphase.detect.likelihood.signal import Clumps, plummer_term
 from gaiaphase.detect.likelihood.terms import Pairs, Terms
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
@@ -56,19 +57,25 @@ def template_chances(pairs: Pairs, clumps: Clumps, terms: Terms) -> tuple[Floats
     field, motion = pairs.background.field, clumps.motion[:, :, None]
     moving = priors.motion_prior(field, motion, variance[:, None], templates.modulus)
     prior = np.log(moving * templates.prior)
-    odds /= ratio
+    owner = np.repeat(np.arange(len(clumps)), pairs.sizes)
+    return prior, template_posterior(templates, prior, pairs.cells, odds / ratio, owner)
+
+
+def template_posterior(
+    templates: Templates, prior: Floats, cells: Ints, odds: Floats, owner: Ints
+) -> Floats:
+    """The same, from each star's cell, its odds without a template, and its row of `prior`."""
     # Stars that no template could make members add the same to each, near enough.
-    useful = np.flatnonzero(odds > c.NEGLIGIBLE_ODDS)
-    owner, posterior = np.repeat(np.arange(len(clumps)), pairs.sizes), prior.copy()
+    useful, posterior = np.flatnonzero(odds > c.NEGLIGIBLE_ODDS), prior.copy()
     for start in range(0, len(useful), _STARS_AT_ONCE):
         chosen = useful[start : start + _STARS_AT_ONCE]
-        gains = templates.ratio[pairs.cells[chosen]]
+        gains = templates.ratio[cells[chosen]]
         gains *= odds[chosen, None].astype(np.float32)
         gains += 1
-        belongs = (owner[chosen] == np.arange(len(clumps))[:, None]).astype(np.float32)
+        belongs = (owner[chosen] == np.arange(len(prior))[:, None]).astype(np.float32)
         posterior += belongs @ np.log(gains, out=gains)
     posterior -= posterior.max(axis=1, keepdims=True)
-    return prior, posterior - np.log(np.exp(np.maximum(posterior, -100)).sum(axis=1, keepdims=True))
+    return np.asarray(posterior - np.log(np.exp(np.maximum(posterior, -100)).sum(axis=1))[:, None])
 
 
 def amplitudes(
@@ -105,7 +112,7 @@ def log_volume(pairs: Pairs, clumps: Clumps, odds: Floats, fraction: Floats) -> 
     return np.asarray(
         np.log(clumps.radius**2 / information)
         - 0.5 * np.log(((uu + 1) * (vv + 1) - uv * uv) * information * (stars + 1))
-        + priors.log_radius_prior(clumps.radius)
+        + priors.log_radius_prior(pairs.background.field, clumps.radius)
         + priors.log_richness_prior(clumps.richness * fraction)
         + priors.log_fraction_prior(fraction)
         + clumps.template_volume
@@ -155,7 +162,9 @@ def _step(pairs: Pairs, clumps: Clumps, terms: Terms) -> Clumps:
     position = np.clip(clumps.position + shift, -HALF_WIDTH_DEG, HALF_WIDTH_DEG)
 
     prior = c.RADIUS_SPREAD**-2
-    slope = 2 * stars - 4 * weight - prior * np.log(clumps.radius / c.RADIUS)
+    slope = (
+        2 * stars - 4 * weight - prior * np.log(clumps.radius / pairs.background.field.usual_radius)
+    )
     growth = slope / (c.PLUMMER_INFORMATION * stars / boost + prior)
     radius = clumps.radius * np.exp(np.clip(growth, -c.MAX_GROWTH, c.MAX_GROWTH))
     radius = np.clip(radius, c.MIN_RADIUS, c.MAX_RADIUS)

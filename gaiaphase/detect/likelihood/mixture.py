@@ -7,6 +7,9 @@
     qₖⱼ   the rate of flag j
     wₖ    linear between the nodes of a coarse colour-magnitude grid
 
+Across a wide field the disc gives way to the halo, so there wₖ has a factor exp(tₖ · position), the
+*tilt*, and the weights are normalised again at each star.
+
 The logarithm of each factor is linear in a star's *features*, so that all components at all stars
 are one product of matrices. The fit is by expectation-maximisation (Dempster, Laird & Rubin 1977).
 """
@@ -41,6 +44,7 @@ class Sample(NamedTuple):
     """The density of a star's motion if it is a quasar."""
     nodes: Singles
     """Each star's share in each node."""
+    position: Singles
 
 
 @dataclass(frozen=True)
@@ -60,11 +64,13 @@ class FieldMixture:
     """(2, K): q."""
     weights: Floats
     """(K, nodes): w."""
+    tilt: Floats | None
+    """(K, 2): t."""
     everyone: Sample | None = None
     """Kept from one fit to the next, unless the field is large."""
 
     @classmethod
-    def start(cls, stars: Stars, weights: Floats, max_pm: float) -> Self:
+    def start(cls, stars: Stars, weights: Floats, max_pm: float, *, tilted: bool) -> Self:
         """A first guess: Gaussians on a spiral round the mean motion."""
         count = int(np.clip(np.log2(weights.sum() / c.STARS_PER_GAUSSIAN + 1), 1, c.MAX_GAUSSIANS))
         motion, steps = stars.motion / max_pm, np.arange(count)
@@ -84,7 +90,8 @@ class FieldMixture:
         shares = np.repeat(shares[:, None], len(magnitudes) * (len(colours) + 1), axis=1)
         gaussians = _bounded(mean, np.array([uu, 0 * uu, vv]))
         parallax = np.array([0, near, *nearer * radius])
-        guess = cls(max_pm, magnitudes, colours, *gaussians, parallax, rates, shares)
+        tilt = np.zeros((len(shares), 2)) if tilted else None
+        guess = cls(max_pm, magnitudes, colours, *gaussians, parallax, rates, shares, tilt)
         if len(stars) >= _STARS_AT_ONCE:
             return guess
         return replace(guess, everyone=guess._sample(stars, np.arange(len(stars))))
@@ -106,8 +113,8 @@ class FieldMixture:
         rates = np.maximum(stars.flags.mean(axis=1) * c.MEMBER_FLAG_RATES, 1e-5)
         [own], logs, parts = _parallax_and_flags(np.zeros(1), rates[:, None]), self._logs, []
         for chunk in np.array_split(np.arange(len(stars)), len(stars) // _STARS_AT_ONCE + 1):
-            features, at_rest, nodes = self._sample(stars, chunk)
-            rest = np.exp(logs[:, NOT_MOTION] @ features[NOT_MOTION]) * self._weights_at(nodes)
+            features, at_rest, *_ = sample = self._sample(stars, chunk)
+            rest = np.exp(logs[:, NOT_MOTION] @ features[NOT_MOTION]) * self._weights_at(sample)[0]
             moving = _densities(logs[:, MOTION_POWERS], features[MOTION_POWERS], at_rest)
             dwarf = (1 - c.ASTROMETRIC_OUTLIERS) * np.exp(own @ features[NOT_MOTION])
             dwarf = dwarf + c.ASTROMETRIC_OUTLIERS * rest.sum(axis=0)
@@ -116,8 +123,8 @@ class FieldMixture:
 
     def responsibilities(self, stars: Stars, chosen: Ints) -> Floats:
         """(K, chosen): the chance that each of these stars belongs to each component."""
-        features, at_rest, nodes = self._sample(stars, chosen)
-        joint = _densities(self._logs, features, at_rest) * self._weights_at(nodes)
+        features, at_rest, *_ = sample = self._sample(stars, chosen)
+        joint = _densities(self._logs, features, at_rest) * self._weights_at(sample)[0]
         return np.asarray(joint / joint.sum(axis=0), dtype=np.float64)
 
     def _sample(self, stars: Stars, chosen: Ints) -> Sample:
@@ -138,10 +145,16 @@ class FieldMixture:
         columns = np.vstack([hats(np.nan_to_num(colour), self.colours) * ~missing, missing])
         nodes = hats(stars.magnitude[chosen], self.magnitudes)[:, None] * columns
         parts = np.vstack(features), np.maximum(at_rest, 1e-9), nodes.reshape(-1, len(chosen))
-        return Sample(*(part.astype(np.float32) for part in parts))
+        return Sample(*(part.astype(np.float32) for part in (*parts, stars.position[:, chosen])))
 
-    def _weights_at(self, nodes: Singles) -> Singles:
-        return self.weights.astype(np.float32) @ nodes
+    def _weights_at(self, sample: Sample) -> tuple[Singles, Singles | None]:
+        """(K, stars): w, and the factor on it that is due to the tilt."""
+        weights = self.weights.astype(np.float32) @ sample.nodes
+        if self.tilt is None:
+            return weights, None
+        factor = np.exp(self.tilt.astype(np.float32) @ sample.position)
+        factor /= np.einsum("kn,kn->n", factor, weights)
+        return weights * factor, factor
 
     @cached_property
     def _truncated(self) -> tuple[Floats, Floats]:
@@ -169,17 +182,28 @@ class FieldMixture:
             mean, covariance += (moments of the stars) − (moments of the Gaussian inside the cut)
             mₖ += Σᵢ rᵢₖ (ϖᵢ − mₖ + φ(limitᵢ − mₖ) / Φ(limitᵢ − mₖ)) / nₖ
             qₖⱼ = Σᵢ rᵢₖ Fᵢⱼ / nₖ
+            tₖ += Σᵢ (rᵢₖ − wᵢₖ) positionᵢ / Σᵢ wᵢₖ positionᵢ²
 
-        The middle two allow for the stars that the cuts hide (Lee & Scott 2012).
+        The second and third allow for the stars that the cuts hide (Lee & Scott 2012).
         """
         density = _densities(self._logs, sample.features, sample.at_rest)
-        local = self._weights_at(sample.nodes)
+        local, factor = self._weights_at(sample)
         density *= star_weights / np.einsum("kn,kn->n", density, local)
         sums = (sample.features @ (density * local).T).astype(np.float64)
         count, overall = sums[ONE], sums[ONE] + c.PRIOR_COMPONENT
 
         overall[TAIL] += c.TAIL_OVERALL * count.sum()
-        weights = self.weights * (density @ sample.nodes.T)
+        tilt = self.tilt
+        if tilt is None or factor is None:
+            weights = self.weights * (density @ sample.nodes.T)
+        else:
+            expected, position = local * star_weights, sample.position.T
+            slope = (density * local - expected) @ position - c.PRIOR_TILT * tilt
+            step = slope / (expected @ position**2 + c.PRIOR_TILT)
+            tilt = tilt + np.clip(step, -c.MAX_TILT_STEP, c.MAX_TILT_STEP)
+            exposure = (factor * star_weights) @ sample.nodes.T + 1e-9
+            weights = self.weights * ((density * factor) @ sample.nodes.T)
+            weights *= (sample.nodes @ star_weights) / exposure
         weights += c.PRIOR_NODE * (overall / overall.sum())[:, None]
         weights[TAIL] += c.TAIL_LOCAL * weights.sum(axis=0)
         weights /= weights.sum(axis=0)
@@ -200,7 +224,7 @@ class FieldMixture:
         usual = (sums[FLAGS].sum(axis=1, keepdims=True) + 1e-3) / (count.sum() + 1)
         rates = np.clip((sums[FLAGS] + c.PRIOR_FLAGS * usual) / (count + c.PRIOR_FLAGS), 1e-5, 0.99)
         moved = replace(self, mean=mean, covariance=covariance, parallax=parallax)
-        return replace(moved, flag_rates=rates, weights=weights)
+        return replace(moved, flag_rates=rates, weights=weights, tilt=tilt)
 
 
 def hats(values: Floats, nodes: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """From a field's seeds to its distinct objects, the strongest taken out first."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from gaiaphase.detect.detection import Lap
 from gaiaphase.detect.gaussians import diagonal, quadratic_form
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background, PreparedField
+from gaiaphase.detect.likelihood.bands import Band
 from gaiaphase.detect.likelihood.fit import improve
 from gaiaphase.detect.likelihood.refit import dominant_start, filling_start, refit
 from gaiaphase.detect.likelihood.seeds import find_seeds
 from gaiaphase.detect.likelihood.signal import Clumps
+from gaiaphase.detect.likelihood.streams import Segment, find_band
 from gaiaphase.detect.likelihood.uncertainties import Uncertainties, uncertainties
 from gaiaphase.limits import SMALL_TABLE
 from gaiaphase.wavelet.backend import Backend
@@ -34,57 +37,79 @@ class Found:
         return float(self.clump.ts.item())
 
 
+class Contents(NamedTuple):
+    """What a field holds. The objects have the highest ts first."""
+
+    objects: list[Found]
+    bands: list[Segment]
+
+
 def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list[Found]:
-    """The objects of a field, highest ts first. Each that is found joins the background."""
-    everyone, found = np.ones(len(field.stars)), list[Found]()
-    first = background = Background.fit(field, everyone, everyone, density=field.density)
+    """The objects of a field, highest ts first."""
+    return find_contents(field, backend, lap).objects
+
+
+def find_contents(
+    field: PreparedField, backend: Backend, lap: Lap = str, starts: Clumps | None = None
+) -> Contents:
+    """Each object or band that is found joins the background. `starts` are further seeds."""
+    everyone, (found, bands) = np.ones(len(field.stars)), (contents := Contents([], []))
+    # In a 2° field one map for all magnitudes is good enough for the seeds, and quicker.
+    density = field.density if field.zoom == 1 else None
+    first = background = Background.fit(field, everyone, everyone, density=density)
     lap("background")
     if start := dominant_start(background):
-        rest = _accept(*start, found, c.DOMINANT_TS)
-        found = [each for each in found if not each.is_gradient]
-        background = rest if rest and found else background
+        rest = _accept(*start, contents, c.DOMINANT_TS)
+        found[:] = [each for each in found if not each.is_gradient]
+        background = rest if rest and (found or bands) else background
         lap("refit")
     for _ in range(c.PASSES):
-        known, seeded = len(found), background
-        clumps = fit_seeds(background, backend, lap)
+        known, known_bands, seeded = len(found), len(bands), background
+        clumps, starts = fit_seeds(background, backend, lap, starts), None
         for number in np.flatnonzero(clumps.ts > c.REFIT_TS).tolist():
             clump = clumps[[number]]
             if background is not seeded:
                 clump = improve(background, clump, c.LATE_STEPS)
             if clump.ts > c.REFIT_TS:
-                background = _accept(background, clump, found, c.KEPT_TS) or background
+                background = _accept(background, clump, contents, c.KEPT_TS) or background
         lap("refit")
-        if all(each.ts < c.STRONG_TS for each in found[known:]):
+        new = [each.ts for each in found[known:]] + [each.ts for each in bands[known_bands:]]
+        if max(new, default=0) < c.STRONG_TS:
             break
+    smallest, largest = c.WIDE_RADII if field.zoom > 1 else (0, np.inf)
     found = [each for each in found if not each.is_gradient]
+    found = [each for each in found if smallest < each.clump.major < largest]
     if _is_small_table(field) and all(each.ts < c.DOMINANT_TS for each in found):
         found = _filling(first) or found
         lap("refit")
-    return sorted(found, key=lambda each: -each.ts)
+    return Contents(sorted(found, key=lambda each: -each.ts), bands)
 
 
 def _is_small_table(field: PreparedField) -> bool:
     """Whether the field holds all of a small table, and not just the corner of a larger one."""
-    return field.grid.area() < SMALL_TABLE and np.abs(field.stars.position).max() < field.searched
+    small = field.grid.area() * field.zoom**2 < SMALL_TABLE
+    return small and np.abs(field.stars.position).max() < field.searched
 
 
 def _filling(background: Background) -> list[Found]:
     """The object that fills a small table, if most of it lies inside that and inside the cut."""
-    found = list[Found]()
-    _accept(*filling_start(background), found, c.DOMINANT_TS)
+    _accept(*filling_start(background), contents := Contents([], []), c.DOMINANT_TS)
     return [
         replace(each, fills_table=True)
-        for each in found
+        for each in contents.objects
         if not each.is_gradient
         and each.probability.sum() > c.FILLING_INSIDE * each.clump.richness
         and np.abs(each.clump.motion).max() < background.field.max_pm
     ]
 
 
-def fit_seeds(background: Background, backend: Backend, lap: Lap = str) -> Clumps:
+def fit_seeds(
+    background: Background, backend: Backend, lap: Lap = str, starts: Clumps | None = None
+) -> Clumps:
     """Fit all the seeds roughly, and the better ones well. The result is sorted, best first."""
     coarse = replace(background, templates=background.templates.in_bands())
     clumps = find_seeds(coarse, backend)
+    clumps = clumps if starts is None else Clumps.join([clumps, starts])
     lap("seeds")
     if not len(clumps):
         return clumps
@@ -107,15 +132,22 @@ def _distinct(clumps: Clumps) -> Clumps:
 
 
 def _accept(
-    background: Background, clump: Clumps, found: list[Found], least_ts: float
+    background: Background, clump: Clumps, contents: Contents, least_ts: float
 ) -> Background | None:
-    """Refit a clump. If it holds up, note it and return the background in which to look for
-    more."""
-    fit = refit(background, clump, least_ts)
+    """Refit a clump. If it or a band holds up, note that and return the background in which to
+    look for more."""
+    (found, bands), fit, rest = contents, refit(background, clump, least_ts), None
+    if segment := find_band(fit):
+        bands.append(segment)
+        rest = segment.background.with_object(segment.probability)
+        if not segment.has_core:
+            return rest
+        fit = refit(rest, improve(rest, fit.clump.without_template(), c.REFIT_STEPS), least_ts)
     if not fit.clump.ts > least_ts:
-        return None
+        return rest
     stars = np.flatnonzero(fit.probability > c.MIN_PROBABILITY)
     new = Found(fit.clump, uncertainties(fit), stars, fit.probability[stars], fit.is_gradient)
+    new.is_gradient |= any(_is_knot(fit.clump, each.band) for each in bands if each is not segment)
     host = next((each for each in found if _is_fragment(new, each)), None)
     for each in found:
         each.probability = each.probability * (1 - fit.probability[each.stars])
@@ -147,3 +179,13 @@ def _is_fragment(new: Found, old: Found) -> bool:
         return False
     inside = square < c.FRAGMENT_RADII**2 and not old.is_gradient
     return bool(inside or central < c.FRAGMENT_CONTRAST * there)
+
+
+def _is_knot(clump: Clumps, band: Band) -> bool:
+    """Whether a clump is only a place where a band is denser than its fit."""
+    s, d = band.frame(clump.position)
+    unlike = np.hypot(*(clump.motion - band.motion - band.gradient * s))
+    central = clump.richness / (np.pi * clump.radius**2)
+    nearest = np.maximum(np.abs(d) - clump.radius, 0)
+    alike = unlike < c.KNOT_MOTION + np.sqrt(band.variance)
+    return bool(alike and central < c.CORE_CONTRAST * band.density(s, nearest))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
 from typing import NamedTuple, Self
@@ -10,8 +11,9 @@ import numpy as np
 
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import PreparedField
+from gaiaphase.errors import warn
 from gaiaphase.settings import Calibration, Settings
-from gaiaphase.sky.tiling import FIELD_AREA
+from gaiaphase.sky.tiling import FIELD_AREA, FIELDS, field_count
 
 FIRST_MODEL = {"version": 1, "calibration": "41888995d6f378c8"}
 """The `model_record` of release 0.1.0, which did not save it."""
@@ -25,12 +27,18 @@ class Conditions(NamedTuple):
     """In a whole field of the same density."""
     share: float
     """Of a whole field's false alarms, for the part of the searched area that is covered."""
+    scale: int = 2
 
     @classmethod
     def of(cls, field: PreparedField) -> Self:
         stars = len(field.stars) * FIELD_AREA / field.grid.area()
         share = field.grid.area(field.searched) / (2 * field.searched) ** 2
-        return cls(field.stars.columns, stars, max(share, c.MIN_AREA) ** c.AREA_POWER)
+        return cls(field.stars.columns, stars, max(share, c.MIN_AREA) ** c.AREA_POWER, field.scale)
+
+    @property
+    def name(self) -> str:
+        """Of the tail that serves."""
+        return self.columns + f"@{self.scale}" * (self.scale > 2)
 
 
 @cache
@@ -52,6 +60,26 @@ def model_record(settings: Settings) -> dict[str, object] | None:
     return {"version": c.MODEL, "calibration": digest[:16]}
 
 
+def warn_of_old_calibration(settings: Settings) -> None:
+    """Say what a user's calibration of an earlier model still covers."""
+    own = settings.likelihood.calibration
+    if settings.method == "likelihood" and own and own.model < c.MODEL:
+        warn(
+            f"likelihood.calibration: is of model {own.model}, and covers only the 2° fields, "
+            f"whose ts has changed little in model {c.MODEL}; wider fields use the built-in "
+            "calibration. gaiaphase false-alarms makes a new one"
+        )
+
+
+def over_scales(chance: float, scales: Sequence[int]) -> float:
+    """From the chance in one whole field, of any scale, to that in a 2° field's share of the sky.
+
+    Each field of each tiling is one try, so that share holds Σ (fields of a scale) / `FIELDS`.
+    """
+    tries = sum(map(field_count, scales)) / FIELDS
+    return float(-np.expm1(tries * np.log1p(-chance))) if chance < 1 else 1.0
+
+
 def p_field(ts: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
     """The distribution of a maximum (Gumbel 1958), fitted to empty fields by their density:
 
@@ -59,7 +87,7 @@ def p_field(ts: float, conditions: Conditions, calibration: Calibration | None =
 
     The built-in tails serve for columns that another calibration lacks.
     """
-    tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.columns]
+    tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.name]
     at, nodes = np.log(conditions.stars), np.log(tail.stars)
     location, scale = np.interp(at, nodes, tail.location), np.interp(at, nodes, tail.scale)
     return _gumbel(ts, location, scale, conditions.share)

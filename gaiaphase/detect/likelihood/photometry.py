@@ -32,6 +32,10 @@ class Templates:
     cells: Ints
     """Each star's row of `ratio`."""
 
+    def of(self, stars: Ints, template: int) -> Floats:
+        """Some stars' ratios under one template."""
+        return np.asarray(self.ratio[self.cells[stars], template], dtype=np.float64)
+
     def in_bands(self) -> "Templates":
         """The mean template of each band of distance, for the seeds."""
         band = np.searchsorted(c.BAND_EDGES, self.modulus)

@@ -28,9 +28,9 @@ def motion_prior(
     return density
 
 
-def log_radius_prior(radius: Floats) -> Floats:
-    """Lognormal, relative to its peak: −½ (ln(a / `RADIUS`) / `RADIUS_SPREAD`)²."""
-    return np.asarray(-0.5 * (np.log(radius / c.RADIUS) / c.RADIUS_SPREAD) ** 2)
+def log_radius_prior(field: PreparedField, radius: Floats) -> Floats:
+    """Lognormal, relative to its peak: −½ (ln(a / usual) / `RADIUS_SPREAD`)²."""
+    return np.asarray(-0.5 * (np.log(radius / field.usual_radius) / c.RADIUS_SPREAD) ** 2)
 
 
 def log_richness_prior(observed: Floats) -> Floats:

@@ -14,6 +14,7 @@ from gaiaphase.detect.likelihood.fit import improve
 from gaiaphase.detect.likelihood.photometry import Templates
 from gaiaphase.detect.likelihood.signal import Clumps, inside_cut, plummer_term
 from gaiaphase.detect.likelihood.terms import membership
+from gaiaphase.detect.likelihood.unevenness import explained, scatter
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 
 
@@ -40,22 +41,40 @@ def refit(background: Background, clump: Clumps, least_ts: float = -np.inf) -> F
         # Where most stars are members, a map would follow the clump and take its stars from it.
         fills_field = members > max(unclaimed.sum() / 2, c.RICH)
         flat = field.grid.flat_density(weights) if fills_field else None
-        fitted = background = Background.fit(field, weights, unclaimed, background.mixture, flat)
-        if members < c.RICH:
-            clump = improve(background, clump.without_template(), c.REFIT_STEPS)
+        background = Background.fit(field, weights, unclaimed, background.mixture, flat)
+        fitted = background.normalised(motion, clump.motion_variance.item())
+        if members < c.RICH or probability @ probability < c.RICH / 2:
+            clump = improve(fitted, clump.without_template(), c.REFIT_STEPS)
         else:
-            fitted, clump = _fit_rich(background, clump, probability)
+            fitted, clump = _fit_rich(fitted, clump, probability)
         probability = membership(fitted, clump)
         faint = clump.radius > c.WIDE and clump.ts < c.WIDE_TS_PER_STAR * clump.richness
         if faint or clump.radius > c.AT_BOUND * c.MAX_RADIUS:
             return Fit(clump, fitted, background, probability, is_gradient=True)
+        if field.zoom > 1 and clump.ts - _uneven(fitted, clump, probability) < c.HOPELESS_TS:
+            break
         (share, stars), (floor, per_star) = c.MEMBERS_SETTLED, c.MOTION_SETTLED
         still = np.abs(clump.motion - motion).max() < floor + per_star / (members + 1)
         if still and abs(probability.sum() - members) < max(share * members, stars):
             break
     if clump.ts > least_ts:
-        clump = replace(clump, ts=clump.ts - alternatives.discount(fitted, clump))
+        discount = max(alternatives.discount(fitted, clump), _uneven(fitted, clump, probability))
+        clump = replace(clump, ts=clump.ts - discount)
     return Fit(clump, fitted, background, probability, _is_gradient(fitted, clump, probability))
+
+
+def _uneven(background: Background, clump: Clumps, probability: Floats) -> float:
+    """The ts that `unevenness` explains. A wide field shows how much of that there is."""
+    field, radius = background.field, clump.radius.item()
+    share = c.UNEVENNESS * min(field.zoom * radius / c.UNEVEN_RADIUS, 1) ** 2
+    if field.zoom > 1:
+        stars, ratio = background.comoving(clump.motion, clump.motion_variance.item())
+        ratio *= background.templates.of(stars, clump.template.item())
+        density = clump.richness.item() / (4 * np.pi * radius**2)
+        share = max(
+            share, c.SCATTER_FACTOR * scatter(background, stars, ratio, density, 2 * radius)
+        )
+    return explained(probability, share)
 
 
 def dominant_start(background: Background) -> tuple[Background, Clumps] | None:
@@ -145,6 +164,7 @@ def _fit_rich(
     ratio = (members * own[:, None] + c.RICH * isochrone) / (members + c.RICH)
     blend = Templates(np.ones(1), modulus, ratio.astype(np.float32), templates.cells)
     fitted = replace(background, templates=blend)
+    fitted = fitted.normalised(clump.motion, clump.motion_variance.item())
     clump = _with_dispersion(background.field, clump.without_template(), probability)
     clump = replace(clump, template_volume=chosen.template_volume)
     return fitted, improve(fitted, clump, 2 * c.REFIT_STEPS, choose=False)

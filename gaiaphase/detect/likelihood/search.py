@@ -1,6 +1,6 @@
 """The likelihood search of fields, and the figures of its detections."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.gaussians import diagonal
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import PreparedField
-from gaiaphase.detect.likelihood.objects import Found, find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions, p_field, p_filling
+from gaiaphase.detect.likelihood.objects import Found, find_contents
+from gaiaphase.detect.likelihood.p_field import Conditions, over_scales, p_field, p_filling
+from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.paper.scores import paper_scores, paper_significance
 from gaiaphase.releases import gaia_release
 from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
@@ -20,37 +21,56 @@ from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.backend import CPU, Backend
 
 
+class Searched:
+    """One field's objects up to the cut on p_field, with those chances, and its bands."""
+
+    def __init__(
+        self, field: Field, backend: Backend, lap: Lap = str, starts: Clumps | None = None
+    ) -> None:
+        self.field, self.prepared, rules = field, PreparedField(field), field.settings.likelihood
+        lap("prepare")
+        found, self.bands = find_contents(self.prepared, backend, lap, starts)
+        conditions = Conditions.of(self.prepared)
+        if field.zoom > 1:
+            # p_field is for a share of the sky, and a wide field that is partly covered has fewer.
+            conditions = conditions._replace(share=1.0)
+        chances = [
+            p_filling(ts) if each.fills_table else p_field(ts, conditions, rules.calibration)
+            for each, ts in ((each, each.ts) for each in found)
+        ]
+        chances = [over_scales(chance, rules.scales) for chance in chances]
+        self.chances = [chance for chance in chances if chance <= rules.max_p_field]
+        self.found = found[: len(self.chances)]
+
+    def detections(self, chosen: Iterable[int], backend: Backend) -> dict[int, Detection]:
+        """Those of some objects, by their number. One with too few members has none."""
+        field, members = self.field, _members(self.field, self.found)
+        detections, centres = {}, []
+        for number in chosen:
+            each, own = self.found[number], members[number]
+            if len(own) >= field.settings.detection.min_stars:
+                rows = self.prepared.stars.order[each.stars[own]]
+                centre, figures = _figures(field, self.prepared, each, rows)
+                order, figures["p_field"] = np.argsort(rows), self.chances[number]
+                detections[number] = Detection(rows[order], figures, each.probability[own][order])
+                centres.append(centre)
+        if detections and field.zoom == 1:
+            scores, crowded = paper_scores(field, np.array(centres), backend)
+            for detection, score in zip(detections.values(), scores, strict=True):
+                detection.figures.update(sigma_w=score, flag_crowded=crowded)
+        return detections
+
+
 def search_likelihood(
     fields: Sequence[Field], backend: Backend = CPU, lap: Lap = str
 ) -> list[list[Detection]]:
-    """The detections of fields that are not empty, best first."""
-    return [_search(field, backend, lap) for field in fields]
-
-
-def _search(field: Field, backend: Backend, lap: Lap) -> list[Detection]:
-    rules, prepared = field.settings.likelihood, PreparedField(field)
-    lap("prepare")
-    found, conditions = find_objects(prepared, backend, lap), Conditions.of(prepared)
-    chances = [
-        p_filling(each.ts) if each.fills_table else p_field(each.ts, conditions, rules.calibration)
-        for each in found
-    ]
-    chances = [chance for chance in chances if chance <= rules.max_p_field]
-    found = found[: len(chances)]
-    detections, centres = [], []
-    for each, chance, members in zip(found, chances, _members(field, found), strict=True):
-        if len(members) >= field.settings.detection.min_stars:
-            rows = prepared.stars.order[each.stars[members]]
-            centre, figures = _figures(field, prepared, each, rows)
-            order, figures["p_field"] = np.argsort(rows), chance
-            detections.append(Detection(rows[order], figures, each.probability[members][order]))
-            centres.append(centre)
-    if detections:
-        scores, crowded = paper_scores(field, np.array(centres), backend)
-        for detection, score in zip(detections, scores, strict=True):
-            detection.figures.update(sigma_w=score, flag_crowded=crowded)
-    lap("members")
-    return detections
+    """The detections of fields that are not empty, best first, each as its own field fits it."""
+    results = []
+    for field in fields:
+        searched = Searched(field, backend, lap)
+        results.append(list(searched.detections(range(len(searched.found)), backend).values()))
+        lap("members")
+    return results
 
 
 def _members(field: Field, found: list[Found]) -> list[Ints]:
@@ -77,7 +97,7 @@ def _figures(
     """An object's centre, scaled like the field's points, and its figures along east and north."""
     clump, errors, max_pm = found.clump, found.errors, prepared.max_pm
     position = clump.position.ravel()
-    x, y = np.radians(position)
+    x, y = np.radians(position * field.zoom)
     back = -axis_turn(*deproject(x, y, field.ra, field.dec), field.ra, field.dec)
     motion = turned(clump.motion.ravel(), back) / max_pm
     centre = np.array([*position / HALF_WIDTH_DEG, *motion])
@@ -89,13 +109,19 @@ def _figures(
     _, motions = np.split(field.points[rows], 2, axis=1)
     scatter = np.sqrt(np.mean((motions - motion) ** 2, axis=0))
     in_motion = np.maximum(c.MOTION_EXTENT * scatter, c.MOTION_EXTENT_ERRORS * pm_errors / max_pm)
-    r_half, at_edge = 60 * clump.major.item(), np.abs(centre).max() > field.searched_half_width
+    r_half, at_edge = (
+        60 * field.zoom * clump.major.item(),
+        np.abs(centre).max() > field.searched_half_width,
+    )
     return centre, describe(field, np.sort(rows), centre, np.array([*on_sky, *in_motion])) | {
         "ts": found.ts,
-        "sigma_p": paper_significance(field, centre, on_sky / 2),
+        "scale": field.scale,
+        "sigma_w": np.nan,
+        "sigma_p": np.nan if field.zoom > 1 else paper_significance(field, centre, on_sky / 2),
+        "flag_crowded": False,
         "n_members": clump.richness.item(),
-        "ra_error": ra_error,
-        "dec_error": dec_error,
+        "ra_error": ra_error * field.zoom,
+        "dec_error": dec_error * field.zoom,
         **dict(zip(("pmra_error", "pmdec_error"), pm_errors, strict=True)),
         "r_half": r_half,
         "r_half_error": r_half * errors.log_radius_error,

@@ -49,7 +49,7 @@ def find_seeds(background: Background, backend: Backend) -> Clumps:
         score = np.where(np.outer(inside, inside), score, -np.inf)
         row, column = np.nonzero((score == maximum_filter(score, 3)) & np.isfinite(score))
         radius = np.full(len(row), width)
-        worth = score[row, column] + c.PRIOR_WEIGHT * priors.log_radius_prior(radius)
+        worth = score[row, column] + c.PRIOR_WEIGHT * priors.log_radius_prior(field, radius)
         worth += c.SCALE_BONUS * np.log2(radius)
         peaks.append([worth, centres[column], centres[row], radius, which[row, column]])
     worth, x, y, radius, trial = np.concatenate(peaks, axis=1)
@@ -69,6 +69,7 @@ def _weighted_maps(
     scale = np.array([[c.SEED_ERROR_SCALE], [1], [c.SEED_ERROR_SCALE]])
     precision, determinant = inverse(widened(stars.covariance, scale, blur))
     central = np.maximum(c.CONTRAST * np.sqrt(density), c.MIN_CONTRAST * density)
+    central *= c.WIDE_CONTRAST if background.field.zoom > 1 else 1
     peak = central * background.odds / (2 * np.pi * np.sqrt(determinant))
     kept = np.flatnonzero(peak * bands.ratio.max(axis=1)[bands.cells] > c.MIN_SEED_ODDS)
     constant, *of_motion = exponent(precision[:, kept], stars.motion[:, kept], np.log(peak[kept]))

@@ -109,7 +109,7 @@ class MotionKernel:
     """
 
     def __init__(self, covariance: Floats, motion: Floats, max_pm: float, factor: Floats) -> None:
-        self.precision, determinant = inverse(covariance)
+        (self.precision, determinant), self.max_pm = inverse(covariance), max_pm
         share, self._cut_gradient = inside_cut(motion, np.sqrt(diagonal(covariance)), max_pm)
         self._peak = factor / (2 * np.pi * np.sqrt(determinant) * share)
 

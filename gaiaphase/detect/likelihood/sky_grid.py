@@ -87,8 +87,10 @@ class SkyGrid:
         """Weighted stars per square degree, the same everywhere."""
         return np.full(self.covered.shape, (weights.sum() + 1) / self.area())
 
-    def density(self, weights: Floats, detail: float = c.DETAIL_STARS) -> Floats:
-        """Weighted stars per square degree: flat but for significant structure.
+    def density(
+        self, weights: Floats, detail: float = c.DETAIL_STARS, like: Floats | None = None
+    ) -> Floats:
+        """Weighted stars per square degree: flat, or `like` a map, but for significant structure.
 
         Passes with ever narrower Gaussians K correct the map ρ by the counts n, as in the
         multiscale method of Richardson and Lucy (Starck & Murtagh 1994):
@@ -100,7 +102,8 @@ class SkyGrid:
         counts, cell = self.histogram(weights), float(self.step.prod())
         mean = max(float(counts.sum()), 1.0) / self.covered.sum()
         finest = max(np.sqrt(detail * cell / (4 * np.pi * mean)), c.MIN_MAP_WIDTH * self.step.min())
-        level = np.full(counts.shape, mean)
+        shape = np.ones(counts.shape) if like is None else like
+        level = shape * (mean / np.average(shape, weights=self.covered))
         for octave, passes in Counter(c.MAP_OCTAVES).items():
             if (width := finest * 2.0**octave) > c.GRID * self.step.max() / 2:
                 continue

@@ -7,6 +7,7 @@ import numpy as np
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import Background
 from gaiaphase.detect.likelihood.fit import template_chances
 from gaiaphase.detect.likelihood.photometry import OLD
 from gaiaphase.detect.likelihood.refit import Fit
@@ -52,27 +53,28 @@ def uncertainties(fit: Fit) -> Uncertainties:
     worst = np.linalg.eigvals(np.linalg.solve(complete, missing)).real.max()
     most = c.MAX_MISSING_INFORMATION
     (uu, uv), (_, vv) = np.linalg.inv(complete - missing * (most / max(worst, most)))
-    return Uncertainties(position, np.array([uu, uv, vv]), radius_error, *_distance(fit))
+    whole = replace(clump, uniform=0 * clump.uniform)
+    pairs = Pairs.of(fit.background, whole)
+    _, [posterior] = template_chances(pairs, whole, pairs.terms(whole))
+    away = distance(fit.background, posterior, fit.probability)
+    return Uncertainties(position, np.array([uu, uv, vv]), radius_error, *away)
 
 
-def _distance(fit: Fit) -> tuple[float, float]:
-    """From the mean and spread of the modulus over the posterior of the old templates."""
-    stars, p = fit.background.field.stars, fit.probability
+def distance(background: Background, posterior: Floats, p: Floats) -> tuple[float, float]:
+    """With its error: from the mean and spread of the modulus over the old templates' posterior."""
+    stars = background.field.stars
     if (
         not (stars.has_g and stars.has_colour)
         or p @ np.isnan(stars.colour) > c.MAX_COLOURLESS * p.sum()
     ):
         return np.nan, np.nan
-    clump = replace(fit.clump, uniform=0 * fit.clump.uniform)
-    pairs = Pairs.of(fit.background, clump)
-    _, [posterior] = template_chances(pairs, clump, pairs.terms(clump))
     weights = np.exp(np.maximum(posterior[OLD], -100))
-    old, moduli = weights.sum(), fit.background.templates.modulus[OLD]
+    old, moduli = weights.sum(), background.templates.modulus[OLD]
     weights /= old
     # At either end of the grid, the true distance may lie anywhere beyond it.
     if old < 1 / 2 or weights.reshape(-1, len(c.MODULI))[:, [0, -1]].sum() > 1 / 2:
         return np.nan, np.nan
     modulus = weights @ moduli
     spread = np.sqrt(weights @ (moduli - modulus) ** 2 + c.MODULUS_FLOOR**2)
-    distance = float(kiloparsecs(modulus))
-    return distance, float(distance * spread * np.log(10) / 5)
+    away = float(kiloparsecs(modulus))
+    return away, float(away * spread * np.log(10) / 5)

@@ -1,0 +1,33 @@
+"""The stars that a wide field keeps: the brighter ones.
+
+They hold nearly all that Gaia knows of a wide dwarf, since their motions and colours are the
+precise ones. Gaia is complete to them nearly everywhere, so its scans leave little pattern.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gaiaphase.arrays import Floats
+from gaiaphase.settings import Settings
+from gaiaphase.stellar.survey import survey
+
+WIDE_G_LIMIT = 20.0
+"""Tuned: fainter stars lower the ts of wide mocks in real fields."""
+WIDE_STARS = 160_000
+"""Tuned: the most in a wide field, which bounds its time and memory."""
+
+
+def faintness(columns: Mapping[str, Floats], settings: Settings) -> Floats:
+    """Each star's G, or else the G that its parallax error suggests. Position breaks ties."""
+    g = survey(settings.release).magnitude_at(columns["parallax_error"])
+    if "phot_g_mean_mag" in columns and "phot_g_mean_mag" not in settings.likelihood.ignore:
+        g = np.where(np.isfinite(own := columns["phot_g_mean_mag"]), own, g)
+    return np.asarray(g + 1e-4 * (1e5 * (columns["ra"] + columns["dec"]) % 1))
+
+
+def depth(magnitudes: Floats) -> float:
+    """The `faintness` below which a wide field with these stars keeps them."""
+    if len(magnitudes) <= WIDE_STARS:
+        return WIDE_G_LIMIT
+    return min(float(np.partition(magnitudes, WIDE_STARS)[WIDE_STARS]), WIDE_G_LIMIT)

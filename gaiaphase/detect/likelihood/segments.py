@@ -1,0 +1,56 @@
+"""The bands of a field that are listed as segments of streams, and their figures."""
+
+import numpy as np
+
+from gaiaphase.detect.detection import Detection
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.search import Searched
+from gaiaphase.detect.likelihood.streams import Segment
+from gaiaphase.sky.frames import axis_turn, turned
+from gaiaphase.sky.projection import deproject
+
+
+def listed_segments(searched: Searched) -> list[Detection]:
+    """Those that are significant, thin, and seen from both sides. The others are slopes."""
+    thin = (s for s in searched.bands if s.ts > c.STREAM_TS and s.band.width < c.MAX_STREAM_WIDTH)
+    return [found for segment in thin if (found := _describe(searched, segment))]
+
+
+def _describe(searched: Searched, segment: Segment) -> Detection | None:
+    field, stars = searched.field, searched.prepared.stars
+    band, p = segment.band, segment.probability
+    s, _ = band.frame(stars.position)
+    middle = np.average(s, weights=p)
+    length = np.sqrt(12 * np.average((s - middle) ** 2, weights=p))
+    across = band.place(
+        np.full(3, middle), band.width * np.array([0, -c.STREAM_SIDE, c.STREAM_SIDE])
+    )
+    members = np.flatnonzero(p >= field.settings.likelihood.min_probability)
+    if (
+        not searched.prepared.grid.covers(*across).all()
+        or length < max(c.BAND_RATIO * band.width, c.MIN_STREAM_LENGTH)
+        or len(members) < field.settings.detection.min_stars
+        or np.abs(motion := band.motion + band.gradient * middle).max() > field.settings.cuts.max_pm
+    ):
+        return None
+    x, y = np.radians(across[:, 0] * field.zoom)
+    ra, dec = deproject(x, y, field.ra, field.dec)
+    back = -axis_turn(ra, dec, field.ra, field.dec)
+    turns, angle = divmod(90 - np.degrees(band.angle + back), 180)
+    gradient = turned(band.gradient.ravel(), back) / field.zoom * (-1) ** int(turns)
+    figures = {
+        **dict(zip(("pmra", "pmdec"), turned(motion.ravel(), back), strict=True)),
+        **dict(zip(("pmra_gradient", "pmdec_gradient"), gradient, strict=True)),
+        "ra": float(ra),
+        "dec": float(dec),
+        "position_angle": angle,
+        "width": band.width * field.zoom,
+        "length": length * field.zoom,
+        "distance": segment.distance,
+        "n_members": p.sum(),
+        "n_stars": len(members),
+        "ts": segment.ts,
+        "scale": field.scale,
+    }
+    order = np.argsort(rows := stars.order[members])
+    return Detection(rows[order], figures, p[members][order])

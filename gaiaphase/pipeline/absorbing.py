@@ -1,0 +1,125 @@
+"""Which objects are only part of another: of a dwarf that a wider field sees whole, or of a stream.
+
+Objects of different scales are compared by their fitted profiles and not by their stars, since a
+wide dwarf shares a few with whatever lies in front of it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.pipeline.joining import beside, track
+from gaiaphase.pipeline.plan import Centres
+from gaiaphase.sky.crossmatch import Points, nearest, pairs
+from gaiaphase.sky.frames import motion_difference
+from gaiaphase.sky.tiling import CORNER_RADIUS
+from gaiaphase.tables.stars import floats
+
+SUITED = 0.2
+"""Tuned: a field suits half-light radii up to this share of its width."""
+SAME_SIZE = 2.5
+"""Tuned: two fits whose radii differ by less than this factor may be of the whole of one object."""
+HOST_P_FIELD, HOST_RADII = 1e-3, 4
+"""Tuned: a dwarf absorbs stronger clumps only below this p_field, and within so many radii."""
+SLICE_RATIO = 4
+"""Tuned: a band is a slice of a dwarf only if its σ is within this factor of the radius."""
+STRONG_P_FIELD, KNOT_CONTRAST = 1e-7, 3.0
+"""Tuned: below this p_field a clump in a stream stays if it is so many times as dense. The segment
+may hold the clump's own stars, and so seem denser than it is."""
+BRIGHT_SHARE = 0.5
+"""Tuned: about this share of an object's stars are bright enough for a wide field."""
+
+
+class Profiles(NamedTuple):
+    """Objects as round Plummer profiles. Radii are in degrees."""
+
+    points: Points
+    radius: Floats
+    central: Floats
+    """Stars per square degree, to Gaia's full depth."""
+    scale: Floats
+
+    @classmethod
+    def of(cls, objects: pa.Table) -> "Profiles":
+        radius, scale = floats(objects, "r_half") / 60, floats(objects, "scale")
+        central = _all_stars(floats(objects, "n_members"), scale) / (np.pi * radius**2)
+        return cls(Points.of(objects), radius, central, scale)
+
+
+def hosts(objects: pa.Table) -> Ints:
+    """For each object, the row that speaks for it: its own, or that of another scale."""
+    (points, radius, central, scale), chance = Profiles.of(objects), floats(objects, "p_field")
+    wide = np.flatnonzero(scale > 2)
+    part, whole = pairs(points, points[wide], HOST_RADII * radius[wide])
+    narrower = scale[part] < scale[whole := wide[whole]]
+    part, whole = part[narrower], whole[narrower]
+    one, other = points[part], points[whole]
+    apart = one.separation(other) / radius[whole]
+    errors = np.hypot(floats(objects, "pmra_error"), floats(objects, "pmdec_error")) / np.sqrt(2)
+    tolerance = c.FRAGMENT_MOTION + c.FRAGMENT_ERRORS * np.hypot(errors[part], errors[whole])
+    motions = [np.array([each.pmra, each.pmdec]) for each in (one, other)]
+    unlike = motion_difference(one.ra, one.dec, motions[0], other.ra, other.dec, motions[1])
+    same = (apart < 1) & (radius[whole] < SAME_SIZE * radius[part])
+    fragment = central[part] < c.FRAGMENT_CONTRAST * central[whole] / (1 + apart**2) ** 2
+    # A fragment of little weight is not worth a row beside its host, however dense it is.
+    fragment |= (apart < c.FRAGMENT_RADII) & (chance[part] > HOST_P_FIELD)
+    sound = chance[whole] < np.maximum(chance[part], HOST_P_FIELD)
+    suited = (radius[whole] < SUITED * scale[part]) & (chance[part] < HOST_P_FIELD)
+    # A stronger object that lies inside a weak wide one has made that out of its own outskirts.
+    upward = sound & ~(same & suited)
+    host = np.arange(len(objects))
+    related = (unlike < tolerance) & (same | fragment)
+    for at in sorted(
+        np.flatnonzero(related), key=lambda at: (chance[whole[at]], -radius[part[at]])
+    ):
+        lower, upper = (part[at], whole[at]) if upward[at] else (whole[at], part[at])
+        if host[lower] == lower and (upward[at] or same[at]) and host[upper] != lower:
+            host[host == lower] = host[upper]
+    return host
+
+
+def in_streams(objects: pa.Table, segments: pa.Table) -> tuple[Bools, Bools]:
+    """Which objects are knots of a segment, and which segments are slices of a wide dwarf."""
+    (points, radius, central, scale), rows = Profiles.of(objects), segments.to_pylist()
+    knots, slices = np.zeros(len(objects), dtype=bool), np.zeros(len(rows), dtype=bool)
+    ts, chance = floats(objects, "ts"), floats(objects, "p_field")
+    near, segment = pairs(
+        points, Points.of(segments), floats(segments, "length") + 2 * CORNER_RADIUS
+    )
+    for number, row in enumerate(rows):
+        own = near[segment == number]
+        along, _, follows = beside(row, points[own], radius[own])
+        follows &= np.abs(along) < row["length"] / 2 + 2 * radius[own] + row["width"]
+        ridge = _all_stars(row["n_members"], row["scale"]) / (row["length"] * row["width"])
+        ridge /= np.sqrt(2 * np.pi)
+        # A field too narrow for a dwarf sees a part of it as a band.
+        whole = (
+            follows & (scale[own] > row["scale"]) & (2 * HOST_RADII * radius[own] > row["length"])
+        )
+        whole &= (np.abs(np.log(radius[own] / row["width"])) < np.log(SLICE_RATIO)) & (
+            ts[own] > row["ts"]
+        )
+        slices[number] = whole.any()
+        if not slices[number]:
+            contrast = np.where(chance[own] < STRONG_P_FIELD, KNOT_CONTRAST, c.CORE_CONTRAST)
+            knots[own] |= follows & (
+                (chance[own] > HOST_P_FIELD) | (central[own] < contrast * ridge)
+            )
+    return knots, slices
+
+
+def in_area(objects: pa.Table, segments: pa.Table, plan: Centres) -> tuple[Bools, Bools]:
+    """Which objects and segments reach a planned 2° field. Wide fields see far beyond those."""
+    fields = plan[plan.scale == 2]
+    centres, (points, radius, _, scale) = Points.at(fields.ra, fields.dec), Profiles.of(objects)
+    near = (scale == 2) | (nearest(points, centres)[1] < CORNER_RADIUS + radius)
+    ridges = (track(row, np.linspace(-1 / 2, 1 / 2, 41)) for row in segments.to_pylist())
+    reaches = [nearest(ridge, centres)[1].min() < CORNER_RADIUS for ridge in ridges]
+    return near, np.array(reaches, dtype=bool)
+
+
+def _all_stars(members: Floats, scale: Floats) -> Floats:
+    return np.asarray(members / np.where(scale > 2, BRIGHT_SHARE, 1))
