@@ -23,7 +23,8 @@ def best_chance(seed: int) -> float:
     case = real_case(2500, seed, mock=True)
     stars = pa.table({"source_id": 2**40 + np.arange(len(case.columns["ra"])), **case.columns})
     rows = gaiaphase.search(stars, ra=case.ra, dec=case.dec, settings={"release": "dr3"}).candidates
-    assert (dwarf := case.dwarf) is not None
+    dwarf = case.dwarf
+    assert dwarf is not None
     near = separation(rows["ra"], rows["dec"], dwarf.ra, dwarf.dec) < 0.12 + dwarf.angular_size
     alike = np.hypot(rows["pmra"] - dwarf.pmra, rows["pmdec"] - dwarf.pmdec) < 1
     return float(np.min(np.asarray(rows["p_field"])[near & alike], initial=1))

@@ -68,7 +68,7 @@ def _with_the_dwarf(
     return _fit(prepared, free, free, start, density)
 
 
-def _flat(surface: SkyGrid, weights: Floats, _: float = 0) -> Floats:
+def _flat(surface: SkyGrid, weights: Floats, *_: object, **__: object) -> Floats:
     return np.full(surface.covered.shape, weights.sum() / surface.area())
 
 

@@ -1,13 +1,15 @@
 """Wide dwarfs, streams and troubled skies, each through a whole tiled search.
 
-    python -m benchmarks.wide [dwarfs troubles streams real time] [--draws N] [--first SEED]
+    python -m benchmarks.wide [dwarfs troubles streams real time contour] [--draws N] [--first SEED]
 
 The stars are real ones of DR3 at new places, from ../shared. All parts take about 30 CPU minutes.
 """
 
 import argparse
+import tempfile
 import time
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ import gaiaphase
 from benchmarks.likelihood_fields import HOSTS
 from benchmarks.real_data import SHARED
 from benchmarks.wide_skies import WideSky
+from gaiaphase.analysis.census import survey_limit
 from gaiaphase.cli.console import print_table
 from gaiaphase.limits import MAX_P_FIELD
 from gaiaphase.sky.frames import GALACTIC_AXES
@@ -201,8 +204,33 @@ def cost(seeds: range) -> None:
     print_table(["stars a square degree", "radius", "2° alone, s", "all scales, s", "added"], lines)
 
 
+def contour(seeds: range) -> None:
+    """The M_V at which half of the mocks are recovered, with and without the wide fields."""
+    stars, found = WideSky(*AURIGA, 14.3, seeds[0]).field().table(), []
+    ranges = {"r_half": (100, 4000), "distance": (30, 130), "dispersion": (3, 10)}
+    ranges |= {"n_observed": (8, 600)}
+    isochrone = SHARED / "reference" / "parsec_gaiaedr3_12gyr_mh-1.7.txt"
+    options: dict[str, Any] = {"ranges": ranges, "isochrone": isochrone, "release": "dr3"}
+    options |= {"ra": AURIGA[0], "dec": AURIGA[1], "mocks": 250 * len(seeds), "workers": 0}
+    for scales in ([2], [2, 8, 20]):
+        with tempfile.TemporaryDirectory() as folder:
+            settings = {"likelihood": {"scales": scales}}
+            found.append(
+                gaiaphase.sensitivity(stars, folder, settings=settings, **options).selection
+            )
+    lines, m_v = [], np.arange(-2, -10, -0.05)
+    for distance, size in product((45, 90), (300, 600, 1000, 2000, 3000)):
+        passed = (each(m_v, size, distance, 2513, ebv=0.07) > 0.5 for each in found)
+        limits = [m_v[each.argmax()] if each.any() else np.nan for each in passed]
+        limits += [float(survey_limit(name, size, distance)) for name in ("ps1", "des")]
+        angle = f"{np.degrees(size / distance / 1000):.2f}°"
+        lines.append([f"{distance}", f"{size:,}", angle, *(f"{each:.1f}" for each in limits)])
+    print_table(["kpc", "pc", "angle", "2° alone", "all scales", "PS1", "DES"], lines)
+
+
 def main() -> None:
-    parts = {"dwarfs": dwarfs, "troubles": troubles, "streams": streams, "real": real, "time": cost}
+    parts = {"dwarfs": dwarfs, "troubles": troubles, "streams": streams, "real": real}
+    parts |= {"time": cost, "contour": contour}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--draws", type=int, default=3, help="of each kind of sky")

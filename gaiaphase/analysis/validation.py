@@ -17,6 +17,7 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.p_field import warn_of_old_calibration
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder
@@ -84,6 +85,7 @@ def validate(
     known, fritz = _satellites(reference)
     source = open_input(inputs, Settings.load(settings).choosing(method=method))
     source.note_release()
+    warn_of_old_calibration(source.settings)
     settings, cut = source.settings, cut.resolved(source.settings)
     near = np.flatnonzero(source.covers(*np.reshape([(e.ra, e.dec) for e in known], (-1, 2)).T))
     sites = [site_at(source, n, known[n].ra, known[n].dec) for n in near.tolist()]

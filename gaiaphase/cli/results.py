@@ -40,10 +40,12 @@ def print_run(run: Run) -> None:
         out.print(f"Rows: {rows['rows']:,} read; dropped: {', '.join(dropped) or 'none'}")
     if run.settings.method == "likelihood":
         out.print(f"Optional columns used: {', '.join(record['used_columns']) or 'none'}")
-    for label, counts in (("Fields", record["fields"]), ("Wide fields", record.get("wide_fields"))):
-        if counts is not None:
-            states = ", ".join(f"{count:,} {status}" for status, count in counts.items())
-            out.print(f"{label}: {states or 'none'}")
+    out.print(f"Fields: {_states(record['fields'])}")
+    if len(run.settings.scales) > 1:
+        small = "none, since the input covers too little of the sky"
+        out.print(
+            f"Wide fields: {_states(record['wide_fields']) if 'wide_fields' in record else small}"
+        )
     candidates = run.arrow("candidates")
     if shown := candidates.slice(0, SHOWN).to_pylist():
         figures = [name for name in _FIGURES if name in shown[0]]
@@ -55,6 +57,10 @@ def print_run(run: Run) -> None:
         out.print(f"Streams: {streams:,}; see {run.path / 'streams.parquet'}")
     if not run.complete:
         _print_missing(run)
+
+
+def _states(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in counts.items()) or "none"
 
 
 def print_estimate(job: Job, store: RunStore, workers: int | None) -> None:

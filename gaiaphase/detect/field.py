@@ -14,6 +14,7 @@ from gaiaphase.sky.tiling import half_width
 from gaiaphase.wavelet.operators import searched_range
 
 MIN_WIDE_COVERAGE = 1 / 12
+"""Tuned: 5.4 square degrees at a scale of 8°, which is a little more than a 2° field holds."""
 
 
 @dataclass(frozen=True)

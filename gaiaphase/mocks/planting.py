@@ -48,7 +48,7 @@ def draw_planted_streams(streams: Sequence[Stream], sky: SkyModel) -> list[pa.Ta
     for number, stream in enumerate(streams):
         if not isinstance(stream, Stream):
             raise InputError(f"streams: item {number} is a {type(stream).__name__}, not a Stream")
-    if (total := sum(each.stars_per_degree * each.length for each in streams)) > MAX_STARS:
+    if (total := sum(each.linear_density * each.length for each in streams)) > MAX_STARS:
         raise InputError(f"streams: have {total:,.0f} stars, and the limit is {MAX_STARS:,}")
     drawn = (
         draw_stream(stream, sky.rng("stream stars", number), release=sky.release, ebv=dust(stream))

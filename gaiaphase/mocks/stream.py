@@ -15,7 +15,7 @@ from gaiaphase.tables.stars import by_name, floats
 
 STREAM_LIMITS = {
     **{name: LIMITS[name] for name in ("ra", "dec")},
-    "stars_per_degree": (0, 100_000, ""),
+    "linear_density": (0, 100_000, ""),
     "width": (0.001, 10, "deg"),
     "length": (0.01, 360, "deg"),
     **{name: LIMITS[name] for name in ("distance", "position_angle", "pmra", "pmdec")},
@@ -33,8 +33,8 @@ class Stream:
     ----------
     ra, dec
         Its middle, in degrees.
-    stars_per_degree
-        Of its length: those that Gaia lists and whose parallax passes the default cut.
+    linear_density
+        Stars for each degree of its length: those that Gaia lists, with the default parallax cut.
     width, length
         The Gaussian σ across it, and its whole length, in degrees.
     distance
@@ -51,7 +51,7 @@ class Stream:
 
     ra: float
     dec: float
-    stars_per_degree: float
+    linear_density: float
     width: float
     length: float
     distance: float
@@ -65,8 +65,8 @@ class Stream:
     def __post_init__(self) -> None:
         for name, limits in STREAM_LIMITS.items():
             object.__setattr__(self, name, check_range(name, getattr(self, name), *limits))
-        if self.stars_per_degree * self.length > MAX_STARS:
-            raise InputError(f"stars_per_degree: at most {MAX_STARS:,} stars can be drawn in all")
+        if self.linear_density * self.length > MAX_STARS:
+            raise InputError(f"linear_density: at most {MAX_STARS:,} stars can be drawn in all")
 
 
 def draw_stream(
@@ -81,7 +81,7 @@ def draw_stream(
     `release` and `ebv` are as for `draw_dwarf`. The errors are those at the stream's middle.
     """
     at_rest = Dwarf(stream.ra, stream.dec, 0, 0.1, stream.distance, stream.dispersion)
-    count = int(rng.poisson(stream.stars_per_degree * stream.length))
+    count = int(rng.poisson(stream.linear_density * stream.length))
     stars = draw_dwarf(at_rest, rng, release=release, n_observed=count, ebv=ebv)
     along, across = (
         rng.uniform(-1, 1, count) * stream.length / 2,

@@ -50,64 +50,62 @@ class Profiles(NamedTuple):
 
 
 def hosts(objects: pa.Table) -> Ints:
-    """For each object, the row that speaks for it: its own, or that of another scale."""
-    (points, radius, central, scale), chance = Profiles.of(objects), floats(objects, "p_field")
-    wide = np.flatnonzero(scale > 2)
-    part, whole = pairs(points, points[wide], HOST_RADII * radius[wide])
-    narrower = scale[part] < scale[whole := wide[whole]]
-    part, whole = part[narrower], whole[narrower]
-    one, other = points[part], points[whole]
-    apart = one.separation(other) / radius[whole]
-    errors = np.hypot(floats(objects, "pmra_error"), floats(objects, "pmdec_error")) / np.sqrt(2)
-    tolerance = c.FRAGMENT_MOTION + c.FRAGMENT_ERRORS * np.hypot(errors[part], errors[whole])
-    motions = [np.array([each.pmra, each.pmdec]) for each in (one, other)]
-    unlike = motion_difference(one.ra, one.dec, motions[0], other.ra, other.dec, motions[1])
-    same = (apart < 1) & (radius[whole] < SAME_SIZE * radius[part])
-    fragment = central[part] < c.FRAGMENT_CONTRAST * central[whole] / (1 + apart**2) ** 2
-    # A fragment of little weight is not worth a row beside its host, however dense it is.
-    fragment |= (apart < c.FRAGMENT_RADII) & (chance[part] > HOST_P_FIELD)
+    """For each object, the row that speaks for it: its own, or one of another scale."""
+    profiles, chance = Profiles.of(objects), floats(objects, "p_field")
+    part, whole, same = _related(objects, profiles)
     sound = chance[whole] < np.maximum(chance[part], HOST_P_FIELD)
-    suited = (radius[whole] < SUITED * scale[part]) & (chance[part] < HOST_P_FIELD)
-    # A stronger object that lies inside a weak wide one has made that out of its own outskirts.
-    upward = sound & ~(same & suited)
-    host = np.arange(len(objects))
-    related = (unlike < tolerance) & (same | fragment)
-    for at in sorted(
-        np.flatnonzero(related), key=lambda at: (chance[whole[at]], -radius[part[at]])
-    ):
+    suited = (profiles.radius[whole] < SUITED * profiles.scale[part]) & (
+        chance[part] < HOST_P_FIELD
+    )
+    upward, host = sound & ~(same & suited), np.arange(len(objects))
+    for at in np.lexsort((-profiles.radius[part], chance[whole])):
         lower, upper = (part[at], whole[at]) if upward[at] else (whole[at], part[at])
-        if host[lower] == lower and (upward[at] or same[at]) and host[upper] != lower:
+        if (upward[at] or same[at]) and host[lower] == lower != host[upper]:
             host[host == lower] = host[upper]
     return host
 
 
+def _related(objects: pa.Table, profiles: Profiles) -> tuple[Ints, Ints, Bools]:
+    """Pairs of an object and a wider one that it is part of; and whether it is all of that."""
+    points, radius, central, scale = profiles
+    wide = np.flatnonzero(scale > 2)
+    part, whole = pairs(points, points[wide], HOST_RADII * radius[wide])
+    one, other = points[part], points[whole := wide[whole]]
+    motions = [np.array([each.pmra, each.pmdec]) for each in (one, other)]
+    unlike = motion_difference(one.ra, one.dec, motions[0], other.ra, other.dec, motions[1])
+    errors = np.hypot(floats(objects, "pmra_error"), floats(objects, "pmdec_error")) / np.sqrt(2)
+    tolerance = c.FRAGMENT_MOTION + c.FRAGMENT_ERRORS * np.hypot(errors[part], errors[whole])
+
+    apart = one.separation(other) / radius[whole]
+    same = (apart < 1) & (radius[whole] < SAME_SIZE * radius[part])
+    fragment = central[part] < c.FRAGMENT_CONTRAST * central[whole] / (1 + apart**2) ** 2
+    # A weak clump inside a dwarf is a chance knot of its stars, however dense.
+    fragment |= (apart < c.FRAGMENT_RADII) & (floats(objects, "p_field")[part] > HOST_P_FIELD)
+    kept = (scale[part] < scale[whole]) & (unlike < tolerance) & (same | fragment)
+    return part[kept], whole[kept], same[kept]
+
+
 def in_streams(objects: pa.Table, segments: pa.Table) -> tuple[Bools, Bools]:
-    """Which objects are knots of a segment, and which segments are slices of a wide dwarf."""
+    """Which objects are knots of a segment, and which segments are slices of a dwarf."""
     (points, radius, central, scale), rows = Profiles.of(objects), segments.to_pylist()
     knots, slices = np.zeros(len(objects), dtype=bool), np.zeros(len(rows), dtype=bool)
     ts, chance = floats(objects, "ts"), floats(objects, "p_field")
-    near, segment = pairs(
-        points, Points.of(segments), floats(segments, "length") + 2 * CORNER_RADIUS
-    )
+    contrast = np.where(chance < STRONG_P_FIELD, KNOT_CONTRAST, c.CORE_CONTRAST)
+    reach = floats(segments, "length") + 2 * radius.max(initial=0)
+    near, segment = pairs(points, Points.of(segments), reach)
     for number, row in enumerate(rows):
-        own = near[segment == number]
+        own, length, width = near[segment == number], row["length"], row["width"]
         along, _, follows = beside(row, points[own], radius[own])
-        follows &= np.abs(along) < row["length"] / 2 + 2 * radius[own] + row["width"]
-        ridge = _all_stars(row["n_members"], row["scale"]) / (row["length"] * row["width"])
-        ridge /= np.sqrt(2 * np.pi)
-        # A field too narrow for a dwarf sees a part of it as a band.
-        whole = (
-            follows & (scale[own] > row["scale"]) & (2 * HOST_RADII * radius[own] > row["length"])
-        )
-        whole &= (np.abs(np.log(radius[own] / row["width"])) < np.log(SLICE_RATIO)) & (
-            ts[own] > row["ts"]
-        )
-        slices[number] = whole.any()
+        own = own[follows & (np.abs(along) < length / 2 + 2 * radius[own] + width)]
+        # A field that holds only a part of a dwarf sees that part as a band.
+        fits = np.abs(np.log(radius[own] / width)) < np.log(SLICE_RATIO)
+        fits &= length < 2 * HOST_RADII * radius[own]
+        slices[number] = (fits & (scale[own] >= row["scale"]) & (ts[own] > row["ts"])).any()
         if not slices[number]:
-            contrast = np.where(chance[own] < STRONG_P_FIELD, KNOT_CONTRAST, c.CORE_CONTRAST)
-            knots[own] |= follows & (
-                (chance[own] > HOST_P_FIELD) | (central[own] < contrast * ridge)
+            ridge = _all_stars(row["n_members"], row["scale"]) / (
+                np.sqrt(2 * np.pi) * length * width
             )
+            knots[own] |= (chance[own] > HOST_P_FIELD) | (central[own] < contrast[own] * ridge)
     return knots, slices
 
 

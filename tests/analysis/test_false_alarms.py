@@ -39,14 +39,27 @@ def test_the_fit_recovers_a_known_law_across_density_columns_and_coverage():
 
 
 def test_the_built_in_calibration_has_every_set_of_columns_and_fits_fresh_fields():
-    assert len(built_in().tails) == 8
+    assert len(built_in().tails) == 8 * 3
     fields = (synthetic_field(number, 12345, Settings()) for number in range(200))
     trials = [run_trial(field) for field in islice((f for f in fields if len(f) < 5000), 48)]
-    assert {trial.conditions.columns for trial in trials} == set(built_in().tails)
+    assert {trial.conditions.columns for trial in trials} == {
+        n for n in built_in().tails if "@" not in n
+    }
     chances = np.array([p_field(trial.ts, trial.conditions) for trial in trials])
     # 12 are expected, and these bounds hold 99% of a binomial distribution.
     assert 5 <= (chances < 0.25).sum() <= 20
     assert chances.min() > 1e-4
+
+
+def test_the_fit_gives_each_scale_its_own_tail():
+    rng, levels = np.random.default_rng(0), {2: 28, 8: 24}
+    each = {scale: Conditions("astrometry", 5000, 1, scale) for scale in levels}
+    trials = [Trial(each[s], rng.gumbel(levels[s], 2.3)) for s in levels for _ in range(2000)]
+    calibration = fit_tails(trials, "two laws")
+    for scale, level in levels.items():
+        assert p_field(level + 2.3 * np.log(100), each[scale], calibration) == pytest.approx(
+            0.01, rel=0.3
+        )
 
 
 def test_scrambling_keeps_the_places_and_breaks_up_a_dwarf():

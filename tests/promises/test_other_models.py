@@ -30,7 +30,7 @@ def upgrade(request, monkeypatch):
             tails["astrometry"] = tails["astrometry"].model_copy(update={"scale": scale})
             changed = p_field.built_in().model_copy(update={"tails": tails})
             monkeypatch.setattr(p_field, "built_in", lambda: changed)
-        return rf"holds a different run: model\.{request.param} "
+        return rf"holds a different run: (model\.[^;]*; )?model\.{request.param} "
 
     return apply
 
@@ -52,6 +52,11 @@ def test_a_resume_that_would_mix_is_refused_and_the_run_still_serves(upgrade, fo
         lists = gaiaphase.make_lists(folder, rules={"skip": SKIP})
         page = gaiaphase.write_report(folder, top=0)
     assert lists.clean["name"][0] in page.read_text(encoding="utf-8")
+
+
+def test_the_releases_unfinished_run_is_of_another_model():
+    with pytest.raises(InputError, match=r"model\.version was 1 and is now 2"):
+        gaiaphase.search("sky", "half_likelihood")
 
 
 def test_finished_runs_and_those_of_the_paper_go_on(upgrade):

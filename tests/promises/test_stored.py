@@ -13,6 +13,7 @@ from astropy.table import Table
 
 import gaiaphase
 from gaiaphase.lists.saving import saved_lists
+from gaiaphase.pipeline import plan
 from gaiaphase.settings import Cuts
 from gaiaphase.tables.reading import read_tables
 from tests.promises.record import CENTRE, DWARF, FETCHED, MOCKS, PROBE, SKIP, SKY
@@ -52,16 +53,36 @@ def test_a_finished_run_opens_reduces_and_is_not_searched_again(method):
     assert sorted(Path(folder).glob("parts/*")) == parts
 
 
-@each_method
-def test_an_unfinished_run_goes_on_to_the_same_result(method):
-    assert gaiaphase.search("sky", f"half_{method}", method=method).complete
-    assert_kept(saved(f"half_{method}"), saved(f"run_{method}"))
+def test_an_unfinished_run_of_the_papers_method_goes_on_to_the_same_result():
+    assert gaiaphase.search("sky", "half_paper", method="paper").complete
+    assert_kept(saved("half_paper"), saved("run_paper"))
+
+
+def test_a_run_from_before_the_wide_fields_says_so_and_stays_finished(caplog):
+    run = gaiaphase.open_run("run_likelihood")
+    assert run.settings.scales == (2,) and set(run.candidates["scale"]) == {2}
+    assert not (len(run.streams) or len(run.stream_members) or len(run.wide_fields))
+    with pytest.MonkeyPatch.context() as patch, caplog.at_level("INFO", "gaiaphase"):
+        patch.setattr(plan, "MIN_WIDE_COVERAGE", 0)
+        assert gaiaphase.search("sky", "run_likelihood").complete
+    assert "has only 2° fields" in caplog.text
+
+
+def assert_same_dwarf(now, before):
+    """Under a later model every column is there, and the planted dwarf is much as it was."""
+    assert all(set(now[name].columns) >= set(table.columns) for name, table in before.items())
+    old, new = (each["candidates"].iloc[0] for each in (before, now))
+    for name in ("ra", "dec", "pmra", "pmdec", "r_half", "distance"):
+        assert abs(new[name] - old[name]) < old[f"{name}_error"] / 2, name
+    for name in ("ts", "n_members"):
+        assert new[name] == pytest.approx(old[name], rel=0.1), name
+    assert np.log(new["p_field"]) == pytest.approx(np.log(old["p_field"]), rel=0.15)
 
 
 @each_method
 def test_a_new_search_and_its_lists_have_the_columns_and_values_of_the_old(method):
     run = gaiaphase.search("sky", "new", method=method)
-    assert_kept(saved("new"), saved(f"run_{method}"))
+    (assert_kept if method == "paper" else assert_same_dwarf)(saved("new"), saved(f"run_{method}"))
     gaiaphase.make_lists(run, rules={"skip": SKIP}, formats=["csv", "fits", "votable"])
     for path in Path(f"run_{method}").glob("**/*.*"):
         other = Path("new", *path.parts[1:])
@@ -89,11 +110,15 @@ def test_stored_lists_open_and_are_reported(method):
 
 def test_a_calibration_of_model_1_serves_a_search():
     own, before = {"likelihood": {"calibration": "calibration.json"}}, saved("run_calibrated")
-    for folder in ("run_calibrated", "new"):
-        gaiaphase.search("sky", folder, **CENTRE, settings=own)
-        assert_kept(saved(folder), before)
-    logs = (np.log(each["candidates"]["p_field"][0]) for each in (before, saved("new")))
-    assert next(logs) == pytest.approx(next(logs), abs=0.01)
+    gaiaphase.search("sky", "run_calibrated", **CENTRE, settings=own)
+    assert_kept(saved("run_calibrated"), before)
+    with pytest.warns(gaiaphase.GaiaphaseWarning, match="model 1, and covers only the 2° fields"):
+        [new, *_] = gaiaphase.search("sky", "new", **CENTRE, settings=own).candidates
+    assert_same_dwarf(saved("new"), before)
+    [tail] = json.loads(Path("calibration.json").read_text())["tails"].values()
+    old = before["candidates"].iloc[0]
+    shift = (old["ts"] - new["ts"]) / np.mean(tail["scale"][:2])
+    assert np.log(new["p_field"] / old["p_field"]) == pytest.approx(shift, abs=0.3)
 
 
 @pytest.mark.parametrize("name", FETCHED)
@@ -141,12 +166,11 @@ def test_a_sensitivity_folder_opens_with_its_selection_function(promised):
 
 
 @pytest.mark.filterwarnings("ignore:the fields' densities")
-@pytest.mark.parametrize(("work", "mocks"), [("sensitivity", 44), ("calibrate", 80)])
-def test_stored_mocks_resume_to_the_same_rows(work, mocks):
-    before = saved(work, ["mocks"])
-    shutil.move(f"{work}/parts/000040.parquet", "lost.parquet")
-    getattr(gaiaphase, work)("sky", work, **MOCKS | {"mocks": mocks})
-    assert_kept(saved(work, ["mocks"]), before)
+def test_stored_mocks_of_the_papers_method_resume_to_the_same_rows():
+    before = saved("calibrate", ["mocks"])
+    shutil.move("calibrate/parts/000040.parquet", "lost.parquet")
+    gaiaphase.calibrate("sky", "calibrate", **MOCKS | {"mocks": 80})
+    assert_kept(saved("calibrate", ["mocks"]), before)
 
 
 def test_calibrated_settings_serve_a_search():

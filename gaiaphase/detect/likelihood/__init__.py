@@ -23,11 +23,16 @@ One field goes through these modules in turn:
                    u/b for the stars round each clump, and V comes from `priors`
     refit          each good clump again, against a background from which its stars are left out
     alternatives   A: would more of the field's own sources explain it as well?
-    objects        the loop over those four, strongest object first, until nothing more is found
+    unevenness     A again: would a background that is a little wrong?
+    streams        is it a band, or the core of one? `strips` gives a start, and `bands` the fit
+    objects        the loop over those, strongest object first, until nothing more is found
     uncertainties  each object's errors and distance
     p_field        from ts to the chance that a field with no dwarf does as well
-    search         members and output columns
+    search         members and output columns; `segments` has those of streams
+    centred        all of that once more, in a field centred on each clump
 
-Every adjustable number stands in `constants`, which the others know as `c`. Angles are degrees in
-the field's tangent plane, and motions are mas/yr along its axes. docs/likelihood.md has results.
+Every adjustable number stands in `constants`, which the others know as `c`. Positions lie in the
+field's tangent plane and run from −1 to 1 across it, whatever its width: they are degrees in a 2°
+field, and `zoom` degrees in a wider one. Motions are mas/yr along its axes. docs/likelihood.md and
+docs/wide.md have results.
 """

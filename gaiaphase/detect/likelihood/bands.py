@@ -18,6 +18,7 @@ from gaiaphase.detect.gaussians import diagonal, widened
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background
 from gaiaphase.detect.likelihood.signal import MotionKernel
+from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.sky.frames import turned
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 
@@ -111,7 +112,7 @@ def fit_band(
             # Z of `Background.normalised`, which changes as the band's motion does.
             ratio = ratio / max(float(ratio @ left) / area, 1)
         odds = np.array([density * ratio, band.uniform * ratio, of_core])
-        grid_s, grid_d, expected = _quadrature(background, band)
+        grid_s, grid_d, expected = _quadrature(field.grid, band)
         totals = np.array([expected.sum(), band.uniform * area, band.core * fraction])
         value = float(np.log1p(total := odds.sum(axis=0)).sum() - totals.sum())
         gain = value - best.log_likelihood
@@ -131,7 +132,7 @@ def fit_band(
     return best
 
 
-def _quadrature(background: Background, band: Band) -> tuple[Floats, Floats, Floats]:
+def _quadrature(grid: SkyGrid, band: Band) -> tuple[Floats, Floats, Floats]:
     """s and d of points that cover the band inside the field, and the stars expected at each."""
     (middle_s,), (middle_d,) = band.frame(np.zeros((2, 1)))
     reach = c.BAND_REACH * band.width
@@ -141,7 +142,7 @@ def _quadrature(background: Background, band: Band) -> tuple[Floats, Floats, Flo
     steps = np.arange(c.BAND_POINTS) + 0.5
     s = middle_s - _CORNER + span[0] * steps / c.BAND_POINTS
     d = low + span[1] * (steps * (np.sqrt(5) - 1) / 2 % 1)
-    covered = background.field.grid.covers(*band.place(s, d))
+    covered = grid.covers(*band.place(s, d))
     return s, d, band.density(s, d) * covered * span.prod() / c.BAND_POINTS
 
 

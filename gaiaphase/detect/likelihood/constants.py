@@ -4,6 +4,8 @@ Each is *cited* from the literature, *derived* from others or from geometry, or 
 trial on mock dwarfs in real and synthetic fields, and on the real tables of docs/likelihood.md.
 Only exact coefficients, and guards against overflow or division by zero, stand in the code.
 
+Lengths are degrees in a 2° field, and grow with the width of a wider one unless said.
+
 A change that moves the ts of a given clump needs a higher `MODEL` and a new calibration.
 """
 
@@ -291,7 +293,7 @@ WIDE, WIDE_TS_PER_STAR, AT_BOUND = 0.25, 0.1, 0.95
 SEGREGATION = 4.0
 """Tuned: the significance with which a rich, weak clump must be purer inside than outside."""
 UNEVENNESS, UNEVEN_RADIUS = 0.15, 0.7
-"""Tuned: the share by which the background under a clump of so many degrees may be wrong."""
+"""Tuned: the share by which the background under a clump of so many true degrees may be wrong."""
 SCATTER_FACTOR, SCATTER_CELLS = 3.0, (4, 16)
 """Tuned: or by so many times its scatter, in squares of from so few to so many cells a side."""
 HOPELESS_TS = 10.0

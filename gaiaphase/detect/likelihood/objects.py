@@ -136,10 +136,10 @@ def _accept(
 ) -> Background | None:
     """Refit a clump. If it or a band holds up, note that and return the background in which to
     look for more."""
-    (found, bands), fit, rest = contents, refit(background, clump, least_ts), None
-    if segment := find_band(fit):
-        bands.append(segment)
-        rest = segment.background.with_object(segment.probability)
+    found, others, rest = contents.objects, list(contents.bands), None
+    if outcome := find_band(fit := refit(background, clump, least_ts)):
+        segment, rest = outcome
+        contents.bands.append(segment)
         if not segment.has_core:
             return rest
         fit = refit(rest, improve(rest, fit.clump.without_template(), c.REFIT_STEPS), least_ts)
@@ -147,7 +147,7 @@ def _accept(
         return rest
     stars = np.flatnonzero(fit.probability > c.MIN_PROBABILITY)
     new = Found(fit.clump, uncertainties(fit), stars, fit.probability[stars], fit.is_gradient)
-    new.is_gradient |= any(_is_knot(fit.clump, each.band) for each in bands if each is not segment)
+    new.is_gradient |= any(_is_knot(fit.clump, each.band) for each in others)
     host = next((each for each in found if _is_fragment(new, each)), None)
     for each in found:
         each.probability = each.probability * (1 - fit.probability[each.stars])

@@ -19,7 +19,7 @@ def listed_segments(searched: Searched) -> list[Detection]:
 def _describe(searched: Searched, segment: Segment) -> Detection | None:
     field, stars = searched.field, searched.prepared.stars
     band, p = segment.band, segment.probability
-    s, _ = band.frame(stars.position)
+    s, _ = band.frame(stars.position[:, segment.stars])
     middle = np.average(s, weights=p)
     length = np.sqrt(12 * np.average((s - middle) ** 2, weights=p))
     across = band.place(
@@ -52,5 +52,5 @@ def _describe(searched: Searched, segment: Segment) -> Detection | None:
         "ts": segment.ts,
         "scale": field.scale,
     }
-    order = np.argsort(rows := stars.order[members])
+    order = np.argsort(rows := stars.order[segment.stars[members]])
     return Detection(rows[order], figures, p[members][order])

@@ -14,6 +14,7 @@ from gaiaphase.detect.likelihood.fit import amplitudes, improve, template_poster
 from gaiaphase.detect.likelihood.priors import motion_prior
 from gaiaphase.detect.likelihood.refit import Fit
 from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel
+from gaiaphase.detect.likelihood.strips import best_strip
 from gaiaphase.detect.likelihood.terms import Pairs
 from gaiaphase.detect.likelihood.uncertainties import distance
 from gaiaphase.detect.likelihood.unevenness import explained, scatter
@@ -24,30 +25,34 @@ class Segment(NamedTuple):
 
     band: Band
     ts: float
+    stars: Ints
     probability: Floats
-    """Of each star of the field."""
+    """Of those stars, which are all that may belong to it."""
     distance: float
-    background: Background
-    """The background that it was fitted with."""
     has_core: bool
     """Whether the clump may stand beside it."""
 
 
-def find_band(fit: Fit) -> Segment | None:
-    """The band through a clump, if there is one. With h = `BAND_PENALTY`:
+Outcome = tuple[Segment, Background]
 
-        none     unless ln L(both) > ln L(clump) + h
-        both     if the clump's centre is then `CORE_CONTRAST` times as dense as the band is there
+
+def find_band(fit: Fit) -> Outcome | None:
+    """The band through a clump, if there is one, and the background with that band in it.
+
+    With h = `BAND_PENALTY`, the band is:
+
+        absent   unless ln L(both) > ln L(clump) + h
+        tails    if the clump's centre is then `CORE_CONTRAST` times as dense as the band is there
         alone    otherwise, if ln L(band) > ln L(clump) + `BAND_MARGIN`
 
     A rich dwarf departs from its profile by more than h, which therefore grows with its ln L.
     """
     background, clump = fit.fitted, fit.clump
-    rest = np.zeros((2, 1)), clump.motion_variance.item(), clump.template.item(), 1.0
-    band = Band(clump.position, 0, 1, np.zeros(3), clump.motion, *rest)
+    others = np.zeros((2, 1)), clump.motion_variance.item(), clump.template.item(), 1.0
+    band = Band(clump.position, 0, 1, np.zeros(3), clump.motion, *others)
     stars = comoving(background, band)
     ratio = _ratio(background, band, stars) * background.templates.of(stars, band.template)
-    if not len(stars) or (strip := _best_strip(fit, band, stars, ratio)) is None:
+    if (strip := best_strip(fit, band, stars, ratio)) is None:
         return None
     share, penalty = c.BAND_PENALTY
     least = share * max(clump.ts.item(), 0) + penalty
@@ -71,8 +76,8 @@ def find_band(fit: Fit) -> Segment | None:
         # The uniform part moves with the band, and may gain by that alone.
         own_gain = (np.log1p(joint.odds) - joint.odds / (1 + joint.odds)).sum()
         gain = min(joint.log_likelihood - alone, own_gain)
-        tails = _segment(ordinary, joint, 2 * gain, has_core=True)
-        return tails if tails.ts > 2 * least else None
+        tails, rest = _segment(ordinary, joint, 2 * gain, has_core=True)
+        return (tails, rest) if tails.ts > 2 * least else None
     return _polished(ordinary, single) if single.log_likelihood > alone + c.BAND_MARGIN else None
 
 
@@ -95,59 +100,7 @@ def _both(background: Background, clump: Clumps, band: Band) -> tuple[float, Ban
     return float(alone), fit_band(background, band, stars, c.BAND_STEPS, core)
 
 
-def _best_strip(fit: Fit, start: Band, stars: Ints, ratio: Floats) -> Band | None:
-    """The strip near the clump in which its kind of star stands out most, beyond its own core.
-
-    z = (Σ g − mean) / √variance        g = ln(1 + ratio × the clump's density at half light)
-
-    The mean and variance are those of the whole field, for the strip's area.
-    """
-    clump, grid = fit.clump, fit.fitted.field.grid
-    radius, core = clump.radius.item(), min(2 * clump.radius.item(), c.MAX_STRIP_GAP)
-    offset = fit.fitted.field.stars.position[:, stars] - clump.position
-    weight = np.log1p(ratio * clump.richness / (4 * np.pi * radius**2))
-    weight *= np.hypot(*offset) > core
-    kept = weight > c.NEGLIGIBLE_ODDS * weight.max()
-    cells = np.reshape(np.meshgrid(*grid.centres[:, 1::3], indexing="ij"), (2, -1))
-    cells = cells[:, grid.covers(*cells) > 0] - clump.position
-    area = grid.area() * np.mean(beyond := np.hypot(*cells) > core) if cells.size else 0
-    if not (kept.any() and area):
-        return None
-    weight, angles = weight[kept], np.arange(c.STRIP_ANGLES) * np.pi / c.STRIP_ANGLES
-    normals = np.column_stack([-np.sin(angles), np.cos(angles)])
-
-    def below(points: Floats, values: Floats) -> Floats:
-        """(angles, edges): the sum of the values on one side of each edge of a strip."""
-        bins = np.clip(normals @ points / c.STRIP_STEP + c.STRIP_BINS + 1, 0, 2 * c.STRIP_BINS + 1)
-        bins = bins.astype(np.intp) + (2 * c.STRIP_BINS + 2) * np.arange(len(angles))[:, None]
-        sums = np.bincount(bins.ravel(), np.tile(values, len(angles)), bins.max() + 1)
-        sums.resize((len(angles), 2 * c.STRIP_BINS + 2), refcheck=False)
-        return sums.cumsum(axis=1)
-
-    seen, shares = below(offset[:, kept], weight), below(cells, beyond / beyond.sum())
-    reach = min(int(radius / c.STRIP_STEP) + 1, c.STRIP_BINS // 3)
-    middle, half = c.STRIP_BINS + np.arange(-reach, reach + 1)[:, None], np.array(c.STRIP_HALVES)
-    # The cells are too coarse for a thin strip, whose area is a part of a wider one's.
-    coarse = np.maximum(half, int(3 * grid.step.max() / c.STRIP_STEP) + 1).clip(None, half.max())
-    share = (shares[:, middle + coarse] - shares[:, middle - coarse]) * half / coarse
-    total = seen[:, middle + half] - seen[:, middle - half]
-    unit = weight @ weight / weight.sum()
-    mean = share * weight.sum()
-    score = 2 * (np.sqrt(total / unit + 0.375) - np.sqrt(mean / unit + 0.375))
-    score /= np.sqrt(1 - share.clip(None, 0.9))
-    angle, shift, size = np.unravel_index(score.argmax(), score.shape)
-    if score.max() < c.STRIP_SIGMA:
-        return None
-    origin = clump.position + normals[angle][:, None] * (shift - reach) * c.STRIP_STEP
-    width = float(half[size] * c.STRIP_STEP * 2 / 3)
-    band = replace(start, origin=origin, angle=float(angles[angle]), width=width)
-    # The excess is in stars that have a weight like the clump's own.
-    excess = (total - mean)[angle, shift, size] / unit
-    level = np.log(max(excess, 1) / (max(share[angle, shift, size], 1e-3) * area))
-    return replace(band, along=np.array([level + 1 / 2, 0, 0]))
-
-
-def _polished(background: Background, fitted: BandFit) -> Segment:
+def _polished(background: Background, fitted: BandFit) -> Outcome:
     """Fit the background without the band's stars, the band's template, and the band, in turn."""
     field, unclaimed = background.field, background.unclaimed
     for _ in range(c.BAND_REFITS):
@@ -168,7 +121,7 @@ def _polished(background: Background, fitted: BandFit) -> Segment:
     return _segment(background, fitted, 2 * (fitted.log_likelihood - without), has_core=False)
 
 
-def _segment(background: Background, fitted: BandFit, ts: float, *, has_core: bool) -> Segment:
+def _segment(background: Background, fitted: BandFit, ts: float, *, has_core: bool) -> Outcome:
     p = _probability(background, fitted)
     away, _ = distance(background, _posterior(background, fitted), p)
     band, stars = fitted.band, fitted.stars
@@ -178,7 +131,8 @@ def _segment(background: Background, fitted: BandFit, ts: float, *, has_core: bo
     others = replace(background, weights=np.minimum(background.weights, 1 - p))
     varied = scatter(others, stars, ratio, ridge / (p.sum() + 1e-9), 4 * band.width)
     ts -= explained(p, max(c.BAND_UNEVENNESS, c.SCATTER_FACTOR * varied))
-    return Segment(band, float(ts), p, away, background, has_core)
+    own = np.flatnonzero(p > c.MIN_PROBABILITY)
+    return Segment(band, float(ts), own, p[own], away, has_core), background.with_object(p)
 
 
 def _probability(background: Background, fitted: BandFit) -> Floats:

@@ -1,0 +1,79 @@
+"""Streams, and what must not be taken for one, in one field."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from gaiaphase import Stream, draw_stream
+from gaiaphase.detect.likelihood.background import PreparedField
+from gaiaphase.detect.likelihood.bands import _quadrature
+from gaiaphase.detect.likelihood.objects import find_contents
+from gaiaphase.detect.likelihood.search import Searched
+from gaiaphase.detect.likelihood.segments import listed_segments
+from gaiaphase.sky.projection import separation
+from gaiaphase.wavelet.backend import CPU
+from tests.detect.likelihood_support import (
+    DEC,
+    DWARF,
+    LIKELIHOOD,
+    RA,
+    background,
+    dwarf,
+    offset,
+    search,
+    significant,
+)
+from tests.helpers import field_of
+
+STREAM = Stream(DWARF.ra, DWARF.dec, 120, 0.08, 6, 20, 35, 0.9, -2, 0.2, -0.1)
+
+
+def stream(seed=0, **changes):
+    return draw_stream(replace(STREAM, **changes), np.random.default_rng(seed))
+
+
+def field(*tables):
+    return field_of(pa.concat_tables(tables), RA, DEC, LIKELIHOOD)
+
+
+@pytest.mark.parametrize("angle", [5, 35, 100, 170])
+def test_a_stream_is_no_dwarf_and_is_measured(angle):
+    searched = Searched(field(background(), stream(position_angle=angle)), CPU)
+    assert min(searched.chances, default=1) > 1e-3
+    [found] = (each.figures for each in listed_segments(searched))
+    assert found["position_angle"] == pytest.approx(angle, abs=3)
+    assert found["width"] == pytest.approx(0.08, rel=0.25)
+    assert found["distance"] == pytest.approx(20, rel=0.15)
+    assert found["n_members"] / found["length"] == pytest.approx(120, rel=0.25)
+    assert (found["pmra_gradient"], found["pmdec_gradient"]) == pytest.approx((0.2, -0.1), abs=0.08)
+    assert separation(found["ra"], found["dec"], STREAM.ra, STREAM.dec) < 0.4
+    assert (found["pmra"], found["pmdec"]) == pytest.approx((0.9, -2), abs=0.12)
+
+
+def test_the_stars_expected_of_a_band_are_its_integral_over_the_field():
+    prepared = PreparedField(field(background(), stream()))
+    [segment] = find_contents(prepared, CPU).bands
+    band, axis = segment.band, np.linspace(-1, 1, 801)
+    points = np.reshape(np.meshgrid(axis, axis), (2, -1))
+    plain = 4 * band.density(*band.frame(points)).mean()
+    assert _quadrature(prepared.grid, band)[2].sum() == pytest.approx(plain, rel=0.02)
+    # At the maximum of the likelihood, that is the sum of the members' probabilities.
+    assert segment.probability.sum() == pytest.approx(plain, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dwarf_with_tails_stays_a_candidate_of_its_own_size(seed):
+    core = dwarf(70, seed, distance=20, r_half=20, pmra=0.9, pmdec=-2)
+    [found] = significant(search(background(seed=seed), stream(seed, linear_density=70), core))
+    assert offset(found) < 2
+    assert found["r_half"] == pytest.approx(3.4, rel=0.45)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_very_flat_dwarf_is_no_stream(seed):
+    flat = dwarf(30 + 40 * seed, seed, r_half=150, ellipticity=0.7, position_angle=25 * seed)
+    searched = Searched(field(background(seed=seed), flat), CPU)
+    assert sum(chance < 1e-4 for chance in searched.chances) == 1
+    assert not listed_segments(searched)

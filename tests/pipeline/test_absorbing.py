@@ -1,0 +1,69 @@
+"""Hosts, fragments and the joining of segments, on made-up figures."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from gaiaphase.pipeline.absorbing import hosts, in_streams
+from gaiaphase.pipeline.joining import join_segments
+
+PLAIN = {"ra": 10.0, "dec": 0.0, "pmra": 1.0, "pmdec": -1.0, "ts": 100.0, "scale": 2.0}
+WIDE = {"scale": 8.0, "r_half": 60.0, "n_members": 500.0, "p_field": 1e-50, "ts": 500.0}
+
+
+def objects(*rows):
+    usual = PLAIN | {"r_half": 10.0, "n_members": 30.0, "p_field": 1e-6}
+    return pa.Table.from_pylist(
+        [usual | {"pmra_error": 0.05, "pmdec_error": 0.05} | r for r in rows]
+    )
+
+
+def segments(*rows):
+    usual = PLAIN | {"position_angle": 90.0, "width": 0.1, "length": 2.0, "n_members": 100.0}
+    return pa.Table.from_pylist(
+        [usual | {"pmra_gradient": 0.0, "pmdec_gradient": 0.0} | r for r in rows]
+    )
+
+
+@pytest.mark.parametrize(
+    ("other", "absorbed"),
+    [
+        ({"ra": 10.7}, True),
+        ({"ra": 10.7, "pmra": 2.0}, False),
+        ({"ra": 10.2, "r_half": 1.0}, False),
+        ({"ra": 13.5}, False),
+        ({"r_half": 35.0, "n_members": 400.0, "p_field": 1e-80}, True),
+    ],
+    ids=["fragment", "moves otherwise", "much denser", "far out", "the middle of it"],
+)
+def test_a_wide_dwarf_absorbs_its_parts_and_nothing_else(other, absorbed):
+    assert hosts(objects(WIDE, other)).tolist() == [0, 0 if absorbed else 1]
+
+
+def test_the_narrowest_field_that_suits_an_object_speaks_for_it():
+    widest = WIDE | {"scale": 20.0, "p_field": 1e-60}
+    assert hosts(objects(widest, WIDE, {"ra": 10.5})).tolist() == [1, 1, 1]
+    assert hosts(objects(widest | {"r_half": 130.0}, WIDE, {"ra": 10.5})).tolist() == [0, 0, 0]
+    assert hosts(objects(WIDE | {"r_half": 21.0}, {"r_half": 20.0})).tolist() == [1, 1]
+
+
+def test_a_stream_takes_its_knots_but_not_a_core_and_a_dwarf_takes_its_slices():
+    rows = objects({"ra": 10.5}, {"r_half": 2.0}, {"dec": 1.0}, {"pmra": 2.0})
+    assert in_streams(rows, segments({}))[0].tolist() == [True, False, False, False]
+    assert [each.tolist() for each in in_streams(objects(WIDE), segments({"width": 0.4}))] == [
+        [False],
+        [True],
+    ]
+
+
+def test_segments_join_along_one_line_and_motion_and_twins_are_listed_once():
+    rows = [{}, {"ra": 12.0}, {"ra": 10.1}, {"ra": 11.0, "scale": 8.0, "length": 4.0}]
+    rows += [{"position_angle": 20.0}, {"ra": 12.0, "pmra": 3.0}, {"dec": 1.5}, {"ra": 20.0}]
+    ids, listed = join_segments(segments(*rows))
+    assert ids.tolist() == [1, 1, 1, 1, 2, 3, 4, 5]
+    assert np.flatnonzero(~listed).tolist() == [2, 3]
+
+
+def test_a_gradient_carries_a_stream_across_a_large_change_of_motion():
+    steep = {"pmra_gradient": 0.9}
+    assert join_segments(segments(steep, steep | {"ra": 12.0, "pmra": 2.8}))[0].tolist() == [1, 1]
