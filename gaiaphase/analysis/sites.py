@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.objects import listed_radii
 from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import FOOTPRINT_ORDER, Input
@@ -56,9 +56,9 @@ class Site:
 
     def scales_for(self, size: float) -> list[int]:
         """The scales that may find a dwarf here whose half-light radius is so many degrees."""
-        low, high = np.array(c.WIDE_RADII) * (1 / _SIZE_ERROR, _SIZE_ERROR)
-        wide = self.settings.scales[1:] if self.batch is None else self.wide
-        return [2, *(scale for scale in wide if low < size / (scale / 2) < high)]
+        wide, slack = self.settings.scales[1:] if self.batch is None else self.wide, _SIZE_ERROR
+        spans = {scale: np.array(listed_radii(scale / 2)) * scale / 2 for scale in wide}
+        return [2, *(s for s, (low, high) in spans.items() if low / slack < size < high * slack)]
 
     def stars(self, scale: int = 2) -> pa.Table:
         """The stars that pass the cuts in the field, or that a wider one round it keeps."""

@@ -69,7 +69,9 @@ def draw_wide_field(
     share, tables = min(MAX_WIDE_DRAWN / total, 1), []
     for size in np.diff([*range(0, count := round(total * share), 8 * _CHUNK), count]):
         x, y = rng.uniform(-1, 1, (2, size)) * (half_width(scale) * np.sqrt(share) - 1e-12)
-        stars = draw_background(*deproject(x, y, ra, dec), density, rng, release=release)
+        stars = draw_background(
+            *deproject(x, y, ra, dec), density, rng, release=release, afresh=True
+        )
         tables.append(stars.filter(floats(stars, "phot_g_mean_mag") < WIDE_G_LIMIT))
     g = floats(stars := pa.concat_tables(tables), "phot_g_mean_mag")
     return stars.take(np.sort(np.argsort(g, kind="stable")[: round(WIDE_STARS * share)]))
@@ -82,18 +84,22 @@ def draw_background(
     rng: np.random.Generator,
     *,
     release: str | None,
+    afresh: bool = False,
 ) -> pa.Table:
     """A star table with one source that passes the default cuts at each position.
 
     `density` is the number of sources in a field there, which sets the share of quasars.
+    `afresh` is that of `galaxy.draw_stars`.
     """
     gaia, densities = survey(release), np.broadcast_to(density, ra.shape)
     chunks = (slice(start, start + _CHUNK) for start in range(0, max(len(ra), 1), _CHUNK))
-    return pa.concat_tables(_draw(ra[at], dec[at], densities[at], gaia, rng) for at in chunks)
+    return pa.concat_tables(
+        _draw(ra[at], dec[at], densities[at], gaia, rng, afresh) for at in chunks
+    )
 
 
 def _draw(
-    ra: Floats, dec: Floats, density: Floats, gaia: Survey, rng: np.random.Generator
+    ra: Floats, dec: Floats, density: Floats, gaia: Survey, rng: np.random.Generator, afresh: bool
 ) -> pa.Table:
     icrs = sky_axes(ra, dec)
     axes, factors = GALACTIC_AXES @ icrs, gaia.error_factors(icrs[2])
@@ -114,7 +120,8 @@ def _draw(
                 g = G_LIMIT - rng.exponential(1 / (_QUASAR_SLOPE * np.log(10)), len(at))
                 bp_rp = rng.normal(0.6, 0.17, len(at)) + redder[at]
             else:
-                component, distance, g, bp_rp = galaxy.draw_stars(toward.take(at, 1), gaia, rng)
+                drawn = galaxy.draw_stars(toward.take(at, 1), gaia, rng, afresh=afresh)
+                component, distance, g, bp_rp = drawn
                 true[0] = 1 / distance
                 true[1:] = galaxy.draw_motions(component, distance, axes.take(at, 2), rng)
             seen = rng.random(len(at)) < gaia.completeness(g)

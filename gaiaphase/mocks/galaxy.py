@@ -4,11 +4,12 @@ It has a thin disc, a thick disc and a halo, with round values for their shapes 
 meant to look like Gaia's faint, distant stars, not to measure the Galaxy.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 
 import numpy as np
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S, SUN_RADIUS, SUN_VELOCITY
 from gaiaphase.stellar.population import kiloparsecs, old_population
@@ -51,13 +52,18 @@ def reddening(sin_b: float | Floats) -> Floats:
     return np.asarray(0.03 / np.sqrt(sin_b**2 + 0.01))
 
 
-def draw_stars(toward: Floats, gaia: Survey, rng: np.random.Generator) -> Floats:
+def draw_stars(
+    toward: Floats, gaia: Survey, rng: np.random.Generator, *, afresh: bool = False
+) -> Floats:
     """One star along each direction, down to a little beyond the limit of Gaia.
 
     Parameters
     ----------
     toward
         The result of `sight_lines`, shape (2, stars).
+    afresh
+        Draw from the model itself, and not from a stored sample of it, which is quicker. A rare
+        star of that sample recurs round its line of sight, and a wide field sees those as a clump.
 
     Returns
     -------
@@ -66,12 +72,7 @@ def draw_stars(toward: Floats, gaia: Survey, rng: np.random.Generator) -> Floats
     # Rounding at random blends the neighbouring lines of sight, so that nothing has steps.
     column, row = (toward + rng.random(toward.shape)).astype(np.intp)
     line = column * len(_LATITUDES) + row
-    samples, filled = _store(gaia)
-    for index in np.flatnonzero((np.bincount(line, minlength=len(filled)) > 0) & (filled == 0)):
-        samples[index] = _sample_line(int(index), gaia)
-        filled[index] = 1
-    picks = line * _SAMPLE + rng.integers(0, _SAMPLE, len(line))
-    stars = np.ascontiguousarray(samples.reshape(-1, 4).take(picks, axis=0).T)
+    stars = (_drawn if afresh else _stored)(line, gaia, rng)
     shift = _BLUR * (rng.random(len(line)) - 0.5)
     stars[1] *= np.exp(np.log(10) / 5 * shift)
     stars[2] += shift
@@ -102,6 +103,23 @@ def draw_motions(
     return np.asarray((mean + random) / (KM_S * distance))
 
 
+def _drawn(line: Ints, gaia: Survey, rng: np.random.Generator) -> Floats:
+    stars = np.empty((4, len(line)))
+    for index in np.unique(line).tolist():
+        own = np.flatnonzero(line == index)
+        stars[:, own] = _line_of_sight(index, gaia)(rng.random(len(own))).T
+    return stars
+
+
+def _stored(line: Ints, gaia: Survey, rng: np.random.Generator) -> Floats:
+    samples, filled = _store(gaia)
+    for index in np.flatnonzero((np.bincount(line, minlength=len(filled)) > 0) & (filled == 0)):
+        steps = np.arange(_SAMPLE) + np.random.default_rng(index).random()
+        samples[index], filled[index] = _line_of_sight(int(index), gaia)(steps / _SAMPLE), 1
+    picks = line * _SAMPLE + rng.integers(0, _SAMPLE, len(line))
+    return np.ascontiguousarray(samples.reshape(-1, 4).take(picks, axis=0).T)
+
+
 @cache
 def _store(gaia: Survey) -> tuple[Floats, Floats]:
     """Room for the sample of each line of sight, which is filled when it is first needed."""
@@ -129,8 +147,9 @@ def _kinds() -> Floats:
     return np.concatenate(parts, axis=1)
 
 
-def _sample_line(index: int, gaia: Survey) -> Floats:
-    """`_SAMPLE` stars along one line of sight, as columns of the result of `draw_stars`."""
+@lru_cache(maxsize=32)
+def _line_of_sight(index: int, gaia: Survey) -> Callable[[Floats], Floats]:
+    """What turns quantiles into stars along it, as columns of the result of `draw_stars`."""
     column, row = divmod(index, len(_LATITUDES))
     lon, lat = _LONGITUDES[column], _LATITUDES[row]
     distance = kiloparsecs(_MODULI)
@@ -151,9 +170,10 @@ def _sample_line(index: int, gaia: Survey) -> Floats:
     weight = local[:, None] * (density * distance**3)[component.astype(int)]
     # A star whose parallax is 7 times the usual error never passes the cuts.
     weight *= (distance * gaia.parallax_error(g) > 1 / 7) & (g < G_LIMIT + _BLUR / 2)
-    rng = np.random.default_rng(index)
-    total = np.cumsum(weight)
-    cells = np.searchsorted(total, total[-1] * (np.arange(_SAMPLE) + rng.random()) / _SAMPLE)
-    kind, shell = np.divmod(cells, len(_MODULI))
-    colours = (bp_rp + redder)[kind]
-    return np.column_stack([component[kind], distance[shell], g[kind, shell], colours])
+    total, colours = np.cumsum(weight), bp_rp + redder
+
+    def stars(quantiles: Floats) -> Floats:
+        kind, shell = np.divmod(np.searchsorted(total, total[-1] * quantiles), len(_MODULI))
+        return np.column_stack([component[kind], distance[shell], g[kind, shell], colours[kind]])
+
+    return stars

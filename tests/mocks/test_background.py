@@ -8,7 +8,7 @@ from scipy import stats
 
 from benchmarks.mocks import compare_fields
 from gaiaphase.errors import InputError
-from gaiaphase.mocks.field_stars import draw_field
+from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import project, unit_vectors
 from gaiaphase.tables.stars import apply_cuts, floats
@@ -76,3 +76,14 @@ def test_fields_resemble_the_real_ones(shared):
 def test_bad_field_is_refused(dec, n, name):
     with pytest.raises(InputError, match=name):
         draw_field(0, dec, n, np.random.default_rng(0))
+
+
+def test_no_rare_star_recurs_in_a_wide_field():
+    # The reddest giants of the far halo. Copies of one would fill a narrow range of G.
+    place = SkyCoord(l=354.2, b=15.7, unit="deg", frame="galactic").icrs
+    rng = np.random.default_rng(0)
+    stars = draw_wide_field(place.ra.deg, place.dec.deg, 8, 15_000, rng, "dr3")
+    g, colour = floats(stars, "phot_g_mean_mag"), floats(stars, "bp_rp")
+    counts = np.histogram(g[colour > 1.55], np.arange(15, 17.6, 0.5))[0]
+    assert counts.min() > 0
+    assert np.abs(np.diff(2 * np.sqrt(counts), 2)).max() < 3 * np.sqrt(6)

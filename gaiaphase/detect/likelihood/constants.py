@@ -374,8 +374,9 @@ KNOT_MOTION = 0.5
 """Tuned: a knot of a band moves with it to this many mas/yr, plus the band's dispersion."""
 MIN_PROBABILITY = 1e-3
 """Derived: an object forgets stars below a tenth of the least `min_probability` allowed."""
-WIDE_RADII = (0.08, 0.55)
-"""Tuned: the major axes that a wide field lists: 19′ to 2.2° at 8°, and 48′ to 5.5° at 20°."""
+WIDE_RADII, WIDEST = (0.08, 0.55), 4.0
+"""Tuned: the major axes that a wide field lists, and the most in true degrees: 19′ to 2.2° at 8°,
+and 48′ to 4° at 20°. On larger scales the halo itself changes."""
 
 # uncertainties
 

@@ -76,13 +76,19 @@ def find_contents(
         new = [each.ts for each in found[known:]] + [each.ts for each in bands[known_bands:]]
         if max(new, default=0) < c.STRONG_TS:
             break
-    smallest, largest = c.WIDE_RADII if field.zoom > 1 else (0, np.inf)
+    smallest, largest = listed_radii(field.zoom)
     found = [each for each in found if not each.is_gradient]
     found = [each for each in found if smallest < each.clump.major < largest]
     if _is_small_table(field) and all(each.ts < c.DOMINANT_TS for each in found):
         found = _filling(first) or found
         lap("refit")
     return Contents(sorted(found, key=lambda each: -each.ts), bands)
+
+
+def listed_radii(zoom: float) -> tuple[float, float]:
+    """The least and greatest major axis that a field lists, in its own units."""
+    smallest, largest = c.WIDE_RADII if zoom > 1 else (0, np.inf)
+    return smallest, min(largest, c.WIDEST / zoom)
 
 
 def _is_small_table(field: PreparedField) -> bool:
