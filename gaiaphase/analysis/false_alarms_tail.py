@@ -21,7 +21,8 @@ FEWEST = 20
 # What is expected before any field is seen, as standard deviations. They matter only where fields
 # are few: of the location between column sets, and between nodes; of the log of the scale.
 _BY_COLUMNS, _BY_COLUMNS_AND_NODE, _BY_NODE, _SCALE, _SCALE_BY_NODE = 3.0, 0.5, 3.0, 0.1, 0.08
-_BY_SCALE, _BY_SCALE_AND_NODE = 5.0, 1.5  # the same of the location, between widths of field
+# The same between widths of field. The halo changes across 20°, which lengthens the tail there.
+_BY_SCALE, _BY_SCALE_AND_NODE, _SCALE_BY_WIDTH = 10.0, 1.5, 0.5
 _USUAL_SCALE = 2.1  # twice the log of a Bayes factor has a tail with a scale of about 2
 
 
@@ -70,7 +71,8 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
         _BY_SCALE_AND_NODE * np.kron(by_scale[:, 1:], walk),
     ]
     to_location = np.hstack([20 * common, _BY_NODE * by_node, *by_set])
-    to_scale = np.hstack([_SCALE * common, _SCALE_BY_NODE * by_node])
+    by_width = _SCALE_BY_WIDTH * np.kron(by_scale[:, 1:], every_node)
+    to_scale = np.hstack([_SCALE * common, _SCALE_BY_NODE * by_node, by_width])
     design = (sets[kind][:, :, None] * nodes[:, None, :]).reshape(len(ts), -1)
     split = to_location.shape[1]
 

@@ -125,3 +125,15 @@ def test_bad_options_are_refused_before_any_work(tmp_path, name, options, cause)
 def test_too_few_high_scores_give_no_calibration():
     with pytest.raises(InputError, match="only 0 of 50"):
         fit_tails([Trial(Conditions("astrometry", 1000, 1), -np.inf)] * 50, "nothing")
+
+
+def test_each_width_of_field_has_a_tail_of_its_own_length():
+    rng, lengths = np.random.default_rng(0), {2: 2.2, 20: 5.0}
+    trials = [
+        Trial(Conditions("astrometry", 10_000, 1.0, scale), ts)
+        for scale, length in lengths.items()
+        for ts in rng.gumbel(26, length, 2000)
+    ]
+    tails = fit_tails(trials, "drawn").tails
+    fitted = [tails[name].scale[2] for name in ("astrometry", "astrometry@20")]
+    assert fitted == pytest.approx(list(lengths.values()), rel=0.1)
