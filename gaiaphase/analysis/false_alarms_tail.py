@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
@@ -89,7 +89,11 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
         total = expected.sum() - (z - log_scale) @ high + numbers @ numbers / 2
         return float(total), gradient + numbers
 
-    best = minimize(cost, np.zeros(split + to_scale.shape[1]), jac=True, method="BFGS").x
+    # Wide fields are too few to show that their tail is the shorter, so it is at least as long.
+    least = np.full(split + to_scale.shape[1], -np.inf)
+    least[len(least) - by_width.shape[1] :] = 0
+    limits = {"bounds": Bounds(least), "options": {"ftol": 1e-14, "maxiter": 5000}}
+    best = minimize(cost, np.zeros(len(least)), jac=True, method="L-BFGS-B", **limits).x
     location, log_scale = (table.reshape(len(names), -1) for table in tables(best))
     tails = {
         str(name): Tail(
