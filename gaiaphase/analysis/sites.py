@@ -57,7 +57,7 @@ class Site:
     def scales_for(self, size: float) -> list[int]:
         """The scales that may find a dwarf here whose half-light radius is so many degrees."""
         wide, slack = self.settings.scales[1:] if self.batch is None else self.wide, _SIZE_ERROR
-        spans = {scale: np.array(listed_radii(scale / 2)) * scale / 2 for scale in wide}
+        spans = {scale: np.array(listed_radii(scale / 2)) * scale / 2 for scale in sorted(wide)}
         return [2, *(s for s, (low, high) in spans.items() if low / slack < size < high * slack)]
 
     def stars(self, scale: int = 2) -> pa.Table:

@@ -69,9 +69,13 @@ def print_estimate(job: Job, store: RunStore, workers: int | None) -> None:
     batches = make_batches(left, job.source)
     seconds, workers = sum(batch.seconds for batch in batches), workers or default_workers()
     wall = max(seconds / workers, batches[0].seconds if batches else 0)
-    done = f" ({len(job.own) - len(left):,} more are done)" if len(left) < len(job.own) else ""
+    narrow, planned = (int((each.scale == 2).sum()) for each in (left, job.own))
+    done = f" ({planned - narrow:,} more are done)" if narrow < planned else ""
     size = sum(batch.size for batch in batches)
-    out.print(f"Fields: {len(left):,} in {len(batches):,} batches{done}")
+    wide = sum(1 for batch in batches if batch.fields.scale[0] > 2)
+    out.print(f"Fields: {narrow:,} in {len(batches) - wide:,} batches{done}")
+    if wide:
+        out.print(f"Wide fields: {len(left) - narrow:,} in {wide:,} batches")
     out.print(f"Bytes to read: {size:,} ({size / 2**30:.2f} GiB)")
     out.print(
         f"Estimated time: {_duration(wall)} on {workers} workers ({_duration(seconds)} of CPU), "

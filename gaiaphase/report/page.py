@@ -22,7 +22,7 @@ from gaiaphase.report.candidate import draw_candidate, field_of, members_of
 from gaiaphase.report.histogram import plot_significance
 from gaiaphase.report.run_data import current_lists, searched_input
 from gaiaphase.report.sky_map import plot_sky
-from gaiaphase.report.stream import stream_cards
+from gaiaphase.report.stream_figure import stream_cards
 from gaiaphase.version import __version__
 
 MAX_TOP = 300

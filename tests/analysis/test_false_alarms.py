@@ -93,7 +93,8 @@ def test_a_search_takes_p_field_from_the_calibration_and_cuts_on_it():
     tables = background(1000), dwarf(20)
     assert not search(*tables, settings=settings)
     [best, *_] = search(*tables, settings=settings.updated({"likelihood.max_p_field": 1}))
-    expected = 1 - np.exp(-np.exp((100 - best.figures["ts"]) / 100))
+    tries = (33_002 + 1_434 + 240) / 33_002
+    expected = 1 - np.exp(-tries * np.exp((100 - best.figures["ts"]) / 100))
     assert best.figures["p_field"] == pytest.approx(expected, rel=0.01)
     assert search(*(each.drop_columns(["bp_rp"]) for each in tables), settings=settings)
 

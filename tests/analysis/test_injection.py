@@ -47,14 +47,18 @@ def test_a_mocks_row_is_what_a_search_of_the_same_stars_gives(method):
     run = gaiaphase.search(stars, ra=150, dec=20, settings=settings, workers=0)
     found, members = run.candidates[0], run.members[run.members["candidate_id"] == 1]
     if method == "likelihood":
-        members = members[members["probability"] >= 0.5]
-        assert row["ts"] == pytest.approx(found["ts"], rel=1e-3)
+        # A mock has no last fit, so its ts is exactly that of the field as it lies.
+        [[first, *_]] = search_fields([field_of(stars, 150, 20, settings)])
+        assert row["ts"] == pytest.approx(first.figures["ts"], rel=1e-3)
+        assert row["ts"] == pytest.approx(found["ts"], rel=0.1)
+        found = first.figures
+        members = {"source_id": first.members[first.probability >= 0.5]}
     own = (members["source_id"] >= len(trial.host.field)).sum()
     assert row["recovered"] and not row["chance"]
     assert row["n_observed"] == len(field) - len(trial.host.field) > 80
     assert row["sigma_p"] == pytest.approx(found["sigma_p"])
     assert row["completeness"] == own / row["n_observed"]
-    assert row["purity"] == own / len(members)
+    assert row["purity"] == own / len(members["source_id"])
 
 
 def test_a_clump_that_was_there_before_is_not_a_recovery():

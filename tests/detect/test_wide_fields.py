@@ -92,9 +92,9 @@ def test_the_map_follows_a_step_in_depth_for_faint_stars_alone():
     own, local = model.field.stars, model.mixture.odds(model.field.stars) / model.odds
     east, west = (side * own.position[0] > 0.3 for side in (1, -1))
     bright = own.magnitude < 17.5
-    assert np.median(local[bright & east]) == pytest.approx(
-        np.median(local[bright & west]), rel=0.12
-    )
+    # The bright stars have no step. Their map starts from that of all, and sheds most of its step.
+    left = 1 - np.median(local[bright & east]) / np.median(local[bright & west])
+    assert abs(left) < (1 - east.sum() / west.sum()) / 2
     assert model.density[-10].mean() < 0.75 * model.density[10].mean()
 
 

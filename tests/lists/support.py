@@ -27,7 +27,7 @@ def fake_run(path, ra, dec, *, method="paper", release="dr2", pending=0, first_i
     count, rng = len(ra), np.random.default_rng(0)
     values = {"ra": ra, "dec": dec, "pmra": 1, "pmdec": -1, "sigma_w": 20, "sigma_p": 20}
     values |= {"n_stars": 5, "r_x": 0.1, "r_y": 0.1, "r_pmra": 0.5, "r_pmdec": 0.5}
-    values |= {"ts": 50, "p_field": 1e-6, "n_false": 0.01} | given
+    values |= {"ts": 50, "p_field": 1e-6, "n_false": 0.01, "scale": 2} | given
     columns = {"candidate_id": np.arange(1, count + 1)}
     columns["name"] = pa.array(map(designation, ra, dec), pa.string())
     columns["l"], columns["b"] = galactic(ra, dec)
@@ -49,6 +49,8 @@ def fake_run(path, ra, dec, *, method="paper", release="dr2", pending=0, first_i
     path.mkdir(parents=True, exist_ok=True)
     for name, table in (("candidates", columns), ("members", members), ("fields", fields)):
         write_table(path / f"{name}.parquet", pa.table(table), schema.UNITS)
+    for name, columns in schema.wide_schemas([]).items() if method != "paper" else ():
+        write_table(path / f"{name}.parquet", columns.empty_table(), schema.UNITS)
     source = {"names": ["gone.csv"], "fingerprint": path.name, "release": release}
     record = new_record(Settings(method=method), {}, source | {"columns": [], "counts": {}})
     record |= {"complete": not pending, "n_candidates": count}

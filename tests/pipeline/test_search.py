@@ -327,8 +327,8 @@ def test_a_position_that_the_latitude_cuts_is_said_to_be(stars, radius):
         search(stars[:3], ra=30, dec=-20, radius=radius, min_latitude=60)
 
 
-def test_n_false_is_the_poisson_mean_over_the_searched_fields():
-    sky = plain_sky(30, -20, 2.5)
+def test_n_false_is_the_poisson_mean_over_the_searched_fields(tmp_path):
+    gaiaphase.simulate(sky := tmp_path / "sky", ra=30, dec=-20, radius=2.5)
     found = search(sky, method="likelihood", settings={"likelihood": {"max_p_field": 1}})
     searched = np.count_nonzero(found.fields["status"] == "ok")
     assert 1 < searched < len(found.fields) and found.candidates["p_field"].max() > 0.05
