@@ -12,6 +12,8 @@ class Release:
 
     astrometry: str
     """The release whose astrometry and source ids it has, and whose `vari_rrlyrae` serves."""
+    epoch: float
+    """Cited: its `ref_epoch`."""
     min_sigma_w: float
     """Cited: the threshold of Darragh-Ford et al. 2021 on this astrometry."""
     parallax_scale: float
@@ -30,12 +32,24 @@ class Release:
     """Star columns that the archive keeps in a table of their own, under the same name."""
 
 
-_DR3 = Release("dr3", 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
+_DR3 = Release("dr3", 2016.0, 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
 _FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
 RELEASES = {
-    "dr2": Release("dr2", 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, ("ruwe",)),
+    "dr2": Release(
+        "dr2", 2015.5, 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, ("ruwe",)
+    ),
     "edr3": replace(_DR3, lacks=_FLAGS),
     "dr3": _DR3,
+    # The errors are PyGaia's forecast. The threshold, systematic error and depth are taken to be
+    # those of DR3, and the columns to be those of ESA's draft data model.
+    "dr4": replace(
+        _DR3,
+        astrometry="dr4",
+        epoch=2017.5,
+        parallax_scale=0.749,
+        pm_ratios=(0.58, 0.50),
+        lacks=("phot_bp_rp_excess_factor",),
+    ),
 }
 """By name. The archive's schema is `gaia` followed by that name."""
 DEFAULT_RELEASE = "dr3"

@@ -1,42 +1,26 @@
 """The one reader of tables: users' files and frames, and our own saved results."""
 
-import os
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.binary_files import read_fits, read_parquet
 from gaiaphase.tables.columns import Wanted, column_unit, standardise
-from gaiaphase.tables.pieces import PIECE_ROWS, Piece, from_astropy, from_pandas, parsing
-from gaiaphase.tables.record import TableRecord, combine_records, find_entries, read_entries
+from gaiaphase.tables.formats import TableSource as TableSource
+from gaiaphase.tables.formats import origin_of as origin_of
+from gaiaphase.tables.formats import read_pieces
+from gaiaphase.tables.pieces import PIECE_ROWS, Piece
+from gaiaphase.tables.record import TableRecord, combine_records
 from gaiaphase.tables.repeats import drop_repeats
 from gaiaphase.tables.stars import star_schema
-from gaiaphase.tables.text_rows import read_text
-from gaiaphase.tables.unpacking import file_kind, read_head, uncompressed
-from gaiaphase.tables.whole_files import read_fixed_width, read_votable
+from gaiaphase.tables.stated import table_record as table_record
 
 if TYPE_CHECKING:
     from astropy.table import Table
-    from pandas import DataFrame
-
-TableSource: TypeAlias = "str | os.PathLike[str] | Table | DataFrame | pa.Table"
-
-READERS: dict[str, Callable[[Path, Wanted], Iterator[Piece]]] = {
-    "text": read_text,
-    "parquet": read_parquet,
-    "fits": read_fits,
-    "votable": read_votable,
-    "ipac": partial(read_fixed_width, kind="ipac"),
-    "cds": partial(read_fixed_width, kind="cds"),
-}
-"""By the name that `file_kind` gives."""
 
 MAX_ROWS = 100_000_000
 """The most rows that are held in memory."""
@@ -76,7 +60,7 @@ def iter_table(source: TableSource, *, columns: Mapping[str, str]) -> Iterator[p
         If the table cannot be read, which may show only after some parts were yielded.
     """
     origin, rows = origin_of(source), 0
-    for piece in _gathered(_pieces(source, Wanted(mapping=columns))):
+    for piece in _gathered(read_pieces(source, Wanted(mapping=columns))):
         rows += len(piece.table)
         yield standardise(piece.table, piece.matched, origin, units=piece.units)
     if rows in ROW_LIMITS and not isinstance(source, pa.Table) and not table_record(source).cones:
@@ -143,7 +127,7 @@ def iter_columns(
 ) -> Iterator[dict[str, Given]]:
     """Read, in parts, some columns of a table that need not be a star table, by standard name."""
     origin, rows = origin_of(source), 0
-    for piece in _gathered(_pieces(source, Wanted(required, optional, exact=False))):
+    for piece in _gathered(read_pieces(source, Wanted(required, optional, exact=False))):
         if (rows := rows + len(table := piece.table)) > MAX_ROWS:
             raise InputError(f"{origin}: is over the limit of {MAX_ROWS:,} rows")
         yield {
@@ -173,52 +157,6 @@ def read_result(path: Path, problem: str = "repeat the command that wrote it") -
         return Table.read(path, format="parquet" if path.suffix == ".parquet" else "ascii.ecsv")
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read; {problem}: {error}") from error
-
-
-def table_record(source: TableSource) -> TableRecord:
-    """The area, cuts and release that `fetch` recorded with a table. Only its header is read."""
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        if file_kind(path) != "parquet":
-            return read_entries(find_entries(read_head(path)), str(path))
-        with uncompressed(path) as plain, parsing(path, "Parquet"):
-            metadata = pq.read_schema(plain).metadata
-    elif isinstance(source, pa.Table):
-        metadata = source.schema.metadata
-    else:
-        return read_entries(source.meta if _is(source, "astropy.table", "Table") else {}, "table")
-    entries = {
-        key.decode(errors="replace"): value.decode(errors="replace")
-        for key, value in (metadata or {}).items()
-    }
-    return read_entries(entries, origin_of(source))
-
-
-def origin_of(source: TableSource) -> str:
-    """What to call a table in messages."""
-    return os.fspath(source) if isinstance(source, str | os.PathLike) else "the table in memory"
-
-
-def _is(source: object, module: str, kind: str) -> bool:
-    """`isinstance`, without the cost of importing a library that the caller does not use."""
-    return module in sys.modules and isinstance(source, getattr(sys.modules[module], kind))
-
-
-def _pieces(source: TableSource, wanted: Wanted) -> Iterator[Piece]:
-    origin = origin_of(source)
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        yield from READERS[file_kind(path)](path, wanted)
-    elif isinstance(source, pa.Table):
-        yield Piece(source, wanted.match(source.column_names, origin), {})
-    elif _is(source, "astropy.table", "Table"):
-        yield from_astropy(source, wanted, origin)
-    elif _is(source, "pandas", "DataFrame"):
-        yield from_pandas(source, wanted, origin)
-    else:
-        raise InputError(
-            f"expected a path or an Astropy, pandas or Arrow table, not {type(source).__name__}"
-        )
 
 
 def _gathered(pieces: Iterator[Piece]) -> Iterator[Piece]:
