@@ -2,6 +2,7 @@
 
 import codecs
 import lzma
+import os
 import re
 import shutil
 import tempfile
@@ -14,7 +15,7 @@ from typing import IO
 
 import pyarrow as pa
 
-from gaiaphase.errors import InputError
+from gaiaphase.errors import InputError, os_errors
 
 HEAD_BYTES = 2**20
 """A table's header must start and end within this many bytes."""
@@ -143,3 +144,36 @@ def file_kind(path: Path) -> str:
     if re.search(rb"(?m)^Byte-by-byte Description", head):
         return "cds"
     return "ipac" if re.match(rb"(\\.*\n|\s*\n)*\|.*\n\| *(double|long|int|char)", head) else "text"
+
+
+def parquet_files(folder: Path) -> list[Path]:
+    """The Parquet files in a folder and below it, in order, whatever their names end in.
+
+    Names that start with _ or . are passed over: they hold summaries and unfinished work. A
+    Hive partition such as ``_healpix=3`` is not.
+    """
+    files, seen = [], set()
+
+    def fail(error: OSError) -> None:
+        raise error
+
+    with os_errors(folder):
+        for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
+            if (real := Path(parent).resolve()) in seen:
+                folders.clear()
+                continue
+            seen.add(real)
+            folders[:] = sorted(n for n in folders if n[0] not in "_." or re.match(r"_.+=", n))
+            paths = (Path(parent, name) for name in names if name[0] not in "_.")
+            files += [path for path in paths if _is_parquet(path)]
+    return sorted(files)
+
+
+def _is_parquet(path: Path) -> bool:
+    # By name too, so that a damaged part is an error and not a hole in the sky.
+    if re.search(r"(?i)\.(parquet|parq|pq)(\.(gz|gzip|bz2|xz|zst|snappy))?$", path.name):
+        return True
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
