@@ -1,6 +1,6 @@
 """What the likelihood method finds, and how honest its p_field is.
 
-    python -m benchmarks.likelihood [recovery honesty ablation] [--cache DIR] [--picture FILE]
+    python -m benchmarks.likelihood [recovery honesty dr4 ablation] [--cache DIR] [--picture FILE]
 
 All parts take about 15 CPU minutes. Results are kept in the cache, so a run can be interrupted;
 empty the cache after a change to the method. It reads real tables from ../shared.
@@ -80,6 +80,16 @@ def honesty(runs: Runs) -> None:
             )
     sets["DR2 cones"] = runs.cones(400)
     sets |= {f"DR3, {kind}": runs.troubled("everything", kind, 10) for kind in TROUBLES}
+    _print_chances(sets)
+
+
+def dr4(runs: Runs) -> None:
+    """The calibration has seen no field with the errors of DR4."""
+    counts = {2: 1500, 8: 60, 20: 24}
+    _print_chances({f"DR4, {s}°": runs.synthetic(count, "dr4", s) for s, count in counts.items()})
+
+
+def _print_chances(sets: dict[str, list[Row]]) -> None:
     rows = [
         [
             name,
@@ -138,7 +148,7 @@ def draw(runs: Runs, path: Path) -> None:
 
 
 def main() -> None:
-    parts = {"recovery": recovery, "honesty": honesty, "ablation": ablation}
+    parts = {"recovery": recovery, "honesty": honesty, "dr4": dr4, "ablation": ablation}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--cache", type=Path, default=Path("build/likelihood"))

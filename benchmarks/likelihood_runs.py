@@ -69,9 +69,13 @@ class Runs:
     def troubled(self, name: str, kind: str, count: int) -> list[Row]:
         return self.rows(f"{name} {kind}", count, lambda at: score(troubled_case(kind, at), name))
 
-    def synthetic(self, count: int) -> list[Row]:
-        settings = Settings(method="likelihood")
-        return self.rows("synthetic", count, lambda at: _trial(synthetic_field(at, at, settings)))
+    def synthetic(self, count: int, release: str | None = None, scale: int = 2) -> list[Row]:
+        settings = Settings(method="likelihood", release=release)
+        return self.rows(
+            f"synthetic {release} {scale}",
+            count,
+            lambda at: _trial(synthetic_field(at, at, settings, scale)),
+        )
 
     def cones(self, count: int) -> list[Row]:
         return self.rows("cones", count, lambda seed: score(_cone_case(seed), "everything"))
@@ -83,8 +87,8 @@ def column(rows: list[Row], name: str = "score") -> Floats:
 
 def chances(rows: list[Row]) -> Floats:
     """The p_field of each field's best clump, by the built-in calibration."""
-    values = zip(rows, column(rows), column(rows, "stars"), column(rows, "share"), strict=True)
-    return np.array([p_field(ts, Conditions(str(row["columns"]), *at)) for row, ts, *at in values])
+    conditions = (Conditions(*(row[name] for name in Conditions._fields)) for row in rows)
+    return np.array([p_field(*pair) for pair in zip(column(rows), conditions, strict=True)])
 
 
 def score(case: Case, name: str) -> Row:

@@ -1,5 +1,6 @@
 """The Gaia releases. To add one, add a row to `RELEASES`."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -70,3 +71,9 @@ def gaia_release(name: str | None) -> Release:
 def same_astrometry(one: str | None, other: str | None) -> bool:
     """Whether two releases share their astrometry, and so their source ids."""
     return gaia_release(one).astrometry == gaia_release(other).astrometry
+
+
+def latest_alike(names: Collection[str]) -> str | None:
+    """The latest of some releases if they all share their astrometry, and otherwise None."""
+    alike = len({RELEASES[name].astrometry for name in names}) == 1
+    return max(names, key=list(RELEASES).index) if alike else None

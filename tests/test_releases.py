@@ -67,3 +67,31 @@ def test_one_configuration_runs_the_search_of_the_paper_and_the_other_the_likeli
     paper, usual = (Settings.load(folder / name) for name in ("dr2_paper.toml", "dr2.toml"))
     assert (paper.method, paper.release, paper.detection.peak_threshold) == ("paper", "dr2", 9)
     assert usual == paper.updated({"method": "likelihood"})
+
+
+def test_dr4_has_the_errors_of_pygaia():
+    three, four = (
+        gaiaphase.draw_field(150, 30, 4000, np.random.default_rng(0), release=name).to_pandas()
+        for name in ("dr3", "dr4")
+    )
+    three, four = (each[each.phot_g_mean_mag.between(19.8, 20.2)] for each in (three, four))
+    names = ["parallax_error", "pmra_error", "pmdec_error"]
+    ratios = four[names].median() / three[names].median()
+    assert list(ratios) == pytest.approx([0.749, 0.42, 0.42], rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Cuts NOT APPLIED")
+def test_dr4_confirms_a_dwarf_of_dr3_but_lends_it_no_rr_lyrae(tmp_path):
+    dwarf, runs = gaiaphase.Dwarf(150, 30, -6, 60, 60, pmra=1), {}
+    for name in ("dr3", "dr4"):
+        gaiaphase.simulate(tmp_path / name, **CENTRE, radius=1.5, dwarfs=[dwarf], release=name)
+        settings = Path(__file__).parents[1] / "catalogs" / f"{name}.toml"
+        runs[name] = gaiaphase.search(tmp_path / name, **CENTRE, settings=settings)
+    assert runs["dr4"].candidates["ts"][0] > runs["dr3"].candidates["ts"][0]
+    lists = gaiaphase.make_lists(runs["dr3"], confirm_with=runs["dr4"], rules=SKIP)
+    assert len(lists.gold) == 1 and "independent" not in " ".join(lists.record["notes"])
+    variables = pa.table({"designation": [f"Gaia DR4 {runs['dr4'].members['source_id'][0]}"]})
+    marked = gaiaphase.make_lists(runs["dr4"], rr_lyrae=variables, rules=SKIP)
+    assert marked.annotated["rr_lyrae"][0]
+    with pytest.raises(gaiaphase.InputError, match="ids of DR4, but the run has those of DR3"):
+        gaiaphase.make_lists(runs["dr3"], rr_lyrae=variables, rules=SKIP)

@@ -137,7 +137,7 @@ def sensitivity(
         A PARSEC file, in place of the built-in population.
     min_sigma_w, min_sigma_p
         What a recovered mock must exceed with the paper's method. The first is by default 9, or
-        10 for EDR3 and DR3.
+        10 for later releases.
     max_p_field
         What it must stay below with the likelihood.
     seed

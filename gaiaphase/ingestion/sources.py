@@ -12,14 +12,17 @@ from stat import S_ISREG
 import pyarrow as pa
 from pydantic import BaseModel
 
+from gaiaphase.catalog.hats_format import COLLECTION, INGEST_MARKER, PROPERTIES
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
+from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.ingestion.spill import Spill, write_spills
 from gaiaphase.settings import Settings
 from gaiaphase.tables.reading import TableSource, iter_table, table_record
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import apply_cuts
+from gaiaphase.tables.unpacking import parquet_files
 
 MAX_SOURCES = 500_000
 TASK_BYTES = 256 << 20
@@ -30,6 +33,9 @@ _TABLE = re.compile(
     r"(\.(gz|bz2|xz|zst|zip))?"
 )
 _COMPANION = re.compile(r"(?i)[._].*|md5sum.*|readme.*|index\.html.*|robots\.txt")
+_OF_HATS = re.compile(
+    r"partition_info\.csv|(point_map|skymap.*)\.fits|(data_thumbnail|per_pixel_statistics)\.parquet"
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source
             digest.update(batch.serialize())
         name = f"the table in memory with checksum {digest.hexdigest()[:16]}"
         yield Source(name, "", stars.nbytes, stars, table_record(item))
-    elif is_hats(item):
+    elif is_hats(item) and not _is_bare_tree(item):
         catalog = open_catalog(item, columns=settings.columns)
         catalog.resolve(settings, catalog.location)
         record = TableRecord(catalog.cones, catalog.cuts, catalog.release)
@@ -111,13 +117,30 @@ def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source
             raise InputError(f"{error.filename}: cannot be read: {error.strerror}") from error
 
 
+def _is_bare_tree(item: str | os.PathLike[str]) -> bool:
+    """Whether a folder is laid out like a catalogue, with nothing that describes it as one."""
+    if is_url(item) or not (folder := Path(item).expanduser()).is_dir():
+        return False
+    if any((folder / name).exists() for name in (*PROPERTIES, COLLECTION, INGEST_MARKER)):
+        return False
+    warn(f"{folder}: has no hats.properties, so nothing shows whether any of its files is missing")
+    return True
+
+
 def _folder_tables(folder: Path, out: Path) -> list[Path]:
-    """The table files directly in a folder, with a warning of what is left out or missing."""
+    """The table files directly in a folder, with a warning of what is left out or missing; or if
+    there are none, the Parquet files below it."""
     names = {path.name for path in folder.iterdir() if path != out}
     wanted = {name for name in names if not _COMPANION.fullmatch(name)}
     tables = {name for name in wanted if _TABLE.fullmatch(name) and not (folder / name).is_dir()}
-    if not tables:
-        raise InputError(f"{folder}: is no HATS catalogue and has no table files directly in it")
+    if all(map(_OF_HATS.fullmatch, tables)):
+        below = (path for path in parquet_files(folder) if out not in path.parents)
+        if files := [path for path in below if not _OF_HATS.fullmatch(path.name)]:
+            return files
+        raise InputError(
+            f"{folder}: is no HATS catalogue and has no table files directly in it, "
+            "nor Parquet files below it"
+        )
     listed = {
         name
         for checksums in names & {"MD5SUM.txt", "_MD5SUM.txt"}

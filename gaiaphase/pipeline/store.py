@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, model_record
-from gaiaphase.errors import InputError
+from gaiaphase.errors import InputError, log
 from gaiaphase.folders import Folder, remove_partials, stamp
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import SavedPart
@@ -84,6 +84,10 @@ def changed_settings(saved: Mapping[str, Any], settings: Settings, *, mixing: bo
     if predates_scales(saved):
         # Finished work stays finished, and the model keeps unfinished work from going on.
         before["likelihood"]["scales"] = now["likelihood"]["scales"]
+        # Nor was the release that a table states recognised then.
+        if before["release"] is None and now["release"]:
+            log.info(f"The saved results were made with no release, and not with {now['release']}")
+            before["release"] = now["release"]
     changes = list(differences(before, now))
     if mixing and not changes and (model := model_record(settings)):
         earlier = saved.get("model") or FIRST_MODEL

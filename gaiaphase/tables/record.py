@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from gaiaphase.errors import InputError
-from gaiaphase.releases import RELEASES, ReleaseName
+from gaiaphase.releases import RELEASES, ReleaseName, latest_alike, same_astrometry
 from gaiaphase.settings import Cuts, Settings
 from gaiaphase.sky.cone import Cone
 
@@ -16,7 +16,7 @@ _ENTRY = re.compile(rb"""(GP_[A-Z]+)(?:"[^<>]*? value="| *[=:] *'?)([-+.\w]+)"""
 
 @dataclass(frozen=True)
 class TableRecord:
-    """What is known of how a table was selected. It is empty unless `fetch` wrote the table."""
+    """What is known of how a table was selected. Only `fetch` records cones and cuts."""
 
     cones: tuple[Cone, ...] = ()
     cuts: Cuts | None = None
@@ -28,6 +28,7 @@ class TableRecord:
         """The settings with this release in them. This is where every input gets its release.
 
         Settings are refused that name another release, or keep stars that these cuts removed.
+        EDR3 and DR3 may stand for each other.
         """
         # Every cut is an upper limit, so larger is looser.
         for name, limit in self.cuts or ():
@@ -36,11 +37,12 @@ class TableRecord:
                     f"{origin}: was cut at cuts.{name} = {limit:g}, so it lacks stars that "
                     f"{wanted:g} asks for; use {limit:g} or less, or get the stars again"
                 )
-        if self.release and settings.release not in (None, self.release):
+        if self.release and not same_astrometry(settings.release or self.release, self.release):
             raise InputError(
-                f"{origin}: is of {self.release}, but the setting release is {settings.release}"
+                f"{origin}: is of {self.release}, but the setting release is {settings.release}; "
+                "leave that setting out"
             )
-        return settings.choosing(release=self.release)
+        return settings.choosing(release=settings.release or self.release)
 
     def counted(self, rows: int) -> "TableRecord":
         """The record of the table as it was read, with so many rows."""
@@ -76,10 +78,10 @@ def read_entries(entries: Mapping[str, object], origin: str) -> TableRecord:
 
 
 def combine_records(records: Sequence[tuple[str, TableRecord]]) -> TableRecord:
-    """The record of several named tables together: the tightest cuts, and what all of them
-    state."""
+    """The record of several named tables together: the tightest cuts, the release that any of
+    them states, and their cones if all have some."""
     releases = {record.release: origin for origin, record in records if record.release}
-    if len(releases) > 1:
+    if releases and not latest_alike(releases):
         listed = " and ".join(f"{origin} is {release}" for release, origin in releases.items())
         raise InputError(f"{listed}: ids differ between Gaia releases, so search one at a time")
     cuts = [record.cuts for _, record in records if record.cuts]
@@ -88,5 +90,5 @@ def combine_records(records: Sequence[tuple[str, TableRecord]]) -> TableRecord:
     return TableRecord(
         tuple(cones) if all(record.cones for _, record in records) else (),
         Cuts(**tightest) if cuts else None,
-        next(iter(releases)) if all(record.release for _, record in records) else None,
+        latest_alike(releases),
     )

@@ -16,14 +16,16 @@ SAME_POSITION = 0.05 / 3600
 SAME_MOTION = 0.011
 """... and if their proper motions agree to this, in mas/yr: two decimals are enough."""
 _FIRST_GAIA_ID = 2**32
+_FEWEST_TWINS, _WIDER = 5, 3
 
 
 def drop_repeats(stars: pa.Table) -> tuple[pa.Table, int]:
     """Keep one row for each star.
 
     Rows that share an id but lie apart are different stars, and get replacement ids with a
-    warning. A row without a Gaia id repeats another if position and motion agree. The most
-    complete row of a star stays. Nothing depends on the order of the rows.
+    warning. A row without a Gaia id repeats another if position and motion agree. Nor do two
+    releases keep a star twice, whatever their ids. The most complete row of a star stays.
+    Nothing depends on the order of the rows.
 
     Parameters
     ----------
@@ -48,7 +50,7 @@ def drop_repeats(stars: pa.Table) -> tuple[pa.Table, int]:
         ids = pa.array(np.where(reused, made, _ids(stars)))
         place = stars.schema.get_field_index("source_id")
         stars = _sorted(stars.set_column(place, stars.field(place), ids))
-    stars = _one_per_position(_one_per_id(stars))
+    stars = _one_release(_one_per_position(_one_per_id(stars)))
     return stars, rows - len(stars)
 
 
@@ -125,10 +127,48 @@ def _crowded(points: Floats) -> Ints:
     return np.flatnonzero(crowded)
 
 
+def _trust(ids: Ints) -> Ints:
+    """0 for a replacement id, 1 for a row number, and 2 for an id of Gaia."""
+    return (ids >= 0).astype(np.int64) + (ids >= _FIRST_GAIA_ID)
+
+
+def _one_release(stars: pa.Table) -> pa.Table:
+    """Drop the poorer row of each star that two releases have measured.
+
+    They show as many pairs that lie within `SAME_POSITION` but not at the very same place, as
+    rounded ones would. Chance makes eight times as many in the ring out to `_WIDER` times that.
+    """
+    points = unit_vectors(floats(stars, "ra"), floats(stars, "dec")) / np.radians(SAME_POSITION)
+    if len(near := _crowded(points / _WIDER)) < 2 * _FEWEST_TWINS:
+        return stars
+
+    from scipy.spatial import KDTree
+
+    # Rows at one place are one point, since a table may hold any number of those.
+    _, first, place = np.unique(points[near], axis=0, return_index=True, return_inverse=True)
+    tree = KDTree(points[near[first]])
+    close, wide = tree.count_neighbors(tree, [1, _WIDER]) - len(first)
+    if close < 2 * _FEWEST_TWINS or wide > 2 * close:
+        return stars
+    pairs = tree.query_pairs(1, output_type="ndarray").T
+    star = np.arange(len(first))
+    star[pairs[1]] = pairs[0]
+    rows, star = stars.take(near), star[place]
+    worst_last = floats(rows, "parallax_error"), _gaps(rows) // 100, -_trust(_ids(rows)), star
+    order = np.lexsort(worst_last)
+    later = near[order[1:][np.diff(star[order]) == 0]]
+    warn(
+        f"{len(later):,} stars occur twice with different astrometry, as in two Gaia releases, and "
+        "one row of each is kept: that with a Gaia id, or else the more precise. Do not mix "
+        "releases: stars that only the other one has are still there"
+    )
+    return stars.filter(~np.isin(np.arange(len(stars)), later))
+
+
 def _one_per_position(stars: pa.Table) -> pa.Table:
     """Drop rows that are another's copy under a replacement id or a row number."""
     ids = _ids(stars)
-    trust = (ids >= 0).astype(np.int64) + (ids >= _FIRST_GAIA_ID)
+    trust = _trust(ids)
     # Two different ids from the same numbering are two stars.
     if not len(ids) or trust[0] == trust[-1] != 0:
         return stars

@@ -195,7 +195,7 @@ def test_bad_parameter_is_named(change):
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        ({}, {"release": "dr4"}, "release"),
+        ({}, {"release": "dr9"}, "release"),
         ({}, {"ebv": -1}, "ebv"),
         ({}, {"n_observed": 2.5}, "n_observed"),
         ({}, {"host": pa.table({"ra": [1.0]})}, "host: has no column dec"),
