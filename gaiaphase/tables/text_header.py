@@ -2,22 +2,28 @@
 
 import csv
 import re
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-
-import yaml
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from gaiaphase.errors import InputError
 from gaiaphase.tables.columns import Wanted
+from gaiaphase.tables.file_notes import FileNotes, yaml_notes
+from gaiaphase.tables.fixed_width import Alignment
+from gaiaphase.tables.pieces import ColumnPlaces
+from gaiaphase.tables.unpacking import NoTable
 
 WHITESPACE = " "
 _SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
 _WORD = re.compile(r'"(?:[^"]|"")*"|\S+')
 _BRACKETED = re.compile(r"\[.*\]|\(.*\)")
 # Comments, blank rows, rows of bare separators, and rules such as ----;---- or +----+.
+# A tab-separated table of Starlink ends in [EOD].
 # A row may start with a spreadsheet's error value, such as #N/A or #DIV/0!.
-_NO_DATA = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])|[-=+,;|"`\s\x1a]*$')
+_NO_DATA = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])|[-=+,;:|"`\s\x1a]*$|\[EOD\]\s*$')
+# What RDB and Astropy write under a column's name.
+_TYPE = re.compile(r"\d*[NSns][<>]?|(u?int|float|str|bytes)\d+|bool|object")
+_FRACTION = re.compile(r"(?i)[-+]?\d*[.,]\d+(e-\d+)?")
+_ID = re.compile(r"(?i)(?<![\d.,])\d{10}|e\+1\d$")
 _COMMENT = re.compile(r'\s*("?)#+ *')
 
 
@@ -31,8 +37,10 @@ class Header:
     """How many lines come before the rows."""
     separator: str
     names: list[str]
-    matched: dict[str, str]
-    units: dict[str, str]
+    places: ColumnPlaces
+    notes: FileNotes
+    alignment: Alignment | None
+    """Where the columns stand, if whitespace separates them."""
 
 
 def is_data(line: str) -> bool:
@@ -69,7 +77,9 @@ def names_in(line: str, separator: str) -> list[str]:
     return joined
 
 
-def find_header(lines: Sequence[str], wanted: Wanted, origin: str) -> Header:
+def find_header(
+    lines: Sequence[str], wanted: Wanted, origin: str, separators: Sequence[str] = _SEPARATORS
+) -> Header:
     """The first line of `lines` that names the required columns and fits the rows below it.
 
     Titles and comments may come before it. It may itself be a comment, if no other line serves.
@@ -85,24 +95,32 @@ def find_header(lines: Sequence[str], wanted: Wanted, origin: str) -> Header:
 
     misfit: Header | None = None
     examples = ", ".join(wanted.required[:3])
-    best, refusal = 0, InputError(f"{origin}: has no line of column names such as {examples}")
+    best = 0
+    refusal: InputError = NoTable(f"{origin}: has no line of column names such as {examples}")
     for number in candidates:
-        for separator in _SEPARATORS:
-            names = names_in(lines[number], separator)
+        for separator in separators:
+            names, alignment = names_in(lines[number], separator), None
+            if separator == WHITESPACE:
+                alignment = Alignment(lines[number], lines[number + 1 : number + 4])
+                names = alignment.ruled(lines[number]) or names
             known = sum(
                 name.casefold() in mapped or bool(wanted.recognise(name)) for name in names[:2000]
             )
             try:
-                matched = wanted.match(names, origin)
+                places = ColumnPlaces(names, wanted, origin)
             except InputError as error:
                 score = 1000 * known + (len(names) if number in plain[:1] else 0)
                 if score > best and len(names) > 1:
                     best, refusal = score, error
                 continue
-            below = [n for n in plain if n > number][:2]
-            header, fits = _describe(lines, number, below, separator, names, matched)
+            below = [n for n in plain if n > number][:200]
+            own = (lines[number],)
+            header = Header(own, number + 1, separator, names, places, FileNotes(), alignment)
+            header, fits = _describe(lines, header, below, wanted)
             if ecsv:
-                header.units.update(_ecsv_units(lines[:number], origin))
+                text = "\n".join(line[2:] for line in lines[1:number] if line.startswith("#"))
+                notes = yaml_notes(re.sub(r"[\0\xa0]", " ", text), origin, "ECSV")
+                header = replace(header, notes=notes)
             if fits:
                 return header
             misfit = misfit or header
@@ -114,41 +132,76 @@ def find_header(lines: Sequence[str], wanted: Wanted, origin: str) -> Header:
 
 
 def _describe(
-    lines: Sequence[str],
-    number: int,
-    below: list[int],
-    separator: str,
-    names: list[str],
-    matched: dict[str, str],
+    lines: Sequence[str], header: Header, below: list[int], wanted: Wanted
 ) -> tuple[Header, bool]:
-    """The header at line `number`, and whether the first row has as many cells as it has names."""
-    own, start, units = [lines[number]], number + 1, {}
-    # A line of units follows at once, as a comment or not.
-    for place in sorted({min(start, len(lines) - 1), *below[:1]} - {number}):
-        stated = dict(zip(names, row := names_in(lines[place], separator), strict=False))
-        if (
-            len(row) == len(names)
-            and row != names
-            and (place in below or re.search(r"(?i)\b(deg|degrees|rad|mas)\b", lines[place]))
-            and not any(re.match(r"[-+.]?\d|.*\d{5}", stated[name]) for name in matched.values())
+    """The header with its further lines, and whether the first row has a cell for each name."""
+    names, separator, alignment = header.names, header.separator, header.alignment
+    own, start, units = list(header.lines), header.start, dict[str, str]()
+    # Lines of units and of types follow at once, as comments or not.
+    for place in sorted({min(start, len(lines) - 1), *below[:2]} - {start - 1}):
+        if any(start <= earlier < place for earlier in below[:2]):
+            break
+        line = lines[place]
+        row = (alignment and alignment.ruled(line)) or names_in(line, separator)
+        stated = dict(zip(names, row, strict=False))
+        if len(row) != len(names) or row == names:
+            continue
+        if all(_TYPE.fullmatch(cell) for cell in row):
+            own, start = [*own, line], place + 1
+        elif (
+            not (units and own[-1] in (lines[n] for n in below[:1]))
+            and (place in below or re.search(r"(?i)\b(deg|degrees|rad|mas)\b", line))
+            and not any(
+                re.match(r"[-+.]?\d|.*\d{5}", stated[name])
+                for name in header.places.matched.values()
+            )
         ):
-            own, start, units = [lines[number], lines[place]], place + 1, stated
-    row = next((cells(lines[place], separator) for place in below if place >= start), names)
+            own, start, units = [*own, line], place + 1, stated
+    rows = [
+        (alignment and alignment.ruled(lines[place])) or cells(lines[place], separator)
+        for place in below
+        if place >= start
+    ]
+    places, row = header.places, rows[0] if rows else names
+    if _has_row_names(rows, names, places.matched):
+        names = ["", *names]
+        places = ColumnPlaces(names, wanted, places.origin)
     if not any(row[len(names) :]):
         # Some programs end every row with a separator, and some only the header.
         names = names + [""] * (len(row) - len(names))
     if not any(names[len(row) :]):
         names = names[: len(row)]
-    return Header(tuple(own), start, separator, names, matched, units), len(row) == len(names)
+    if alignment and len(row) < len(names) and rows:
+        row = alignment.placed(lines[below[-len(rows)]], len(names)) or row
+    header = Header(tuple(own), start, separator, names, places, FileNotes(units), alignment)
+    return header, len(row) == len(names)
 
 
-def _ecsv_units(comments: Sequence[str], origin: str) -> dict[str, str]:
-    text = "\n".join(line[2:] for line in comments[1:] if line.startswith("#"))
-    text = re.sub(r"[\0\xa0]", " ", text)
-    # Only the list of columns is parsed: the rest may hold tags that only Astropy knows.
-    listed = re.search(r"(?ms)^datatype:.*?(?=^\w|\Z)", text)
-    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-    with suppress(yaml.YAMLError, TypeError, KeyError, AttributeError):
-        columns = yaml.load(listed[0] if listed else "", loader)["datatype"]
-        return {column["name"]: column.get("unit", "") for column in columns}
-    raise InputError(f"{origin}: its ECSV header is damaged, so its units are unknown")
+def _has_row_names(rows: list[list[str]], names: list[str], matched: Mapping[str, str]) -> bool:
+    """Whether each row starts with a label that the header has no cell for, as R writes it.
+
+    The name might be missing anywhere else, so the values must show that it is the first.
+    """
+    longer = [row for row in rows if len(row) > len(names)]
+    labels = [row[0] for row in longer]
+    if (
+        {len(row) for row in longer} != {len(names) + 1}
+        or not any(row[-1] for row in longer)
+        or len(set(labels)) < len(labels)
+        or any(_FRACTION.fullmatch(label) for label in labels)
+    ):
+        return False
+    if names[0] == matched.get("source_id"):
+        given = [row for row in longer if re.search(r"\d", row[1])]
+        return bool(given) and all(
+            _ID.search(row[1]) and (row[0] == row[1] or not _ID.search(row[0])) for row in given
+        )
+    if names[0] in matched.values():
+        return all(_FRACTION.fullmatch(row[1]) for row in longer) or not any(
+            re.search(r"\d\D+\d", label) for label in labels
+        )
+    # Taken as they stand, the rows would have no angles under the name for RA.
+    place = names.index(matched["ra"]) if "ra" in matched else None
+    return place is not None and not any(
+        re.fullmatch(r"[-+]?\d{1,3}([.,]\d+|[: h].*)", row[place]) for row in longer
+    )

@@ -14,7 +14,9 @@ from pyarrow import csv
 
 from gaiaphase.errors import InputError
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.pieces import Piece, warn_of_other_tables, warn_of_row_limit
+from gaiaphase.tables.file_notes import warn_of_row_limit
+from gaiaphase.tables.fixed_width import Alignment
+from gaiaphase.tables.pieces import Piece, warn_of_other_tables
 from gaiaphase.tables.text_header import (
     WHITESPACE,
     Header,
@@ -35,12 +37,23 @@ def read_text(path: Path, wanted: Wanted) -> Iterator[Piece]:
         first = next(blocks, b"").removeprefix(codecs.BOM_UTF8)
         end = first.rfind(b"\n", 0, HEAD_BYTES) + 1 or len(first)
         lines = re.split(r"\r*\n|\r", first[:end].decode())
-        header = find_header(lines, wanted, str(path))
+        header = find_header(lines, wanted, f"{path}")
         rest = "\n".join(lines[header.start :]).encode() + first[end:]
         vizier = any(line.startswith("#Table") for line in lines[: header.start])
         rows: Iterator[bytes] = chain([rest], blocks)
-        for block in _own_sections(rows, header, wanted, path) if vizier else rows:
-            yield Piece(_parse(block, header, path), header.matched, header.units)
+        rows = _own_sections(rows, header, wanted, path) if vizier else rows
+        yield from parse_rows(rows, header, path)
+
+
+def parse_rows(blocks: Iterator[bytes], header: Header, path: Path) -> Iterator[Piece]:
+    """A piece for each block of whole rows."""
+    header.notes.check_status(f"{path}")
+    rows = 0
+    for block in blocks:
+        table = _parse(block, header, path)
+        rows += len(table)
+        yield header.places.piece(table.columns, header.notes.units)
+    header.notes.check_rows(rows, f"{path}")
 
 
 def _blocks(path: Path) -> Generator[bytes, None, None]:
@@ -90,12 +103,12 @@ def _own_sections(
             if line.startswith("#Table"):
                 at_names = True
             elif own and line.startswith("#INFO") and "truncated result" in line:
-                warn_of_row_limit(path)
+                warn_of_row_limit(f"{path}")
             elif at_names and is_data(line):
                 own, at_names = line == header.lines[0], False
                 with suppress(InputError):
                     if not own and wanted.match(cells(line, header.separator), ""):
-                        warn_of_other_tables(path)
+                        warn_of_other_tables(f"{path}")
             elif own:
                 kept.append(line)
         yield "\n".join(_rows(kept, header, path)).encode()
@@ -106,7 +119,7 @@ def _rows(lines: list[str], header: Header, path: Path) -> list[str]:
     for line in lines:
         if line.startswith("#") and line not in header.lines:
             names = names_in(line, header.separator)
-            if names != header.names and set(header.matched.values()) <= set(names):
+            if names != header.names and set(header.places.matched.values()) <= set(names):
                 raise InputError(f"{path}: has a second header with other columns; split the file")
     return [line for line in lines if is_data(line) and line not in header.lines]
 
@@ -116,13 +129,20 @@ def _parse(block: bytes, header: Header, path: Path) -> pa.Table:
         # Nearly every block is plain rows, and needs no look at its lines.
         with suppress(pa.ArrowInvalid):
             table = _arrow(block, header, header.separator, path)
-            first = table[header.matched.get("ra", table.column_names[0])]
-            if not first.null_count and pc.all(pc.match_substring_regex(first, r"\d")).as_py():
+            matched = header.places.matched
+            first = table[
+                str(header.names.index(matched.get("ra") or next(iter(matched.values()))))
+            ]
+            if not first.null_count and pc.all(pc.match_substring_regex(first, r"^\W*\d")).as_py():
                 return table
     rows = _rows(re.split(r"\r*\n|\r", block.decode().replace("\ufeff", "")), header, path)
     separator = header.separator
-    if separator == WHITESPACE:
-        rows, separator = ["\t".join(words(row)) for row in rows], "\t"
+    if alignment := header.alignment:
+        # A last row that is short and has no line break was cut; it does not end in blank cells.
+        cut = rows[-1:] if rows and block.endswith(rows[-1].encode()) else []
+        cut = [row for row in cut if len(row) < len(header.lines[0].rstrip())]
+        split = [_split(row, alignment, len(header.names)) for row in rows[: len(rows) - len(cut)]]
+        rows, separator = ["\t".join(row) for row in (*split, *map(words, cut))], "\t"
     try:
         return _arrow("\n".join(rows).encode(), header, separator, path)
     except pa.ArrowInvalid as error:
@@ -139,15 +159,20 @@ def _parse(block: bytes, header: Header, path: Path) -> pa.Table:
         ) from error
 
 
+def _split(row: str, alignment: Alignment, count: int) -> list[str]:
+    found = alignment.ruled(row) or words(row)
+    return (len(found) < count and alignment.placed(row, count)) or found
+
+
 def _arrow(block: bytes, header: Header, separator: str, path: Path) -> pa.Table:
     """The matched columns as text, so that ids keep every digit and no type is guessed."""
-    names = list(header.matched.values())
+    names = list(map(str, header.places.places))
     if not block or block.isspace():
         return pa.schema([(name, pa.string()) for name in names]).empty_table()
-    quoted = b'"' in block
+    quoted, numbered = b'"' in block, list(map(str, range(len(header.names))))
     table = csv.read_csv(
         pa.py_buffer(block if block.endswith(b"\n") else block + b"\n"),
-        csv.ReadOptions(column_names=header.names, use_threads=False, block_size=len(block) + 1),
+        csv.ReadOptions(column_names=numbered, use_threads=False, block_size=len(block) + 1),
         csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
         csv.ConvertOptions(
             include_columns=names,

@@ -1,7 +1,15 @@
 """Made-up stars with Gaia's column names, for the tests of readers."""
 
+import io
+import zipfile
+
+import astropy.units as u
 import numpy as np
 import pandas as pd
+from astropy.table import Table
+
+from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import UNITS
 
 
 def sample(rows=60, seed=1, ra=120.0, dec=-30.0, spread=1.0):
@@ -48,3 +56,36 @@ def assert_same(stars, frame, rtol=0.0):
             np.testing.assert_allclose(found, expected, rtol=rtol, err_msg=name)
         else:
             np.testing.assert_array_equal(found, expected, err_msg=name)
+
+
+def lines(*parts):
+    return "\n".join(parts) + "\n"
+
+
+def saved(table, kind, **options):
+    stream = io.StringIO() if kind.startswith("ascii") else io.BytesIO()
+    table.write(stream, format=kind, **options)
+    return stream.getvalue()
+
+
+def zipped(**members):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return stream.getvalue()
+
+
+def read_content(folder, content, **columns):
+    """Read content from a file whose name says nothing of its format."""
+    path = folder / "stars.dat"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_tables([path], columns=columns)
+
+
+def in_other_units():
+    stars = sample()
+    table = Table.from_pandas(stars, units={n: u.Unit(UNITS[n]) for n in stars if n in UNITS})
+    for name, unit in {"ra": "rad", "pmra": "arcsec/yr", "parallax_error": "uas"}.items():
+        table[name].convert_unit_to(unit)
+    return table

@@ -7,9 +7,8 @@ import re
 import subprocess
 import sys
 import warnings
-import zipfile
+from functools import partial
 
-import astropy.units as u
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -24,7 +23,15 @@ from gaiaphase.tables import binary_files, reading, text_rows, whole_files
 from gaiaphase.tables.reading import iter_table, read_tables, table_record
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import UNITS, apply_cuts
-from tests.tables.samples import assert_same, sample
+from tests.tables.samples import (
+    assert_same,
+    in_other_units,
+    lines,
+    read_content,
+    sample,
+    saved,
+    zipped,
+)
 
 STARS = sample()
 CSV = STARS.to_csv(index=False)
@@ -33,34 +40,9 @@ NOTED = STARS.assign(note='Boötes 5°, "faint"; #2\n3,4')
 UNIT_ROW = ",".join(UNITS.get(name, "") for name in STARS)
 
 
-def lines(*parts):
-    return "\n".join(parts) + "\n"
-
-
-def saved(table, kind):
-    stream = io.StringIO() if kind.startswith("ascii") else io.BytesIO()
-    table.write(stream, format=kind)
-    return stream.getvalue()
-
-
-def zipped(**members):
-    stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return stream.getvalue()
-
-
 @pytest.fixture
 def load(tmp_path):
-    """Read content from a file whose name says nothing of its format."""
-
-    def read(content, **columns):
-        path = tmp_path / "stars.dat"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_tables([path], columns=columns)
-
-    return read
+    return partial(read_content, tmp_path)
 
 
 def test_every_real_table(shared):
@@ -136,13 +118,6 @@ def test_text_however_saved(load, monkeypatch, form, block):
     loaded = load(TEXTS[form])
     assert_same(loaded.stars, STARS)
     assert loaded.rows_read == len(STARS)
-
-
-def in_other_units():
-    table = Table.from_pandas(STARS, units={n: u.Unit(UNITS[n]) for n in STARS if n in UNITS})
-    for name, unit in {"ra": "rad", "pmra": "arcsec/yr", "parallax_error": "uas"}.items():
-        table[name].convert_unit_to(unit)
-    return table
 
 
 @pytest.mark.parametrize("packed", [False, True])
@@ -300,7 +275,7 @@ BAD = {
     "links to its rows": '<VOTABLE><DATA><FITS><STREAM href="rows.fits"/></FITS></DATA></VOTABLE>',
     "HTML .*502 Bad Gateway": "<!DOCTYPE html><html><title>502 Bad Gateway</title></html>",
     "spreadsheet": zipped(**{"[Content_Types].xml": ""}),
-    "unpack it": zipped(a=CSV, b=CSV),
+    "encrypted; unpack it": zipped(a=CSV).replace(b"PK\1\2\x14\3\x14\0\0", b"PK\1\2\x14\3\x14\0\1"),
     "JSON": STARS.to_json(orient="records"),
     "not text": bytes(range(256)),
     "'dec': 95 is impossible": STARS.assign(dec=95).to_csv(),
@@ -312,7 +287,7 @@ BAD = {
     "thousands separator": STARS.assign(ra="259.572.179").to_csv(sep=";"),
     "decimal mark is ambiguous": STARS.assign(pmra=["1,234", "1.5"] * 30).to_csv(sep=";"),
     "the file is truncated": CSV[:-40],
-    "empty cells are left out": STARS.to_string(index=False, na_rep=""),
+    "empty cells are left out": STARS.to_csv(index=False, sep=" "),
     "as a decimal comma does": CSV.replace(".", ","),
     "never closed": lines(
         f"{HEAD},note", *(f"{r},{q}" for r, q in zip(ROWS, 'a"' + "a" * 58, strict=True))
