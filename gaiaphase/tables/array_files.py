@@ -1,7 +1,7 @@
 """Readers for NumPy's files, and the tables that any arrays make together."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -88,18 +88,20 @@ def read_npy(path: Path, wanted: Wanted) -> Iterator[Piece]:
 def read_npz(path: Path, wanted: Wanted) -> Iterator[Piece]:
     """The matched columns of an archive of arrays: one for each column, or arrays of records."""
     with unpacked(path) as files:
-        tables, columns, pickled = [], [], []
+        records, columns, pickled = {}, [], []
         for file in files:
             shape, array = _mapped(file, path)
             if array is None:
                 pickled.append(file.stem)
             elif array.dtype.names:
-                tables.append(array_table(record_columns(array.reshape(-1)), f"{path}"))
+                records[file.stem] = record_columns(array.reshape(-1))
                 continue
             if shape:
                 read = None if array is None else slicer(array)
                 columns.append(ArrayColumn(file.stem, shape[0], read))
-        tables += [array_table(columns, f"{path}")] if columns else []
+        if {"data", "mask"} <= records.keys():  # The two halves of a masked array.
+            records["data"] += [replace(m, name=f"{m.name}.mask") for m in records.pop("mask")]
+        tables = [array_table(each, f"{path}") for each in (*records.values(), columns) if each]
         try:
             yield from read_stored(tables, wanted, f"{path}", "NumPy")
         except OtherContent:

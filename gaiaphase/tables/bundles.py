@@ -29,7 +29,9 @@ MAX_MEMBERS = 100_000
 MAX_DEPTH = 4
 """Of archives in archives."""
 
-_COMPANION = re.compile(r"(?i)(read_?me|licen[cs]e|(md5|sha\d*)sums?)(\.(txt|md|rst))?")
+_COMPANION = re.compile(r"(?i)(read_?me|licen[cs]e|_?(md5|sha\d*)sums?)(\.(txt|md|rst))?")
+# What operating systems, Spark and Dask leave beside the data.
+_SYSTEM = re.compile(r"\..*|__MACOSX|_(SUCCESS|temporary|(common_)?metadata|delta_log)")
 _TABLE = re.compile(
     r"(?i).*\.(e?csv|tsv|fits?|vot|parquet|pq|feather|arrow|hdf5?|h5|np[yz]|xlsx?|ods)(\.\w+)?"
 )
@@ -70,9 +72,12 @@ def read_bundle(path: Path, read: Callable[[Path], Iterator[Piece]]) -> Iterator
             f"out, such as {next(iter(others.values()))}"
         )
     if path.is_dir():
-        named = {f for f in path.rglob("[!_.]*") if _TABLE.fullmatch(f.name) and f.is_file()}
+        named = {f for f in path.rglob("*") if _TABLE.fullmatch(f.name) and f.is_file()}
         if left := {f for f in named - set(files) if not _hidden(f.relative_to(path).parts)}:
-            warn(f"{path}: only its Parquet files are read, and not such as {min(left)}")
+            warn(
+                f"{path}: only its Parquet files are read, unless a name starts with _; "
+                f"{len(left):,} tables are left out, such as {min(left)}"
+            )
 
 
 def hive_columns(file: Path, bundle: Path) -> dict[str, str | None]:
@@ -110,11 +115,7 @@ def unpacked(path: Path) -> Iterator[list[Path]]:
 
 
 def _hidden(parts: Sequence[str]) -> bool:
-    """Whether a file is a system's own, or a summary such as ``_metadata`` or ``_MD5SUM.txt``."""
-    return any(
-        part[0] == "." or (part[0] == "_" and "=" not in part and not _TABLE.fullmatch(part))
-        for part in parts
-    )
+    return any(map(_SYSTEM.fullmatch, parts))
 
 
 def _members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:

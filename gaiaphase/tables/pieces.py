@@ -128,18 +128,19 @@ def choose_tables(
             places = locate(table)
         except InputError as error:
             errors.append(error)
+            others |= not isinstance(error, OtherContent)
             continue
         first = first or places.names
         if places.names == first:
             yield table, places
         else:
             others = True
-    if others:
-        warn_of_other_tables(origin)
     if first is None:
         # The table that came nearest to being a star table explains best.
         errors.sort(key=lambda error: isinstance(error, OtherContent))
         raise errors[0] if errors else OtherContent(f"{origin}: holds no table with named columns")
+    if others:
+        warn_of_other_tables(origin)
 
 
 def read_stored(

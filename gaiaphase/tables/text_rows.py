@@ -139,10 +139,10 @@ def _parse(block: bytes, header: Header, path: Path) -> pa.Table:
     separator = header.separator
     if alignment := header.alignment:
         # A last row that is short and has no line break was cut; it does not end in blank cells.
-        cut = rows[-1:] if rows and block.endswith(rows[-1].encode()) else []
-        cut = [row for row in cut if len(row) < len(header.lines[0].rstrip())]
-        split = [_split(row, alignment, len(header.names)) for row in rows[: len(rows) - len(cut)]]
-        rows, separator = ["\t".join(row) for row in (*split, *map(words, cut))], "\t"
+        unended = rows and block.endswith(rows[-1].encode())
+        cut = [rows.pop()] if unended and len(rows[-1]) < len(header.lines[0].rstrip()) else []
+        split = chain(_split(rows, alignment, len(header.names)), map(words, cut))
+        rows, separator = list(map("\t".join, split)), "\t"
     try:
         return _arrow("\n".join(rows).encode(), header, separator, path)
     except pa.ArrowInvalid as error:
@@ -159,9 +159,10 @@ def _parse(block: bytes, header: Header, path: Path) -> pa.Table:
         ) from error
 
 
-def _split(row: str, alignment: Alignment, count: int) -> list[str]:
-    found = alignment.ruled(row) or words(row)
-    return (len(found) < count and alignment.placed(row, count)) or found
+def _split(rows: list[str], alignment: Alignment, count: int) -> Iterator[list[str]]:
+    for row in rows:
+        found = alignment.ruled(row) or words(row)
+        yield (len(found) < count and alignment.placed(row, count)) or found
 
 
 def _arrow(block: bytes, header: Header, separator: str, path: Path) -> pa.Table:

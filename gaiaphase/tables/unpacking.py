@@ -145,7 +145,11 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) -
 
 def is_tar(head: bytes) -> bool:
     """Whether these bytes start a tar archive."""
-    return head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]
+    try:
+        tarfile.TarInfo.frombuf(head[:512], "utf-8", "replace")
+    except tarfile.HeaderError:
+        return False
+    return True
 
 
 def check_unpacked(size: int, origin: object) -> None:
@@ -270,7 +274,7 @@ def file_kind(path: Path) -> str:
         return "votable"
     if problem := _no_table(head):
         raise (InputError if problem == PICKLED else NoTable)(f"{path}: {problem}")
-    if re.search(rb"(?m)^Byte-by-byte Description", head):
+    if re.search(rb"(?m)^Byte-by-byte [Dd]escription", head):
         if re.search(rb"(?m)^\(End\)", head):
             raise OtherContent(f"{path}: is a ReadMe; give the table that it describes, beside it")
         return "cds"

@@ -140,7 +140,7 @@ def read_fixed_width(path: Path, wanted: Wanted, kind: str, head: str = "") -> I
 def readme_section(path: Path) -> str:
     """The description of this file's columns in a CDS ReadMe beside it; else empty."""
     name = re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", path.name)
-    section = r"(?m)^Byte-by-byte Description of file:(.*)\n(?:(?:(?!---).*\n)*---.*\n){3}"
+    section = r"(?im)^Byte-by-byte Description of file:(.*)\n(?:(?:(?!---).*\n)*---.*\n){3}"
     for readme in (path.parent / each for each in ("ReadMe", "ReadMe.txt", "README")):
         if readme.is_file():
             for found in re.finditer(section, decode(read_head(readme)).replace("\r", "") + "\n"):

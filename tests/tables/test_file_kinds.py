@@ -146,11 +146,18 @@ WRITERS = {
     ),
     "npz": content(to_numpy(np.savez_compressed, **ARRAYS, radius=1.0, notes=np.array([{}]))),
     "npz of records": content(to_numpy(np.savez, stars=STARS.to_records(), centre=[1, 2])),
+    "npz of a masked array": content(
+        to_numpy(
+            np.savez,
+            data=STARS.fillna(1).to_records(index=False),
+            mask=STARS.isna().to_records(index=False),
+        )
+    ),
     "xlsx": lambda path: to_excel(path, TEXT_IDS),
     "xlsx of sheets": lambda path: to_excel(
         path, STARS[[]], STARS[["ra"]], NAMED[:9], NAMED[9:], startrow=3, startcol=2
     ),
-    "zip": content(zipped(**{"a.csv": HALVES[0], "b/c.csv": HALVES[1], "README": "Draco"})),
+    "zip": content(zipped(**{"a.csv": HALVES[0], "_b/_c": HALVES[1], "README": "Draco"})),
     "zip of gzip": content(zipped(a=gzip.compress(CSV.encode()))),
     "tar": content(tarred({"./a.csv": CSV, "./._a.csv": b"\0\5\x16\7"})),
     "tar of kinds": content(

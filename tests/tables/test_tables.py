@@ -283,7 +283,7 @@ BAD = {
     "'#DIV/0!' is not a number": STARS.drop(columns="source_id")
     .assign(ra="#DIV/0!")
     .to_csv(index=False),
-    "sexagesimal": STARS.assign(ra="12:30:45.1").to_csv(),
+    "sexagesimal": STARS.assign(pmra="12:30:45.1").to_csv(),
     "thousands separator": STARS.assign(ra="259.572.179").to_csv(sep=";"),
     "decimal mark is ambiguous": STARS.assign(pmra=["1,234", "1.5"] * 30).to_csv(sep=";"),
     "the file is truncated": CSV[:-40],
