@@ -6,10 +6,10 @@ from .analysis.selection_function import SelectionFunction as SelectionFunction
 from .analysis.sensitivity import Sensitivity as Sensitivity
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.validation import validate as validate
-from .catalog.archive import fetch as fetch
 from .errors import GaiaphaseError as GaiaphaseError
 from .errors import GaiaphaseWarning as GaiaphaseWarning
 from .errors import InputError as InputError
+from .ingestion.fetching import fetch as fetch
 from .ingestion.ingest import ingest as ingest
 from .lists.make import make_lists as make_lists
 from .lists.result import Lists as Lists

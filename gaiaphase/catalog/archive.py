@@ -1,9 +1,7 @@
-"""Fetching a field from the Gaia archive."""
+"""Fetching one table from the Gaia archive, and what a fetch of a catalogue shares with that."""
 
 import math
 import os
-import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -12,18 +10,21 @@ from urllib.parse import urlsplit
 import pyarrow as pa
 from astropy.table import Table
 
-from gaiaphase.catalog.tap import run_query
+from gaiaphase.catalog.adql import StarQuery
+from gaiaphase.catalog.sky_part import SkyPart
+from gaiaphase.catalog.tap import ATTEMPTS, TapService, answer_rows, result_of
+from gaiaphase.catalog.tap_schema import archive_columns
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.limits import Degrees, check_angle, check_range
+from gaiaphase.references.downloads import cache_folder
 from gaiaphase.references.names import resolve_target
-from gaiaphase.releases import DEFAULT_RELEASE, RELEASES, gaia_release
-from gaiaphase.settings import Cuts, Settings, SettingsLike
+from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
+from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.cone import Cone
 from gaiaphase.tables.reading import iter_table
 from gaiaphase.tables.record import record_entries
 from gaiaphase.tables.repeats import drop_repeats
-from gaiaphase.tables.stars import SCHEMA, UNITS
-from gaiaphase.tables.whole_files import parse_votable
+from gaiaphase.tables.stars import UNITS
 from gaiaphase.tables.writing import check_output, to_astropy, write_table
 
 ARCHIVE_URL = "https://gea.esac.esa.int/tap-server/tap"
@@ -32,33 +33,9 @@ FIELD_RADIUS = 1.42
 MAX_RADIUS = 30.0
 MAX_STARS = 3_000_000
 """The most rows that the archive gives to a user who is not signed in."""
+QUICK_RADIUS, QUICK_STARS = 2.0, 100_000
+"""Up to these a cone is first asked for synchronously."""
 WHOLE_SKY = Cone(0.0, 0.0, 180.0)
-
-
-def field_query(
-    cone: Cone, cuts: Cuts, release: str, *, count: bool = False, rr_lyrae: bool = False
-) -> str:
-    """The ADQL for the stars of a cone that pass the cuts, or for their number."""
-    gaia = gaia_release(release)
-    names = [name for name in SCHEMA.names if name not in ("ebv", *gaia.lacks)]
-    columns = [f"{n[0] if n in gaia.joined else 'g'}.{n}" for n in names]
-    source = f"gaia{release}.gaia_source AS g"
-    if rr_lyrae:
-        source += f" JOIN gaia{gaia.astrometry}.vari_rrlyrae AS v ON v.source_id = g.source_id"
-    if count:
-        columns = ["COUNT(*) AS n"]
-    for name in () if count else gaia.joined:
-        source += f" LEFT OUTER JOIN gaia{release}.{name} AS {name[0]}"
-        source += f" ON {name[0]}.source_id = g.source_id"
-    inside = (
-        "1 = CONTAINS(POINT('ICRS', g.ra, g.dec), "
-        f"CIRCLE('ICRS', {cone.ra:.8f}, {cone.dec:.8f}, {cone.radius:.8f})) AND "
-    )
-    return (
-        f"SELECT {', '.join(columns)} FROM {source} WHERE {'' if cone.whole else inside}"
-        f"ABS(g.pmra) < {cuts.max_pm} AND ABS(g.pmdec) < {cuts.max_pm} "
-        f"AND g.parallax < {cuts.parallax_sigma} * g.parallax_error"
-    )
 
 
 def fetch(
@@ -77,92 +54,54 @@ def fetch(
     timeout: float = 1800.0,
     report: Callable[[str], None] = lambda _: None,
 ) -> Table:
-    """Get the stars of a cone that pass the cuts from the Gaia archive: all of them, or an error.
-
-    Parameters
-    ----------
-    target : str, optional
-        An object's name, in place of `ra` and `dec`.
-    ra, dec, radius : float or Quantity, optional
-        The cone (ICRS), in degrees. The default radius covers one field of the search.
-    release : str, optional
-        By default that of `settings`, or else DR3.
-    rr_lyrae : bool
-        Get only Gaia's RR Lyrae stars, for `make_lists`: with no position, those of the whole sky.
-    out : path, optional
-        A file to write, in the format that its name ends with.
-    overwrite : bool
-        Whether `out` may replace a file.
-    settings : Settings, mapping or path, optional
-        Their cuts go into the query.
-    reference : path, optional
-        A folder of reference files in which to look up `target`.
-    tap_url : str, optional
-        A TAP service with the archive's table names, in place of ESA's.
-    timeout : float
-        Seconds to wait for the archive in all.
-    report : callable
-        Is given a line of text at each step.
-
-    Returns
-    -------
-    astropy.table.Table
-        Sorted by `source_id`, with units. Its `meta` records the cone, the cuts and the release.
-
-    Raises
-    ------
-    InputError
-        If an option is wrong or the cone holds over `MAX_STARS` stars.
-    GaiaphaseError
-        If the archive fails, stalls or sends only some of the stars. No file is written then.
-    """
+    """The stars of a cone as one table. `gaiaphase.fetch` describes the arguments."""
     loaded = Settings.load(settings)
-    chosen = (release or loaded.release or DEFAULT_RELEASE).lower()
-    if chosen not in RELEASES:
-        raise InputError(f"--release {release}: must be one of {', '.join(RELEASES)}")
-    if not 0 < timeout < math.inf:
-        raise InputError(f"--timeout {timeout}: must be a positive number of seconds")
-    url = _service(ARCHIVE_URL if tap_url is None else tap_url)
+    chosen, url = check_request(release, loaded, tap_url, timeout)
     path = None if out is None else check_output(Path(out).expanduser(), overwrite=overwrite)
-    if rr_lyrae and all(option is None for option in (target, ra, dec, radius)):
-        cone, where = WHOLE_SKY, "over the whole sky"
-    else:
-        cone = _cone(target, ra, dec, radius, reference)
-        where = f"within {cone.radius:g}° of RA {cone.ra:.4f}°, Dec {cone.dec:+.4f}°"
-    report(f"Asking for Gaia {chosen.upper()}{' RR Lyrae' * rr_lyrae} {where}")
-    counting, query = (
-        field_query(cone, loaded.cuts, chosen, count=count, rr_lyrae=rr_lyrae)
-        for count in (True, False)
-    )
-    stars = _download(url, counting, query, time.monotonic() + timeout, report)
+    whole = rr_lyrae and all(option is None for option in (target, ra, dec, radius))
+    part = SkyPart(WHOLE_SKY if whole else make_cone(target, ra, dec, radius, reference))
+    report(f"Asking for Gaia {chosen.upper()}{' RR Lyrae' * rr_lyrae} {part}")
+    with TapService(url, timeout, cache_folder() / "jobs", report) as service:
+        columns = archive_columns(service, chosen, rr_lyrae=rr_lyrae)
+        stars = _download(service, StarQuery(part, loaded.cuts, chosen, columns, rr_lyrae))
     if not len(stars):
         warn("no star in this cone passes the cuts")
-    entries = record_entries(cone, loaded.cuts, chosen, len(stars))
+    entries = record_entries(part.cone, loaded.cuts, chosen, len(stars))
     if path is not None:
         # Again, since the file may have appeared while the archive worked.
         write_table(check_output(path, overwrite=overwrite), stars, UNITS, entries, delimiter=",")
     return to_astropy(stars, UNITS, entries)
 
 
-def _service(url: str) -> str:
+def check_request(
+    release: str | None, settings: Settings, tap_url: str | None, timeout: float
+) -> tuple[str, str]:
+    """The release to fetch and the service's address, if the options can be used."""
+    chosen = (release or settings.release or DEFAULT_RELEASE).lower()
+    if chosen not in RELEASES:
+        raise InputError(f"--release {release}: must be one of {', '.join(RELEASES)}")
+    if not 0 < timeout < math.inf:
+        raise InputError(f"--timeout {timeout}: must be a positive number of seconds")
+    url = ARCHIVE_URL if tap_url is None else tap_url
     try:
         parts = urlsplit(url.strip())
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
-            return url.strip().rstrip("/")
+            return chosen, url.strip().rstrip("/")
     except ValueError:
         pass
     raise InputError(f"--tap-url {url}: is not an http or https address")
 
 
-def _cone(
+def make_cone(
     target: str | None,
     ra: "Degrees | None",
     dec: "Degrees | None",
     radius: "Degrees | None",
     reference: Path | None,
+    largest: float = MAX_RADIUS,
 ) -> Cone:
-    radius = FIELD_RADIUS if radius is None else radius
-    size = check_range("--radius", radius, 1e-4, MAX_RADIUS, "deg")
+    """The cone that the options give. By default it covers one field."""
+    size = check_range("--radius", FIELD_RADIUS if radius is None else radius, 1e-4, largest, "deg")
     if target is not None and ra is None and dec is None:
         ra, dec = resolve_target(target, reference=reference)
     elif target is not None or ra is None or dec is None:
@@ -172,42 +111,56 @@ def _cone(
     return Cone(longitude, round(check_angle("--dec", dec), 8), round(size, 8))
 
 
-def _download(
-    url: str, counting: str, query: str, deadline: float, report: Callable[[str], None]
-) -> pa.Table:
+def is_quick(part: SkyPart, stars: int = 0) -> bool:
+    """Whether a query for so many stars there should be over before a synchronous one is cut."""
+    return part.cone.radius <= QUICK_RADIUS and stars <= QUICK_STARS
+
+
+def read_stars(answer: Path) -> pa.Table:
+    """The stars of an answer, each once. Only a count shows whether they are all."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* (limit of|exactly [0-9,]+) rows")
+        return drop_repeats(pa.concat_tables(iter_table(answer, columns={})))[0]
+
+
+def read_counts(answer: Path, width: int) -> tuple[list[list[int]], bool]:
+    """An answer of whole numbers, and whether the service says that it is cut."""
+    rows, cut = answer_rows(answer, width)
+    if not all(cell.isdecimal() for row in rows for cell in row):
+        raise InputError("does not give the number of stars")
+    return [list(map(int, row)) for row in rows], cut
+
+
+def miscount(counted: int, sent: int) -> str:
+    """What to say of a service that contradicts itself."""
+    return f"counted {counted:,} stars but sent {sent:,}, so its answer is truncated or faulty"
+
+
+def _read_count(answer: Path) -> int:
+    rows, _ = read_counts(answer, 1)
+    if len(rows) != 1:
+        raise InputError("does not give the number of stars")
+    return rows[0][0]
+
+
+def _download(service: TapService, query: StarQuery) -> pa.Table:
     """Count the stars, then get them. Only the count shows a server that stops without a word."""
-    with tempfile.TemporaryDirectory(prefix="gaiaphase-") as folder:
-        answer = Path(folder) / "answer.vot"
-        try:
-            run_query(url, counting, answer, max_rows=10, deadline=deadline)
-            expected = _count(answer)
-            if expected <= MAX_STARS:
-                report(f"Downloading {expected:,} stars")
-                run_query(url, query, answer, max_rows=MAX_STARS, deadline=deadline)
-                # The count settles what the reader's warnings about row limits only suspect.
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", ".* (limit of|exactly [0-9,]+) rows")
-                    stars, _ = drop_repeats(pa.concat_tables(iter_table(answer, columns={})))
-        except InputError as error:
-            problem = str(error).removeprefix(f"{answer}: ")
-            raise GaiaphaseError(f"{url}: its answer {problem}") from error
-        except OSError as error:
-            raise GaiaphaseError(f"{folder}: cannot hold the download: {error}") from error
-    if expected > MAX_STARS:
-        raise InputError(
-            f"the cone holds {expected:,} stars that pass the cuts, and the limit is "
-            f"{MAX_STARS:,}; fetch several smaller cones, or use `gaiaphase ingest`"
-        )
-    if len(stars) != expected:
-        raise GaiaphaseError(
-            f"{url}: counted {expected:,} stars but sent {len(stars):,}, so its answer is "
-            "truncated or faulty; try again, or fetch several smaller cones"
-        )
-    return stars
-
-
-def _count(answer: Path) -> int:
-    tables = [table.array for table in parse_votable(answer).iter_tables()]
-    if len(tables) == 1 and len(tables[0]) == 1 and (text := str(tables[0][0][0])).isdecimal():
-        return int(text)
-    raise InputError("does not give the number of stars")
+    counting, getting, quick = query.count(), query.stars(), is_quick(query.part)
+    for attempt in range(ATTEMPTS):
+        counted = result_of(service.ask(counting, _read_count, max_rows=10, quick=quick))
+        if counted > MAX_STARS:
+            service.release(counting)
+            raise InputError(
+                f"the cone holds {counted:,} stars that pass the cuts, and the limit for one table "
+                f"is {MAX_STARS:,}; give a folder as --out, which takes any number"
+            )
+        service.report(f"Downloading {counted:,} stars{' again' * bool(attempt)}")
+        # A service may have a lower row limit for synchronous queries.
+        direct = is_quick(query.part, counted) and not attempt
+        stars = result_of(service.ask(getting, read_stars, max_rows=MAX_STARS, quick=direct))
+        # The count's job is kept until now, so that a later call need not queue for it again.
+        service.release(counting)
+        service.release(getting)
+        if len(stars) == counted:
+            return stars
+    raise GaiaphaseError(service.explain(miscount(counted, len(stars))))

@@ -12,6 +12,8 @@ FORMAT_VERSION = 1
 BUILDER = "gaiaphase"
 RECORD_KEY = "gaiaphase_record"
 """The HATS property that holds the record, so that no copy of a catalogue loses its cuts."""
+AREA_KEY = "gaiaphase_area"
+"""The HATS property with the area that `fetch` was asked for, which need not be a set of cones."""
 INDEX_COLUMN = "_healpix_29"
 SLICE_ROWS = 250_000
 PROPERTIES: tuple[str, ...] = ("hats.properties", "properties")

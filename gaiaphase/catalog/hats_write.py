@@ -69,7 +69,12 @@ def write_partition(root: Path, order: int, pixel: int, stars: pa.Table) -> int:
 
 
 def finish_catalog(
-    root: Path, *, name: str, partitions: Sequence[tuple[int, int]], record: layout.CatalogRecord
+    root: Path,
+    *,
+    name: str,
+    partitions: Sequence[tuple[int, int]],
+    record: layout.CatalogRecord,
+    area: str = "",
 ) -> None:
     """Write the metadata that makes written partitions a catalogue. Can be repeated.
 
@@ -83,6 +88,8 @@ def finish_catalog(
         Every partition that `write_partition` has written.
     record : layout.CatalogRecord
         The cuts that were applied, the release and the area covered, where known.
+    area : str, optional
+        The property `AREA_KEY`.
     """
     if not partitions:
         raise InputError(f"{root}: a catalogue needs at least one partition")
@@ -119,7 +126,7 @@ def finish_catalog(
         "moc_sky_fraction": f"{sum(1 / pixel_count(order) for order, _ in cells):.8f}",
         layout.RECORD_KEY: record.model_dump_json(),
         _DIGEST_KEY: digest.hexdigest(),
-    }
+    } | ({layout.AREA_KEY: area} if area else {})
     remove_partials(root, "dataset/*/*/")
     with atomic_path(root / "dataset/_metadata") as partial:
         footers.write_metadata_file(partial)

@@ -1,128 +1,316 @@
-"""Running an asynchronous TAP query, with retries and a time limit on every step."""
+"""Asking a TAP service, through its failures, until a time limit.
 
+A query is a generator that yields the seconds for which it has nothing to do, so that one thread
+can tend several. PyVO is not used: it has no time limits, and rejects the dates of ESA's jobs.
+"""
+
+import hashlib
+import re
+import tempfile
 import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeAlias, TypeVar
+from urllib.parse import urljoin
+from xml.etree import ElementTree
 
 import requests
 import urllib3
-from pyvo.dal import AsyncTAPJob, DALAccessError, DALQueryError
 
-from gaiaphase.errors import GaiaphaseError
-from gaiaphase.network import is_refusal, network_cause
+from gaiaphase.errors import GaiaphaseError, InputError, os_errors
+from gaiaphase.folders import write_file
+from gaiaphase.network import is_refusal, is_unreachable, network_cause
+from gaiaphase.tables.whole_files import parse_votable
 from gaiaphase.version import __version__
 
-ATTEMPTS = 4
+MIRROR_URL = "https://gaia.ari.uni-heidelberg.de/tap"
+MAX_JOBS = 2
+ATTEMPTS = 3
+"""Of a synchronous query, and of reading one job's answer."""
+JOB_ATTEMPTS = 5
+"""Jobs for one query. They may fail through the query's fault, so they do not go on for ever."""
+CONTACT_ATTEMPTS = 7
+"""Half a minute of them. An address that has never taken a connection is probably wrong."""
 FIRST_PAUSE = 0.5
-"""Seconds before the second attempt or poll. Later pauses are longer."""
-SILENCE = 60.0
-"""Seconds without a byte after which a request counts as stalled."""
+"""Seconds before the second attempt or poll. Later pauses are up to 64 times as long."""
+SILENCE = 120.0
+"""Seconds without a byte after which a request counts as stalled. ESA has answered after 80."""
+REMINDER = 60.0
+"""Seconds before the same reason for waiting is given again."""
 
-_FAILURES = (DALAccessError, requests.RequestException, urllib3.exceptions.HTTPError, ValueError)
+_FAILURES = (requests.RequestException, urllib3.exceptions.HTTPError, ValueError)
 _T = TypeVar("_T")
+Steps: TypeAlias = Generator[float, None, _T]
 
 
-class _Session(requests.Session):
-    """PyVO sends most requests without a time limit, and leaves their responses open."""
-
-    def __init__(self, deadline: float) -> None:
-        super().__init__()
-        self.deadline = deadline
-        self.responses: list[requests.Response] = []
-        self.headers["User-Agent"] = f"gaiaphase/{__version__}"
-
-    def send(self, request: requests.PreparedRequest, **options: object) -> requests.Response:
-        limit = max(min(SILENCE, self.deadline - time.monotonic()), 0.1)
-        options["timeout"] = (min(limit, 10), limit)
-        self.responses.append(super().send(request, **options))  # type: ignore[arg-type]
-        return self.responses[-1]
-
-    def close(self) -> None:
-        for response in self.responses:
-            response.close()
-        super().close()
+class QueryFailed(GaiaphaseError):
+    """The service works, but gives no usable answer to this query."""
 
 
-def run_query(url: str, query: str, target: Path, *, max_rows: int, deadline: float) -> None:
-    """Run `query` as a job of the TAP service at `url` and save its VOTable as `target`.
+class TapService:
+    """A TAP service, and the jobs that we have there.
 
-    The job is deleted from the server afterwards, also on failure or interruption.
-
-    Raises
-    ------
-    GaiaphaseError
-        If the query or the server fails, or `time.monotonic` passes `deadline`.
+    Parameters
+    ----------
+    timeout
+        Seconds from now, or from the last `renew`, after which waiting ends in an error.
+    notes
+        The folder in which the address of each job is noted until `release`, so that the same
+        query of a later process picks the job up.
+    report
+        Is told what is being waited for.
     """
 
-    def attempt(step: Callable[[], _T]) -> _T:
-        return _retried(step, url, deadline)
+    def __init__(
+        self, url: str, timeout: float, notes: Path, report: Callable[[str], None]
+    ) -> None:
+        self.url, self.timeout, self.notes, self.report = url, timeout, notes, report
+        self._jobs: dict[str, str] = {}
+        self._told: dict[str, float] = {}
+        self._job_list, self._reached = f"{url}/async", False
+        self._session = requests.Session()
+        self._session.headers["User-Agent"] = f"gaiaphase/{__version__}"
+        self.renew()
 
-    with _Session(deadline) as session, warnings.catch_warnings(action="ignore"):
-        job = attempt(lambda: AsyncTAPJob.create(url, query, maxrec=max_rows, session=session))
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._session.close()
+
+    def renew(self) -> None:
+        """Start the time limit afresh."""
+        self._deadline = time.monotonic() + self.timeout
+
+    def ask(
+        self, query: str, read: Callable[[Path], _T], *, max_rows: int, quick: bool = False
+    ) -> Steps[_T]:
+        """What `read` makes of the answer, a VOTable. It raises `ValueError` at a damaged one.
+
+        A `quick` query becomes a job only if it fails as a synchronous one. A job stays on the
+        server until `release`.
+        """
+        if quick and not self.has_job(query):
+            with suppress(QueryFailed):
+                return (yield from self.ask_directly(query, read, max_rows=max_rows))
+        for attempt in range(JOB_ATTEMPTS):
+            try:
+                return (yield from self._ask_as_job(query, read, max_rows))
+            except QueryFailed as error:
+                problem, accepted = str(error), self.has_job(query)
+            self.release(query)
+            if not accepted or attempt + 1 == JOB_ATTEMPTS:
+                break
+            yield self._wait(problem, FIRST_PAUSE * 4**attempt)
+        raise QueryFailed(self.explain(problem))
+
+    def ask_directly(self, query: str, read: Callable[[Path], _T], *, max_rows: int) -> Steps[_T]:
+        """The same as a synchronous query, which waits in no queue, for a few attempts."""
+        for attempt in range(ATTEMPTS):
+            try:
+                return self._get(f"{self.url}/sync", read, _form(query, max_rows))
+            except _FAILURES as error:
+                cause = network_cause(error)
+                if is_refusal(error) or attempt + 1 == ATTEMPTS:
+                    break
+                yield self._wait(f"a request failed ({cause})", FIRST_PAUSE * 2**attempt)
+        raise QueryFailed(self.explain(f"the query failed: {cause}"))
+
+    def has_job(self, query: str) -> bool:
+        """Whether this or an earlier process has left a job for a query."""
+        return self._noted(self._note(query)) is not None
+
+    def release(self, query: str) -> None:
+        """Delete the job of a query, if it has one."""
+        self._delete(self._note(query))
+
+    def release_all(self) -> None:
+        """Delete every job of this service that is noted."""
+        for note in list(self.notes.glob(f"{_key(self.url)}-*")):
+            self._delete(note)
+
+    def explain(self, problem: str) -> str:
+        """A message about a failure of the service, which names another one."""
+        mirror = f". A mirror of ESA's archive is --tap-url {MIRROR_URL}"
+        return f"{self.url}: {problem}{mirror * (self.url != MIRROR_URL)}"
+
+    def _ask_as_job(self, query: str, read: Callable[[Path], _T], max_rows: int) -> Steps[_T]:
+        if job := self._noted(self._note(query)):
+            self.report(f"Picking up the job {job}")
+        else:
+            job = yield from self._persist(lambda: self._create(query, max_rows))
+            # Noted before it starts, so that no kill leaves a running job that is not known.
+            self._jobs[self._note(query).name] = job
+            with suppress(OSError, GaiaphaseError):
+                self.notes.mkdir(parents=True, exist_ok=True)
+                write_file(self._note(query), job)
+        pause, damaged = FIRST_PAUSE, 0
+        while True:
+            try:
+                state = yield from self._persist(lambda: self._advance(job, read))
+            except InputError as error:
+                state = f"its answer {error}"
+                if (damaged := damaged + 1) == ATTEMPTS:
+                    raise QueryFailed(state) from error
+            if not isinstance(state, str):
+                return state[0]
+            yield self._wait(state, pause)
+            pause = min(1.3 * pause, 20 * FIRST_PAUSE)
+
+    def _create(self, query: str, max_rows: int) -> str:
+        with self._request("POST", self._job_list, _form(query, max_rows)) as reply:
+            place = urljoin(reply.url, reply.headers.get("Location", "")).rstrip("/")
+        if place.endswith("/async"):  # No redirection, or one to the service's new address.
+            self._job_list = place
+        if not re.fullmatch(r"https?://\S+/async/\S+", place):
+            raise ValueError("it names no job")
+        return place
+
+    def _advance(self, job: str, read: Callable[[Path], _T]) -> tuple[_T] | str:
+        """Start a job if it has not started. Give its answer, or else what is being waited for."""
+        phase, reason = self._get(job, _job_state)
+        if phase == "COMPLETED":
+            return (self._get(f"{job}/results/result", read),)
+        if phase in ("ERROR", "ABORTED", "ARCHIVED"):
+            raise QueryFailed(f"the query failed: {reason or f'its job is in the phase {phase}'}")
+        if phase == "PENDING":
+            self._request("POST", f"{job}/phase", {"PHASE": "RUN"}).close()
+        return f"the query is {'starting' if phase == 'PENDING' else phase.lower()}"
+
+    def _persist(self, step: Callable[[], _T]) -> Steps[_T]:
+        """Repeat a step until the service takes or refuses it."""
+        attempts = 0
+        while True:
+            try:
+                return step()
+            except InputError:
+                raise
+            except _FAILURES as error:
+                attempts, cause = attempts + 1, network_cause(error)
+                if is_refusal(error):  # Also a job that has expired, for which a new one is made.
+                    raise QueryFailed(f"refused the request: {cause}") from error
+                if not self._reached and is_unreachable(error) and attempts >= CONTACT_ATTEMPTS:
+                    raise GaiaphaseError(self.explain(cause)) from error
+            pause = FIRST_PAUSE * 2 ** min(attempts - 1, 6)
+            yield self._wait(f"a request failed ({cause})", pause)
+
+    def _wait(self, state: str, pause: float) -> float:
+        """Say what is being waited for, and give the pause that the time limit leaves."""
+        now = time.monotonic()
+        if (left := self._deadline - now) <= 0:
+            raise self._too_slow(state)
+        if state != "the query is starting" and now >= self._told.get(state, now):
+            self._told[state] = now + REMINDER
+            line = f"waiting up to {left:,.0f} s more, as {state}"
+            self.report(f"{self.url}: {line}" if "executing" in state else self.explain(line))
+        return min(pause, left)
+
+    def _too_slow(self, state: str) -> GaiaphaseError:
+        kept = any(self.notes.joinpath(name).exists() for name in self._jobs)
+        advice = (
+            "the job keeps its place, and the same command picks it up" if kept else "try later"
+        )
+        return GaiaphaseError(self.explain(f"time is up and {state}; {advice}, or raise --timeout"))
+
+    def _request(
+        self, method: str, url: str, form: dict[str, str] | None = None, *, follow: bool = False
+    ) -> requests.Response:
+        # One stall must leave time for another attempt, and the last look is worth a second.
+        limit = min(SILENCE, max((self._deadline - time.monotonic()) / 2, 1))
+        reply = self._session.request(
+            method,
+            url,
+            data=form,
+            stream=True,
+            allow_redirects=follow,
+            timeout=(min(limit, 20), limit),
+        )
+        self._reached = True
+        reply.raise_for_status()
+        return reply
+
+    def _get(self, url: str, read: Callable[[Path], _T], form: dict[str, str] | None = None) -> _T:
+        with (
+            self._request("POST" if form else "GET", url, form, follow=True) as reply,
+            tempfile.TemporaryDirectory(prefix="gaiaphase-") as folder,
+        ):
+            path = Path(folder, "answer.vot")
+            with (
+                os_errors(folder, "cannot hold the download", GaiaphaseError),
+                path.open("wb") as to,
+            ):
+                # read1 returns what has arrived, so a trickle cannot outlast the time limit.
+                while block := reply.raw.read1(2**16, decode_content=True):
+                    to.write(block)
+                    if time.monotonic() > self._deadline + 1:
+                        raise self._too_slow("the answer is still arriving")
+            try:
+                return read(path)
+            except InputError as error:
+                raise InputError(str(error).removeprefix(f"{path}: ")) from error
+
+    def _note(self, query: str) -> Path:
+        return self.notes / f"{_key(self.url)}-{_key(query)}"
+
+    def _noted(self, note: Path) -> str | None:
+        with suppress(OSError, ValueError):
+            if re.fullmatch(r"https?://\S+", job := note.read_text(encoding="utf-8")):
+                self._jobs[note.name] = job
+        return self._jobs.get(note.name)
+
+    def _delete(self, note: Path) -> None:
+        if job := self._noted(note):
+            with suppress(*_FAILURES):  # In the end the server drops the job itself.
+                self._session.delete(job, allow_redirects=False, stream=True, timeout=3).close()
+        self._jobs.pop(note.name, None)
+        with suppress(OSError):
+            note.unlink()
+
+
+def side_by_side(queries: Iterable[Steps[_T]]) -> Iterator[_T]:
+    """Run queries in their order, `MAX_JOBS` at a time, and yield the results as they come."""
+    waiting, due = iter(queries), dict[Steps[_T], float]()
+    while due := due | dict.fromkeys(islice(waiting, MAX_JOBS - len(due)), 0.0):
+        steps = min(due, key=due.__getitem__)
+        time.sleep(max(due[steps] - time.monotonic(), 0))
         try:
-            pause = FIRST_PAUSE
-            while (phase := attempt(lambda: _advance(job))) != "COMPLETED":
-                if phase in ("ERROR", "ABORTED", "ARCHIVED"):
-                    raise GaiaphaseError(f"{url}: the query failed: {_reason(job, phase)}")
-                if time.monotonic() + pause > deadline:
-                    raise _too_slow(url, f"the query is still {str(phase).lower()}")
-                time.sleep(pause)
-                pause = min(1.3 * pause, 10)
-            result = job.result_uri or f"{job.url}/results/result"
-            attempt(lambda: _download(session, result, target))
-        finally:
-            session.deadline = time.monotonic() + min(SILENCE, 3)
-            with suppress(*_FAILURES):
-                job.delete()
+            due[steps] = next(steps) + time.monotonic()
+        except StopIteration as end:
+            del due[steps]
+            yield end.value
 
 
-def _advance(job: AsyncTAPJob) -> str:
-    """Start the job unless it has started, so that a lost answer does no harm; give its phase."""
-    if job.phase == "PENDING":
-        job.run()
-    if not (phase := job.phase):
-        raise ValueError("it describes no job")
-    return str(phase)
+def result_of(query: Steps[_T]) -> _T:
+    """Run one query."""
+    return next(side_by_side([query]))
 
 
-def _reason(job: AsyncTAPJob, phase: str) -> str:
-    try:
-        job.raise_if_error()
-    except DALQueryError as error:
-        return " ".join(str(error).removeprefix("Query Error: ").split())[:500]
-    except AttributeError:  # An error summary without a message.
-        pass
-    return f"its job is in the phase {phase}"
+def answer_rows(path: Path, width: int) -> tuple[list[list[str]], bool]:
+    """A small answer of so many columns, as text, and whether the service says that it is cut."""
+    file = parse_votable(path)
+    status = {info.value: info.content for info in file.iter_info() if info.name == "QUERY_STATUS"}
+    if "ERROR" in status:
+        raise InputError(f"tells of a failed query: {' '.join(str(status['ERROR']).split())[:300]}")
+    tables = list(file.iter_tables())
+    if len(tables) != 1 or len(tables[0].fields) != width:
+        raise InputError("is not the table that was asked for")
+    return [list(map(str, row)) for row in tables[0].array.tolist()], "OVERFLOW" in status
 
 
-def _too_slow(url: str, state: str) -> GaiaphaseError:
-    return GaiaphaseError(f"{url}: time is up and {state}; try later, or raise --timeout")
+def _form(query: str, max_rows: int) -> dict[str, str]:
+    return {"REQUEST": "doQuery", "LANG": "ADQL", "QUERY": query, "MAXREC": str(max_rows)}
 
 
-def _retried(step: Callable[[], _T], url: str, deadline: float) -> _T:
-    tries = 0
-    while True:
-        try:
-            return step()
-        except _FAILURES as error:
-            tries, pause, cause = tries + 1, FIRST_PAUSE * 3**tries, network_cause(error)
-            if is_refusal(error):
-                raise GaiaphaseError(f"{url}: refused the request: {cause}") from error
-            if tries == ATTEMPTS:
-                raise GaiaphaseError(f"{url}: failed {tries} times: {cause}") from error
-            if time.monotonic() + pause > deadline:
-                raise _too_slow(url, f"the last request failed ({cause})") from error
-        time.sleep(pause)
+def _key(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
 
 
-def _download(session: _Session, url: str, target: Path) -> None:
-    with session.get(url, stream=True) as response, target.open("wb") as stream:
-        response.raise_for_status()
-        # read1 returns what has arrived, so a trickle cannot outlast the deadline.
-        while block := response.raw.read1(2**16, decode_content=True):
-            stream.write(block)
-            if time.monotonic() > session.deadline:
-                raise _too_slow(url, "the stars are still arriving")
+def _job_state(path: Path) -> tuple[str, str]:
+    """A job's phase, and the reason if it failed."""
+    with suppress(ElementTree.ParseError, LookupError):
+        job = ElementTree.parse(path)
+        if re.fullmatch("[A-Z]{1,20}", phase := job.findtext("{*}phase", "").strip().upper()):
+            return phase, " ".join(job.findtext("{*}errorSummary/{*}message", "").split())[:500]
+    raise ValueError("it describes no job")

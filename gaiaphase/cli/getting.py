@@ -12,22 +12,34 @@ from gaiaphase.errors import InputError
 from gaiaphase.releases import DEFAULT_RELEASE
 
 
-@takes("target", *CONE, "release", "config", "changes", "reference")
+@takes("target", *CONE, "min_latitude", "release", "config", "changes", "reference")
 def fetch(
-    out: Annotated[Path, option("FILE", "The table to write: .parquet, .fits, .ecsv, .vot, .csv.")],
+    out: Annotated[
+        str,
+        option("FILE|DIR", "A table (.parquet, .fits, .ecsv, .vot, .csv), or a folder for HATS."),
+    ],
+    all_sky: Annotated[bool, option("", "The whole sky, into a folder.", "--all-sky")] = False,
     rr_lyrae: Annotated[bool, option("", "Only RR Lyrae, for select.", "--rr-lyrae")] = False,
     overwrite: Annotated[bool, option("", "Replace an existing file.", "--overwrite")] = False,
     tap_url: Annotated[str | None, option("URL", "A TAP service to use in place of ESA's.")] = None,
-    timeout: Annotated[float, option("SECONDS", "How long to wait for the archive in all.")] = 1800,
+    timeout: Annotated[
+        float, option("SECONDS", "How long to wait for a table, or for a folder's next piece.")
+    ] = 1800,
     **shared: Shared,
 ) -> None:
-    """Download the stars of a field from the Gaia archive.
+    """Download stars from the Gaia archive. The same command resumes.
 
-    The default radius covers one field. RR Lyrae with no position are those of the whole sky.
+    The default radius covers one field. A folder takes any area. RR Lyrae with no position are
+    those of the whole sky.
     """
+    from gaiaphase.ingestion.receipts import IngestSummary
+
     shared |= {"rr_lyrae": rr_lyrae, "overwrite": overwrite, "tap_url": tap_url, "timeout": timeout}
-    stars = gaiaphase.fetch(out=out, report=console.err.print, **shared)
-    console.out.print(f"Wrote {len(stars):,} stars to {out}")
+    got = console.watched(
+        gaiaphase.fetch, out=out, all_sky=all_sky, report=console.err.print, **shared
+    )
+    stars = got.stars if isinstance(got, IngestSummary) else len(got)
+    console.out.print(f"Wrote {stars:,} stars to {Path(out)}")
 
 
 @takes(*SETTINGS, *CLUSTER)

@@ -84,7 +84,7 @@ def ingest(
         if (summary := store.resume()) is None:
             with compute.start(sum(source.size for source in sources), CLUSTER_BYTES) as driver:
                 _read(driver, store, sources, chosen)
-                summary = _write(driver, store, chosen)
+                summary = write_catalog(driver, store, chosen)
             store.finish(summary)
         store.remove_scratch()
     return summary
@@ -108,7 +108,10 @@ def _read(driver: Driver, store: IngestStore, sources: list[Source], settings: S
             done.update(result.stamps)
 
 
-def _write(driver: Driver, store: IngestStore, settings: Settings) -> IngestSummary:
+def write_catalog(
+    driver: Driver, store: IngestStore, settings: Settings, area: str = ""
+) -> IngestSummary:
+    """Turn the spills of a store into its catalogue. `area` is for `finish_catalog`."""
     root, receipts = store.path, store.receipts
     spills = tuple(spill for receipt in receipts for spill in receipt.spills)
     counts: Counter[str] = sum((Counter(receipt.counts) for receipt in receipts), Counter())
@@ -138,7 +141,7 @@ def _write(driver: Driver, store: IngestStore, settings: Settings) -> IngestSumm
     rows += [count for _, count in driver.results(gather_partition, tasks, *labels, done=len(rows))]
     release = settings.release or known.release
     record = CatalogRecord(cuts=settings.cuts, release=release, cones=known.cones)
-    finish_catalog(root, name=root.name, partitions=pixels, record=record)
+    finish_catalog(root, name=root.name, partitions=pixels, record=record, area=area)
     return IngestSummary(
         **{name: counts[name] for name in ("rows_read", "incomplete", "motion", "parallax")},
         repeated=sum(spill.rows for spill in spills) - sum(rows),

@@ -39,13 +39,19 @@ class _Marker(BaseModel):
 
 
 class IngestStore(Folder):
-    """The folder of an ingest. Claim it, then `resume`."""
+    """The folder of an ingest. Claim it, then `resume`.
 
-    def __init__(self, root: Path, sources: Sequence[Source], settings: Settings) -> None:
-        super().__init__(root, INGEST_MARKER, "a folder of gaiaphase ingest", _STAMP)
+    `asked` is whatever else decides its stars, as the area of a fetch does.
+    """
+
+    def __init__(
+        self, root: Path, sources: Sequence[Source], settings: Settings, **asked: object
+    ) -> None:
+        super().__init__(root, INGEST_MARKER, "a folder of gaiaphase ingest or fetch", _STAMP)
         self.scratch, self.receipts = root / SCRATCH_NAME, list[Receipt]()
         self._marker = _Marker(
-            settings=settings.model_dump(mode="json", include={"cuts", "columns", "release"}),
+            settings=settings.model_dump(mode="json", include={"cuts", "columns", "release"})
+            | asked,
             inputs={source.name: source.stamp for source in sources},
         )
 

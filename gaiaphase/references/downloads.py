@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -13,12 +14,14 @@ import requests
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
-from gaiaphase.network import network_cause
+from gaiaphase.network import is_refusal, network_cause
 from gaiaphase.tables.unpacking import decode
 
 BASE_URL = "https://raw.githubusercontent.com"
 CACHE_VARIABLE = "GAIAPHASE_CACHE"
 TIMEOUT = 10.0
+PAUSES = (0.5, 2.0)
+"""Seconds before each further attempt at a download."""
 MAX_BYTES = 2**27
 """The largest reference file that is read."""
 
@@ -67,7 +70,7 @@ class References:
 
     def path(self, name: str) -> Path:
         """The local path of a key of `FILES`. Raises `Unavailable`, with a short reason."""
-        path = (self._folder or _cache()) / name
+        path = (self._folder or cache_folder()) / name
         if self._folder and not path.is_file():
             raise Unavailable(f"{name} is not in {self._folder}")
         if not self._folder and not _is_pinned(path):
@@ -134,23 +137,32 @@ def reference_file(name: str, *, reference: ReferenceFolder = None) -> Path:
         return folder / name
     if url is None:
         raise InputError(f"{name}: cannot be downloaded; give its folder with --reference DIR")
-    return download(*FILES[name], _cache() / name, ", and give its folder with --reference DIR")
+    return download(
+        *FILES[name], cache_folder() / name, ", and give its folder with --reference DIR"
+    )
 
 
 def download(address: str, checksum: str, path: Path, advice: str = "") -> Path:
-    """Fetch a file from below `BASE_URL`, unless `path` already has this SHA-256."""
+    """Fetch a file from below `BASE_URL`, in a few attempts, unless `path` has this SHA-256."""
     import pooch
 
-    url, failure = f"{BASE_URL}/{address}", GaiaphaseError
-    downloader = pooch.HTTPDownloader(timeout=TIMEOUT)
-    try:
-        return Path(pooch.retrieve(url, checksum, path.name, path.parent, downloader=downloader))
-    except ValueError:
-        cause = "what arrived has the wrong checksum"
-    except OSError as error:
-        cause = f"{path.parent}: {error.strerror}" if error.errno else network_cause(error)
-        if isinstance(error, requests.ConnectionError | requests.Timeout):
-            failure = Unreachable
+    url, downloader = f"{BASE_URL}/{address}", pooch.HTTPDownloader(timeout=TIMEOUT)
+    for pause in (0, *PAUSES):
+        time.sleep(pause)
+        failure = GaiaphaseError
+        try:
+            return Path(
+                pooch.retrieve(url, checksum, path.name, path.parent, downloader=downloader)
+            )
+        except ValueError:
+            cause = "what arrived has the wrong checksum"
+        except OSError as error:
+            cause = f"{path.parent}: {error.strerror}" if error.errno else network_cause(error)
+            if isinstance(error, requests.ConnectionError | requests.Timeout):
+                failure = Unreachable
+            # Silence has had its time already, and is how a network behind a firewall looks.
+            if error.errno or is_refusal(error) or isinstance(error, requests.Timeout):
+                break
     raise failure(f"{path.name}: cannot be downloaded ({cause}). Save {url} as {path.name}{advice}")
 
 
@@ -161,7 +173,8 @@ def _checked_folder(reference: str | os.PathLike[str]) -> Path:
     return folder
 
 
-def _cache() -> Path:
+def cache_folder() -> Path:
+    """Where downloads are kept for the user. It may not exist yet."""
     import pooch
 
     return Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("gaiaphase")).expanduser()

@@ -7,7 +7,7 @@ import unicodedata
 from functools import lru_cache
 from http.client import HTTPException
 
-from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.references.downloads import ReferenceFolder, reference_file
 from gaiaphase.references.lvdb import TABLES, read_lvdb
 
@@ -29,6 +29,8 @@ _KINDS = {"dsph", "dwarf", "spheroidal", "galaxy", "ufd"}
 
 def resolve_target(name: str, *, reference: ReferenceFolder = None) -> tuple[float, float]:
     """The position of a named object, from the Local Volume Database or else CDS Sesame.
+
+    Sesame is also asked, with a warning, if the database cannot be downloaded.
 
     Parameters
     ----------
@@ -57,8 +59,10 @@ def resolve_target(name: str, *, reference: ReferenceFolder = None) -> tuple[flo
     for table in TABLES:
         try:
             path = reference_file(f"lvdb_{table}.csv", reference=reference)
+        except InputError as error:
+            raise InputError(f"--target {name!r}: {error}; or give --ra and --dec") from error
         except GaiaphaseError as error:
-            raise type(error)(f"--target {name!r}: {error}; or give --ra and --dec") from error
+            return _without_database(name.strip(), error)
         objects = [
             e for e in read_lvdb(path, "name", "key", "ra", "dec") if math.isfinite(e.ra + e.dec)
         ]
@@ -70,7 +74,8 @@ def resolve_target(name: str, *, reference: ReferenceFolder = None) -> tuple[flo
             return found.pop()[1:]
         known |= {_spelling(entry.name): entry.name for entry in objects}
     close = [known[key] for key in difflib.get_close_matches(wanted, known, cutoff=0.75)]
-    return _ask_sesame(name.strip(), f" Similar names: {', '.join(close)}." if close else "")
+    hint = f" Similar names: {', '.join(close)}." if close else ""
+    return _ask_sesame(name.strip(), "is not in the Local Volume Database", hint)
 
 
 @lru_cache(maxsize=8192)
@@ -89,11 +94,24 @@ def _spelling(name: str) -> str:
     return " ".join([_SHORT.get(first, first), *rest])
 
 
-def _ask_sesame(name: str, hint: str) -> tuple[float, float]:
+def _without_database(name: str, failure: GaiaphaseError) -> tuple[float, float]:
+    problem = "cannot be looked up in the Local Volume Database"
+    try:
+        ra, dec = _ask_sesame(name, problem, f" {failure}.")
+    except InputError as error:  # The name may be right, so the fault is not the user's.
+        raise GaiaphaseError(str(error)) from error
+    warn(
+        f"--target {name!r}: {problem}, so CDS Sesame gave RA {ra:.4f}°, Dec {dec:+.4f}°; "
+        f"check that this is the object you mean. {failure}"
+    )
+    return ra, dec
+
+
+def _ask_sesame(name: str, problem: str, hint: str) -> tuple[float, float]:
     from astropy.coordinates.name_resolve import NameResolveError, get_icrs_coordinates
     from astropy.utils.data import conf
 
-    start = f"--target {name!r}: is not in the Local Volume Database, and CDS Sesame"
+    start = f"--target {name!r}: {problem}, and CDS Sesame"
     try:
         with conf.set_temp("remote_timeout", SESAME_TIMEOUT):
             position = get_icrs_coordinates(name)

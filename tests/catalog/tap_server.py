@@ -1,7 +1,7 @@
 """A TAP service on loopback. SQLite runs the ADQL, and `faults` makes it misbehave."""
 
+import base64
 import gzip
-import io
 import math
 import re
 import sqlite3
@@ -10,83 +10,152 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, urlsplit
 from xml.sax.saxutils import escape
 
+import astropy.units as u
 import numpy as np
-from astropy.coordinates import angular_separation
-from astropy.io.votable import from_table
-from astropy.io.votable.tree import Info
-from astropy.table import MaskedColumn, Table
+import pandas as pd
+from cdshealpix import lonlat_to_healpix
 
+from tests.tables.samples import sample
+
+# The default date is not ISO 8601, which PyVO rejects, as it does those of some of ESA's jobs.
 JOB = """<?xml version="1.0" encoding="UTF-8"?>
 <uws:job xmlns:uws="http://www.ivoa.net/xml/UWS/v1.0" xmlns:xlink="http://www.w3.org/1999/xlink">
 <uws:jobId>{id}</uws:jobId><uws:phase>{phase}</uws:phase>
+<uws:startTime>{date}</uws:startTime>
 <uws:results><uws:result id="result" xlink:href="{url}/results/result"/></uws:results>{error}
 </uws:job>"""
 ERROR = '<uws:errorSummary type="fatal"><uws:message>{}</uws:message></uws:errorSummary>'
+VOTABLE = """<?xml version="1.0" encoding="UTF-8"?>
+<VOTABLE version="1.4" xmlns="http://www.ivoa.net/xml/VOTable/v1.3"><RESOURCE type="results">
+<INFO name="QUERY_STATUS" value="OK"/><TABLE>{fields}<DATA>{data}</DATA></TABLE>{overflow}
+</RESOURCE></VOTABLE>"""
 FLAGS = ["in_qso_candidates", "in_galaxy_candidates"]
+BIAS = "tentative_parallax_bias"
+NOT_IN_DR4 = ["phot_bp_rp_excess_factor", "pmra_pmdec_corr", *FLAGS]
+KINDS = dict.fromkeys(FLAGS, "boolean") | dict.fromkeys(("source_id", "n", "cell"), "long")
 
 
-def contains(point, circle):
-    ra, dec, centre_ra, centre_dec, radius = map(math.radians, numbers(point, circle))
-    return int(angular_separation(ra, dec, centre_ra, centre_dec) <= radius)
+def contains(ra, dec, centre_ra, centre_dec, radius):
+    assert radius <= 90
+    dec, centre_dec, turn = map(math.radians, (dec, centre_dec, ra - centre_ra))
+    haversine = math.sin((dec - centre_dec) / 2) ** 2
+    haversine += math.cos(dec) * math.cos(centre_dec) * math.sin(turn / 2) ** 2
+    return int(haversine <= math.sin(math.radians(radius) / 2) ** 2)
 
 
-def numbers(*shapes):
-    return [float(number) for shape in shapes for number in shape.split()]
+def gaia_like(rows, ra=(0, 360), dec=(-90, 90), seed=1, drift=0.03):
+    """Stars spread evenly over a box. Each id holds a pixel up to `drift` degrees off its star."""
+    rng, frame = np.random.default_rng(seed), sample(rows, seed)
+    frame["ra"] = rng.uniform(*ra, rows) % 360
+    frame["dec"] = np.degrees(np.arcsin(rng.uniform(*np.sin(np.radians(dec)), rows)))
+    earlier = np.clip(frame.dec.to_numpy() + rng.uniform(-drift, drift, rows), -90, 90)
+    pixels = lonlat_to_healpix(frame.ra.to_numpy() * u.deg, earlier * u.deg, 12).astype(np.int64)
+    frame["source_id"] = (pixels << 35) + 128 * np.arange(rows) + 2**33
+    return frame.sort_values("source_id", ignore_index=True)
+
+
+def as_dr4(frame):
+    """Without some optional columns, and with a bias that is null for every third star."""
+    bias = (np.arange(len(frame)) % 11 - 5) / 16
+    bias[::3] = np.nan
+    return frame.drop(columns=NOT_IN_DR4).assign(**{BIAS: bias})
+
+
+def votable(names, rows, overflow):
+    """Numbers as BINARY2, as the archive sends them, and text as TABLEDATA."""
+    if "column_name" in names:
+        fields = [f'<FIELD name="{name}" datatype="char" arraysize="*"/>' for name in names]
+        lines = ("".join(f"<TD>{escape(cell)}</TD>" for cell in row) for row in rows)
+        data = f"<TABLEDATA>{''.join(f'<TR>{line}</TR>' for line in lines)}</TABLEDATA>"
+    else:
+        kinds, frame = [KINDS.get(n, "double") for n in names], pd.DataFrame(rows, columns=names)
+        # The archive sends this one name in upper case.
+        shown = [name.replace("source_id", "SOURCE_ID") for name in names]
+        fields = [f'<FIELD name="{n}" datatype="{k}"/>' for n, k in zip(shown, kinds, strict=True)]
+        parts = [np.packbits(frame.isna().to_numpy(bool), axis=1)]
+        for name, kind in zip(names, kinds, strict=True):
+            values = frame[name].to_numpy(">i8" if kind == "long" else ">f8")
+            values = np.where(values == 1, b"T", b"F") if kind == "boolean" else values
+            parts.append(np.ascontiguousarray(values).view(np.uint8).reshape(-1, values.itemsize))
+        text = base64.encodebytes(np.hstack(parts).tobytes()).decode()
+        data = f'<BINARY2><STREAM encoding="base64">{text}</STREAM></BINARY2>'
+    mark = '<INFO name="QUERY_STATUS" value="OVERFLOW"/>' * overflow
+    return VOTABLE.format(fields="".join(fields), data=data, overflow=mark).encode()
 
 
 class TapServer(ThreadingHTTPServer):
-    def __init__(self, frame):
+    def __init__(self, frame, releases=("dr2", "edr3", "dr3", "dr4")):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}/tap"
         self.jobs, self.queries, self.deleted = [], [], []
-        # A step (create, run, status, result) to the faults of its next requests, in order.
+        # A step (schema, sync, create, run, status, result) to the faults of its next requests, in
+        # order. The step "query" takes "error" and "short", for each query of stars or counts.
         self.faults = {}
-        self.phase = None
-        self.row_limit, self.admits_overflow = None, True
-        self.released = threading.Event()
+        self.phase, self.date = None, "2018-04-25 12:00:00 CEST"
+        self.waits = ["QUEUED", "EXECUTING"]
+        self.row_limit, self.admits_overflow, self.has_sync = None, True, True
+        self.most_jobs, self.on_run = 0, lambda job: None
+        self.released, self.lock = threading.Event(), threading.RLock()
         self.database = sqlite3.connect(":memory:", check_same_thread=False)
-        self.database.create_function("CONTAINS", 2, contains)
-        for shape in ("POINT", "CIRCLE"):
-            self.database.create_function(shape, -1, lambda _, *xs: " ".join(map(repr, xs)))
+        self.database.create_function("CONTAINS", 5, contains)
         tables = {
+            "gaiadr4.gaia_source": as_dr4(frame),
             "gaiadr3.gaia_source": frame,
             "gaiaedr3.gaia_source": frame.drop(columns=FLAGS),
             "gaiadr2.gaia_source": frame.drop(columns=[*FLAGS, "ruwe"]),
             "gaiadr2.ruwe": frame[["source_id", "ruwe"]].dropna(),
             "gaiadr2.vari_rrlyrae": frame[["source_id"]][::7],
             "gaiadr3.vari_rrlyrae": frame[["source_id"]][::5],
+            "gaiadr4.vari_rrlyrae": frame[["source_id"]][::3],
         }
         for name, table in tables.items():
-            table.to_sql(name.replace(".", "_"), self.database, index=False)
+            if name.split(".")[0].removeprefix("gaia") in releases:
+                name = name.replace(".", "_")
+                table.to_sql(name, self.database, index=False, chunksize=100_000)
+                self.database.execute(f"CREATE INDEX by_{name} ON {name} (source_id)")
+        # Some services quote the names that are words of ADQL.
+        self.database.execute(
+            "CREATE VIEW TAP_SCHEMA_columns AS SELECT "
+            "substr(t.name, 1, instr(t.name, '_') - 1) || '.' || "
+            "substr(t.name, instr(t.name, '_') + 1) AS table_name, "
+            """replace(c.name, 'dec', iif(c.name = 'dec', '"DEC"', 'dec')) AS column_name """
+            "FROM sqlite_master AS t, pragma_table_info(t.name) AS c WHERE t.type = 'table'"
+        )
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def close(self):
         self.released.set()
         self.shutdown()
         self.server_close()
-        self.database.close()
+        with self.lock:
+            self.database.close()
 
     def handle_error(self, request, address):
         """Clients hang up on purpose here."""
 
-    def answer(self, query):
-        cursor = self.database.execute(re.sub(r"(gaiae?dr\d)\.", r"\1_", query))
-        rows = cursor.fetchall()
-        kept, table = rows[: self.row_limit], Table()
-        for place, (name, *_) in enumerate(cursor.description):
-            kind = bool if name in FLAGS else np.int64 if name in ("source_id", "n") else float
-            # The archive sends this one name in upper case.
-            table[name.replace("source_id", "SOURCE_ID")] = MaskedColumn(
-                [row[place] or 0 for row in kept],
-                mask=[row[place] is None for row in kept],
-                dtype=kind,
-            )
-        file, stream = from_table(table), io.BytesIO()
+    def fault(self, step):
+        queue = self.faults.get(step)
+        return queue.pop(0) if queue else None
+
+    def answer(self, query, max_rows):
+        schema = "TAP_SCHEMA" in query
+        fault = None if schema else self.fault("query")
+        if fault == "error":
+            raise sqlite3.Error("the database is restarting")
+        query = re.sub(r"(?<!')(gaiae?dr\d|TAP_SCHEMA)\.", r"\1_", query)
+        query = re.sub(r"(?:POINT|CIRCLE)\('ICRS', ([^()]*)\)", r"\1", query)
+        with self.lock:
+            cursor = self.database.execute(query)
+            rows = cursor.fetchall()
+        kept = rows if schema else rows[: self.row_limit][:max_rows]
         overflow = self.admits_overflow and len(kept) < len(rows)
-        status = Info(name="QUERY_STATUS", value="OVERFLOW" if overflow else "OK")
-        file.resources[0].infos.append(status)
-        file.to_xml(stream, tabledata_format="binary2")
-        return stream.getvalue()
+        kept = kept[: len(kept) * 2 // 3] if fault == "short" else kept
+        return votable([name for name, *_ in cursor.description], kept, overflow)
+
+    def live_jobs(self):
+        """Those that were started and not deleted."""
+        started = {number for number, job in enumerate(self.jobs) if job["phase"] != "PENDING"}
+        return started - set(self.deleted)
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -101,8 +170,7 @@ class Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def respond(self, step, body=b"", status=200, **headers):
-        queue = self.server.faults.get(step)
-        fault = queue.pop(0) if queue else None
+        fault = self.server.fault(step)
         if isinstance(fault, int):
             self.reply(fault, b"<html><body>Not today</body></html>")
         elif fault == "stall":
@@ -129,36 +197,59 @@ class Handler(BaseHTTPRequestHandler):
         return number, self.server.jobs[number], f"{self.server.url}/async/{number}"
 
     def do_POST(self):
+        server = self.server
         form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
-        if self.path == "/tap/async":
-            self.server.queries.append(form["QUERY"][0])
-            self.server.jobs.append({"phase": "PENDING", "query": form["QUERY"][0], "error": ""})
-            url = f"{self.server.url}/async/{len(self.server.jobs) - 1}"
+        if "QUERY" in form:
+            query, max_rows = form["QUERY"][0], int(form.get("MAXREC", [2000])[0])
+            server.queries.append(query)
+        if self.path == "/tap/sync" and server.has_sync:
+            try:
+                step = "schema" if "TAP_SCHEMA" in query else "sync"
+                self.respond(step, server.answer(query, max_rows))
+            except sqlite3.Error as error:
+                self.reply(400, str(error).encode())
+        elif self.path == "/tap/async":
+            with server.lock:
+                url = f"{server.url}/async/{len(server.jobs)}"
+                job = {"phase": "PENDING", "query": query, "max_rows": max_rows, "error": ""}
+                server.jobs.append(job | {"waits": []})
             self.respond("create", status=303, Location=url)
         elif self.path.endswith("/phase") and form["PHASE"] == ["RUN"]:
             _, job, url = self.job()
             if job["phase"] != "PENDING":
                 return self.reply(400, b"already started")
-            try:
-                job["result"] = self.server.answer(job["query"])
-                job["phase"], job["polls"] = self.server.phase or "COMPLETED", 0
-            except sqlite3.Error as error:
-                job["phase"], job["error"] = "ERROR", ERROR.format(escape(str(error)))
+            job["phase"] = "EXECUTING"
+            server.most_jobs = max(server.most_jobs, len(server.live_jobs()))
+            server.on_run(job)
+            threading.Thread(target=self.execute, args=(job,), daemon=True).start()
             self.respond("run", status=303, Location=url)
         else:
             self.reply(404)
         return None
 
+    def execute(self, job):
+        try:
+            job["result"] = self.server.answer(job["query"], job["max_rows"])
+            job["waits"], job["phase"] = list(self.server.waits), "COMPLETED"
+        except sqlite3.Error as error:
+            job["error"], job["phase"] = ERROR.format(escape(str(error))), "ERROR"
+
     def do_GET(self):
         number, job, url = self.job()
+        if number in self.server.deleted:
+            return self.reply(404, b"no such job")
         if self.path.endswith("/results/result"):
             return self.respond("result", job["result"])
-        job["polls"] = job.get("polls", 0) + 1
-        busy = job["phase"] == "COMPLETED" and job["polls"] < 3
-        phase = "EXECUTING" if busy else job["phase"]
-        text = JOB.format(id=number, phase=phase, url=url, error=job["error"])
+        phase = job["phase"]
+        if phase != "PENDING":
+            phase = self.server.phase or (job["waits"].pop(0) if job["waits"] else phase)
+        text = JOB.format(
+            id=number, phase=phase, url=url, error=job["error"], date=self.server.date
+        )
         return self.respond("status", text.encode())
 
     def do_DELETE(self):
-        self.server.deleted.append(self.job()[0])
+        number, job, _ = self.job()
+        self.server.deleted.append(number)
+        job.pop("result", None)
         self.reply(303, Location=f"{self.server.url}/async")

@@ -1,17 +1,18 @@
 import math
 import socket
-import time
 
 import astropy.units as u
 import numpy as np
 import pytest
+import pyvo
 from astropy.coordinates import SkyCoord
 
-from gaiaphase.catalog import archive, tap
+from gaiaphase.catalog import archive, tap, tap_schema
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
+from gaiaphase.references.downloads import CACHE_VARIABLE, cache_folder
 from gaiaphase.settings import Cuts
 from gaiaphase.tables.reading import read_tables, table_record
-from tests.catalog.tap_server import FLAGS, TapServer
+from tests.catalog.tap_server import BIAS, FLAGS, TapServer, as_dr4
 from tests.tables.samples import assert_same, sample
 
 SKY = sample(400, ra=0.0, dec=-30.0, spread=2.0)
@@ -19,19 +20,24 @@ CENTRE = {"ra": 359.9, "dec": -30.0}
 
 
 @pytest.fixture
-def server(monkeypatch):
+def server(monkeypatch, tmp_path_factory):
     server = TapServer(SKY)
+    monkeypatch.setenv(CACHE_VARIABLE, str(tmp_path_factory.mktemp("cache")))
     monkeypatch.setattr(archive, "ARCHIVE_URL", server.url)
     monkeypatch.setattr(tap, "FIRST_PAUSE", 0.002)
     yield server
     server.close()
 
 
-def expected(radius=1.42, max_pm=5.0):
-    sky = SkyCoord(SKY.ra.to_numpy(), SKY.dec.to_numpy(), unit="deg")
+def expected(radius=1.42, max_pm=5.0, stars=SKY):
+    sky = SkyCoord(stars.ra.to_numpy(), stars.dec.to_numpy(), unit="deg")
     near = sky.separation(SkyCoord(**CENTRE, unit="deg")).deg <= radius
-    slow = (SKY.pmra.abs() < max_pm) & (SKY.pmdec.abs() < max_pm)
-    return SKY[near & slow & (SKY.parallax < 3 * SKY.parallax_error)]
+    slow = (stars.pmra.abs() < max_pm) & (stars.pmdec.abs() < max_pm)
+    return stars[near & slow & (stars.parallax < 3 * stars.parallax_error)]
+
+
+def fetched(**options):
+    return read_tables([archive.fetch(**CENTRE | options)], columns={}).stars
 
 
 def test_the_default_radius_covers_the_corners_of_a_field():
@@ -48,7 +54,7 @@ def test_a_fetched_file_reads_back_with_its_record(server, tmp_path, suffix):
     assert (loaded.cones, loaded.cuts, loaded.release) == (((359.9, -30, 1.42),), Cuts(), "dr3")
     assert read_tables([table], columns={}) == loaded
     assert table["pmra"].unit == u.mas / u.yr
-    assert server.deleted == [0, 1]
+    assert server.jobs == []
     assert [entry.name for entry in path.parent.iterdir()] == [path.name]
 
 
@@ -99,34 +105,109 @@ def test_an_empty_cone_gives_an_empty_table(server, tmp_path, suffix):
     assert loaded.cones == ((100, 90, 1.42),)
 
 
+def test_the_loopback_service_is_one_to_pyvo(server):
+    server.date, server.waits = "2026-01-01T00:00:00Z", []
+    service, query = pyvo.dal.TAPService(server.url), "SELECT ra FROM gaiadr3.gaia_source"
+    for run in (service.run_sync, service.run_async):
+        assert list(run(query)["ra"]) == list(SKY.ra)
+
+
+def test_a_large_cone_is_a_job_that_is_deleted_afterwards(server):
+    assert_same(fetched(radius=2.1), expected(2.1))
+    assert server.deleted == [0, 1] and list((cache_folder() / "jobs").iterdir()) == []
+
+
+def test_dr4_is_asked_for_what_it_has_and_cut_on_the_corrected_parallax(server):
+    dr4 = as_dr4(SKY)
+    corrected = dr4.assign(parallax=dr4.parallax - dr4[BIAS].fillna(0)).drop(columns=BIAS)
+    wanted = expected(2, stars=corrected)
+    assert set(wanted.index) - set(expected(2).index) and set(expected(2).index) - set(wanted.index)
+    with pytest.warns(GaiaphaseWarning, match="DR4 has no pmra_pmdec_corr, in_qso_candidates, in_"):
+        assert_same(fetched(radius=2, release="dr4"), wanted)
+        variables = archive.fetch(release="dr4", rr_lyrae=True)
+    passing = set(expected(180, stars=corrected).source_id)
+    assert set(variables["source_id"]) == passing & set(SKY.source_id[::3])
+    assert table_record(variables).release == "dr4"
+
+
+def test_a_dr4_with_all_the_columns_of_dr3_gives_them(server):
+    server.database.execute("DROP TABLE gaiadr4_gaia_source")
+    SKY.assign(**{"x FROM y --": 1}).to_sql("gaiadr4_gaia_source", server.database, index=False)
+    assert_same(fetched(release="dr4"), expected())
+    assert not any("FROM y" in query for query in server.queries)
+
+
+@pytest.mark.parametrize(
+    ("change", "release", "message"),
+    [
+        ("DROP TABLE gaiadr4_gaia_source", "dr4", "lists no table gaiadr4.gaia_source"),
+        ("DROP TABLE gaiadr4_vari_rrlyrae", "dr4", "lists no table gaiadr4.vari_rrlyrae"),
+        ("DROP TABLE gaiadr3_vari_rrlyrae", "edr3", "lists no table gaiadr3.vari_rrlyrae"),
+        ("ALTER TABLE gaiadr4_gaia_source DROP pmra", "dr4", "no column pmra in gaiadr4.gaia_"),
+        ("DROP VIEW TAP_SCHEMA_columns", "dr4", "only TAP_SCHEMA can tell the columns of DR4"),
+    ],
+)
+def test_what_is_required_and_absent_is_named(server, change, release, message):
+    server.database.executescript(f"PRAGMA legacy_alter_table = ON; {change}")
+    with pytest.raises(GaiaphaseError, match=message):
+        archive.fetch(release=release, rr_lyrae=True)
+    assert all("TAP_SCHEMA" in query for query in server.queries)
+
+
+@pytest.mark.parametrize("fault", [400, 500, "html", "stall", "empty"])
+def test_published_releases_need_no_tap_schema(server, monkeypatch, fault):
+    monkeypatch.setattr(tap_schema, "_GLANCE", 0.3)
+    if fault == "empty":
+        server.database.executescript(
+            "DROP VIEW TAP_SCHEMA_columns; CREATE TABLE TAP_SCHEMA_columns(table_name, column_name)"
+        )
+    else:
+        server.faults = {"schema": [fault] * 9}
+    assert_same(fetched(release="dr2"), expected().drop(columns=FLAGS))
+
+
 @pytest.mark.parametrize(
     "faults",
     [
+        {"sync": [500, "cut", None, "half", "html"]},
+        {"sync": [500] * 6, "create": [500] * 8},
+        {"query": [None, "short"]},
         {"create": [503, "drop", "html"]},
         {"run": ["drop", 500]},
         {"status": [None, None, "cut", 502, "html"]},
         {"status": [None, None, "stall"]},
+        {"status": [None, 404]},
         {"result": [429, None, "cut", "stall", 500]},
+        {"result": [None, "half", "html"]},
         {"result": ["gzip", "gzip-encoding"]},
+        {"query": ["error", "error", "short"]},
     ],
     ids=str,
 )
 def test_passing_faults_are_retried(server, monkeypatch, faults):
     monkeypatch.setattr(tap, "SILENCE", 1.0)
     server.faults = {step: list(queue) for step, queue in faults.items()}
-    assert_same(read_tables([archive.fetch(**CENTRE)], columns={}).stars, expected())
-    assert not any(server.faults.values())
+    server.has_sync = "sync" in faults or faults == {"query": [None, "short"]}
+    assert_same(fetched(), expected())
+    assert not any(server.faults.values()) and not server.live_jobs()
+
+
+def test_a_long_outage_costs_no_job_and_is_explained(server, monkeypatch):
+    monkeypatch.setattr(tap, "FIRST_PAUSE", 0.0002)
+    server.faults, lines = {"status": [None] + [500] * 30}, []
+    assert_same(fetched(radius=2.1, report=lines.append), expected(2.1))
+    assert len(server.jobs) == 2
+    (failing,) = [line for line in lines if "HTTP 500" in line]
+    assert "waiting up to 1," in failing and "https://gaia.ari.uni-heidelberg.de/tap" in failing
+    assert any("the query is queued" in line for line in lines)
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"faults": {"create": [500] * 4}}, "failed 4 times: HTTP 500"),
         ({"faults": {"create": [403]}}, "refused the request: HTTP 403"),
-        ({"faults": {"status": ["html"] * 99}}, "failed 4 times"),
-        ({"faults": {"result": [None] + ["cut"] * 4}}, "transfer broke off"),
-        ({"faults": {"result": [None, "half"]}}, "truncated or corrupt"),
-        ({"faults": {"result": [None, "html"]}}, "HTML .*Maintenance"),
+        ({"faults": {"result": [None] + ["half"] * 99}}, "truncated or corrupt"),
+        ({"faults": {"result": [None] + ["html"] * 99}}, "HTML .*Maintenance"),
         ({"row_limit": 20}, f"counted {len(expected())} stars but sent 20"),
         ({"row_limit": 20, "admits_overflow": False}, "but sent 20"),
         ({"phase": "ABORTED"}, "the query failed"),
@@ -134,10 +215,10 @@ def test_passing_faults_are_retried(server, monkeypatch, faults):
     ids=str,
 )
 def test_a_failure_leaves_the_old_file(server, tmp_path, changes, message):
-    vars(server).update(changes)
+    vars(server).update(changes, has_sync=False)
     path = tmp_path / "field.csv"
     path.write_text("earlier work")
-    with pytest.raises(GaiaphaseError, match=message) as caught:
+    with pytest.raises(GaiaphaseError, match=f"{message}.*mirror.*uni-heidelberg") as caught:
         archive.fetch(**CENTRE, out=path, overwrite=True)
     assert not isinstance(caught.value, InputError)
     assert path.read_text() == "earlier work"
@@ -145,21 +226,43 @@ def test_a_failure_leaves_the_old_file(server, tmp_path, changes, message):
 
 
 @pytest.mark.parametrize(
-    "changes",
-    [{"phase": "QUEUED"}, {"faults": {"create": ["stall"]}}, {"faults": {"result": ["trickle"]}}],
-    ids=str,
+    ("phase", "step", "fault", "state"),
+    [
+        ("QUEUED", "", None, "the query is queued; the job keeps its place"),
+        (None, "create", "stall", "stopped answering.; try later"),
+        (None, "create", 500, "HTTP 500"),
+        (None, "status", "html", "describes no job"),
+        (None, "result", "cut", "transfer broke off"),
+        (None, "result", "trickle", "still arriving"),
+    ],
 )
-def test_a_stalled_archive_is_given_up_on_time(server, changes):
-    vars(server).update(changes)
-    start = time.monotonic()
+def test_time_runs_out_and_the_next_call_picks_the_job_up(server, phase, step, fault, state):
+    server.phase, server.faults = phase, {step: [fault] * 999}
+    with pytest.raises(GaiaphaseError, match=f"time is up.*{state}.*uni-heidelberg"):
+        fetched(radius=2.1, timeout=0.7)
+    assert server.deleted == []
+    server.phase, server.faults, before = None, {}, len(server.jobs)
+    assert_same(fetched(radius=2.1), expected(2.1))
+    assert len(server.jobs) - before == (2 if step == "create" else 1)
+
+
+def test_a_job_that_has_expired_is_replaced(server):
+    server.phase = "QUEUED"
     with pytest.raises(GaiaphaseError, match="time is up"):
-        archive.fetch(**CENTRE, timeout=0.7)
-    assert time.monotonic() - start < 5
-    assert server.deleted == ([] if "create" in server.faults else [0])
+        fetched(radius=2.1, timeout=0.5)
+    server.phase, server.deleted = None, [0]
+    assert_same(fetched(radius=2.1), expected(2.1))
+
+
+def test_a_cache_that_cannot_be_written_does_no_harm(server, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv(CACHE_VARIABLE, str(tmp_path / "file"))
+    assert_same(fetched(radius=2.1), expected(2.1))
+    assert not server.live_jobs()
 
 
 def test_the_reason_for_a_failed_query_is_shown(server):
-    server.database.execute("DROP TABLE gaiadr2_ruwe")
+    server.database.executescript("DROP TABLE gaiadr2_ruwe; DROP VIEW TAP_SCHEMA_columns")
     with pytest.raises(GaiaphaseError, match="the query failed: no such table: gaiadr2_ruwe"):
         archive.fetch(**CENTRE, release="dr2")
 
@@ -175,7 +278,7 @@ def test_too_many_stars_are_refused_before_the_download(server, monkeypatch):
     monkeypatch.setattr(archive, "MAX_STARS", 10)
     with pytest.raises(InputError, match=f"holds {len(expected())} stars"):
         archive.fetch(**CENTRE)
-    assert len(server.queries) == 1
+    assert "COUNT(*)" in server.queries[-1]
 
 
 @pytest.mark.parametrize(
@@ -188,7 +291,7 @@ def test_too_many_stars_are_refused_before_the_download(server, monkeypatch):
         ({"radius": 0}, "--radius 0"),
         ({"radius": 1 * u.kpc}, "--radius"),
         ({"target": "Draco"}, "either --target"),
-        ({"release": "dr4"}, "--release dr4"),
+        ({"release": "dr0"}, "--release dr0"),
         ({"timeout": -1}, "--timeout"),
         ({"tap_url": "archive"}, "--tap-url"),
         ({"out": "field.xlsx"}, "must end in"),

@@ -15,6 +15,7 @@ class Pages(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.asked.append(unquote(self.path))
         body = self.server.pages.get(unquote(self.path), 404)
+        body = body.pop(0) if isinstance(body, list) else body
         if body == "stall":
             self.server.released.wait(20)
         elif isinstance(body, int):
@@ -32,6 +33,7 @@ def web(monkeypatch, tmp_path):
         server.pages, server.asked, server.released = {}, [], threading.Event()
         url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setattr(downloads, "BASE_URL", url)
+        monkeypatch.setattr(downloads, "PAUSES", (0, 0))
         monkeypatch.setenv(downloads.CACHE_VARIABLE, str(tmp_path / "cache"))
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         with sesame_url.set([f"{url}/sesame/"]):

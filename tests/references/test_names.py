@@ -1,9 +1,10 @@
 import csv
 import hashlib
+import re
 
 import pytest
 
-from gaiaphase.errors import GaiaphaseError, InputError
+from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 from gaiaphase.references import downloads, names
 from gaiaphase.references.names import resolve_target
 
@@ -91,6 +92,7 @@ def test_downloads_are_checked_and_cached(web, monkeypatch, tmp_path):
     entry = ("pinned/mw.csv", hashlib.sha256(TABLE).hexdigest())
     monkeypatch.setitem(downloads.FILES, "lvdb_dwarf_mw.csv", entry)
     monkeypatch.setattr(downloads, "TIMEOUT", 0.5)
+    web.pages["/sesame/SNV?Mensa 4"] = b"#! *** Nothing found *** \n"
     for page, message in ((503, "HTTP 503"), (TABLE[:-5], "checksum"), ("stall", "stopped")):
         web.pages["/pinned/mw.csv"] = page
         with pytest.raises(GaiaphaseError, match=message):
@@ -99,6 +101,25 @@ def test_downloads_are_checked_and_cached(web, monkeypatch, tmp_path):
     web.pages["/pinned/mw.csv"], web.asked = TABLE, []
     assert resolve_target("Mensa 4") == resolve_target("mensa iv") == (10.5, -70.25)
     assert web.asked == ["/pinned/mw.csv"]
+
+
+def test_a_download_is_repeated_unless_it_is_refused(web, tmp_path):
+    web.pages["/mw.csv"], checksum = [503, TABLE[:-5], TABLE], hashlib.sha256(TABLE).hexdigest()
+    assert downloads.download("mw.csv", checksum, tmp_path / "mw.csv").read_bytes() == TABLE
+    with pytest.raises(GaiaphaseError, match="HTTP 404"):
+        downloads.download("absent.csv", checksum, tmp_path / "absent.csv")
+    assert web.asked == ["/mw.csv"] * 3 + ["/absent.csv"]
+
+
+def test_a_name_goes_on_to_sesame_if_the_database_cannot_be_downloaded(web):
+    web.pages["/sesame/SNV?Mensa IV"] = b"%J 12.5 -3.25 = 00:50:00 -03:15:00\n"
+    with pytest.warns(GaiaphaseWarning, match=r"Sesame gave RA 12\.5.*lvdb_dwarf_mw.*HTTP 404"):
+        assert resolve_target("Mensa IV") == (12.5, -3.25)
+
+
+def test_every_file_is_pinned_to_a_commit():
+    for name, (address, _) in downloads.FILES.items():
+        assert re.fullmatch("[0-9a-f]{40}", address.split("/")[2]), name
 
 
 def test_the_checksums_are_those_of_the_published_files(shared):
