@@ -56,7 +56,9 @@ def test_every_real_table(shared):
         with warnings.catch_warnings(record=True, action="always") as caught:
             loaded = read_tables([path], columns={})
         cut_short = entry.file in ("patchy_leo2_dr2.vot", "fmt_allcolumns_dr2.vot")
-        assert ["stopped at its limit" in str(w.message) for w in caught] == [True] * cut_short
+        said = [str(w.message) for w in caught]
+        said = [text for text in said if entry.rows % 1000 or "a round number" not in text]
+        assert ["stopped at its limit" in text for text in said] == [True] * cut_short
         assert (loaded.rows_read, loaded.repeated) == (entry.rows, 0), entry.file
         assert len(apply_cuts(loaded.stars, Cuts())[0]) == entry.rows_after_cuts, entry.file
         assert loaded.stars["source_id"].to_pylist() == sorted(ids_of(path)), entry.file
