@@ -45,6 +45,8 @@ class Partition:
     """Pairs of a standard name and the catalogue's own."""
     standard: bool = False
     """Whether gaiaphase wrote it, so that its values need no conversion."""
+    release: str | None = None
+    """The release whose zero points turn its fluxes into magnitudes."""
 
 
 def iter_partition(partition: Partition) -> Iterator[pa.Table]:
@@ -67,9 +69,20 @@ def iter_partition(partition: Partition) -> Iterator[pa.Table]:
     matched = dict(partition.columns)
     for leaf in partition.leaves:
         for table in _iter_leaf(leaf, list(dict.fromkeys(matched.values()))):
-            stars = table if partition.standard else standardise(table, matched, leaf.location)
+            stars = table
+            if not partition.standard:
+                stars = standardise(table, matched, leaf.location, release=partition.release)
             _check_place(stars, partition)
             yield stars
+
+
+def first_rows(partitions: Iterable[Partition]) -> pa.Table | None:
+    """The first slice of the needed columns, as the catalogue has them; None if it has no rows."""
+    for partition in partitions:
+        for leaf in partition.leaves:
+            for table in _iter_leaf(leaf, [name for _, name in partition.columns]):
+                return table
+    return None
 
 
 def column_indices(footer: pq.FileMetaData, names: Collection[str]) -> list[int]:

@@ -1,10 +1,12 @@
-"""Opening a HATS catalogue, local or remote, without touching its stars."""
+"""Opening a HATS catalogue, local or remote. No star is read, unless columns have rivals."""
 
 import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
@@ -13,11 +15,19 @@ import pyarrow.parquet as pq
 
 from gaiaphase.catalog import hats_format as layout
 from gaiaphase.catalog.hats_metadata import MetadataReader
-from gaiaphase.catalog.hats_partition import Leaf, Partition, column_indices, stored_bytes
+from gaiaphase.catalog.hats_partition import (
+    Leaf,
+    Partition,
+    column_indices,
+    first_rows,
+    stored_bytes,
+)
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
-from gaiaphase.tables.columns import match_columns
+from gaiaphase.tables.choice import Served, choose, join_served, served_by
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.record import TableRecord
+from gaiaphase.tables.rivals import TWIN, is_open
 from gaiaphase.tables.stars import star_schema
 
 if TYPE_CHECKING:
@@ -38,6 +48,8 @@ class Catalog(TableRecord):
     """The standard names of the columns that its star tables have."""
     fingerprint: str
     """A hash of the metadata: it depends neither on the location nor on damage to a partition."""
+    served: Served = field(default_factory=dict)
+    """The catalogue's own columns behind each one that is renamed or derived."""
 
 
 def is_hats(source: str | os.PathLike[str]) -> bool:
@@ -52,7 +64,9 @@ def is_hats(source: str | os.PathLike[str]) -> bool:
         return False
 
 
-def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) -> Catalog:
+def open_catalog(
+    source: str | os.PathLike[str], *, columns: Mapping[str, str], release: str | None = None
+) -> Catalog:
     """Read the metadata of a catalogue, or of the main catalogue of a collection.
 
     Parameters
@@ -62,6 +76,8 @@ def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) 
     columns : mapping
         Standard name to the catalogue's own, for names that are not recognised. It is not
         applied to a catalogue that gaiaphase wrote, whose names are the standard ones.
+    release : str, optional
+        That of a catalogue which records none. It gives the zero points of fluxes.
 
     Raises
     ------
@@ -91,12 +107,17 @@ def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) 
         if footers is None:
             raise InputError(f"{root}: has neither dataset/_common_metadata nor dataset/_metadata")
         schema = footers.schema.to_arrow_schema()
-    matched = _match(schema.names, {} if ours else columns, properties, root)
-    derived = {"source_id", "bp_rp"} if "phot_bp_mean_mag" in matched else {"source_id"}
+    wanted, matched = _match(schema.names, {} if ours else columns, properties, root)
+    release = record.release or release
+    listing = partial(_partitions, root, properties, pixels, footers, ours=ours, release=release)
+    rows = first_rows(listing(matched)) if is_open(matched) else None
+    matched = choose(rows, matched, wanted, root, units={}, release=release)
+    served = served_by(matched, release)
     return Catalog(
         location=root,
-        partitions=tuple(_partitions(root, properties, pixels, footers, matched, ours)),
-        columns=tuple(star_schema({*derived, *matched}).names),
+        partitions=tuple(listing(matched)),
+        columns=tuple(star_schema({"source_id", *served}).names),
+        served=join_served([served]),
         cuts=record.cuts,
         release=record.release,
         # Another tool that copied our record may have kept only a part of the area.
@@ -107,13 +128,18 @@ def open_catalog(source: str | os.PathLike[str], *, columns: Mapping[str, str]) 
 
 def _match(
     names: list[str], columns: Mapping[str, str], properties: "TableProperties", root: str
-) -> dict[str, str]:
+) -> tuple[Wanted, dict[str, str]]:
     """Match names as for any table, or else with the position columns that the catalogue states."""
-    try:
-        return match_columns(names, columns, root)
-    except InputError:
+    wanted, matched = Wanted(mapping=columns), {}
+    with suppress(InputError):
+        matched = wanted.match(names, root)
+    if "ra" not in matched or f"ra{TWIN}0" in matched:
         stated = {"ra": properties.ra_column, "dec": properties.dec_column}
-        return match_columns(names, stated | dict(columns), root)
+        wanted = Wanted(mapping=stated | dict(columns))
+        matched = wanted.match(names, root)
+    if twice := [name for name in matched.values() if names.count(name) > 1]:
+        raise InputError(f"{root}: has two columns named {twice[0]!r}; rename or remove one")
+    return wanted, matched
 
 
 def _partitions(
@@ -122,7 +148,9 @@ def _partitions(
     pixels: list[tuple[int, int]],
     footers: pq.FileMetaData | None,
     matched: dict[str, str],
+    *,
     ours: bool,
+    release: str | None,
 ) -> Iterator[Partition]:
     folders = properties.npix_suffix == "/"
     described = {} if footers is None else _described_leaves(root, footers, matched)
@@ -145,7 +173,7 @@ def _partitions(
         if leaves and all(leaf.rows is not None for leaf in leaves):
             rows = sum(leaf.rows or 0 for leaf in leaves)
             size = sum(leaf.size or 0 for leaf in leaves)
-        yield Partition(order, pixel, location, rows, size, leaves, columns, ours)
+        yield Partition(order, pixel, location, rows, size, leaves, columns, ours, release)
 
 
 def _described_leaves(

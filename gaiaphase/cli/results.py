@@ -1,6 +1,7 @@
 """A run, the plan of one, or its lists, as text."""
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 from gaiaphase.cli.console import err, out, print_rows
 from gaiaphase.compute.cluster import default_workers
@@ -38,6 +39,7 @@ def print_run(run: Run) -> None:
     if rows := record["rows"]:
         dropped = [f"{rows[key]:,} {word}" for key, word in _DROPPED.items() if rows.get(key)]
         out.print(f"Rows: {rows['rows']:,} read; dropped: {', '.join(dropped) or 'none'}")
+    print_column_sources(record["input"].get("column_sources", {}))
     if run.settings.method == "likelihood":
         out.print(f"Optional columns used: {', '.join(record['used_columns']) or 'none'}")
     out.print(f"Fields: {_states(record['fields'])}")
@@ -59,6 +61,13 @@ def print_run(run: Run) -> None:
         _print_missing(run)
 
 
+def print_column_sources(served: Mapping[str, Sequence[str]]) -> None:
+    """Which of the input's columns served for those that were renamed or derived."""
+    if served:
+        pairs = (f"{name} = {' or '.join(texts)}" for name, texts in served.items())
+        out.print(f"Columns: {'; '.join(pairs)}")
+
+
 def _states(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {status}" for status, count in counts.items()) or "none"
 
@@ -73,6 +82,7 @@ def print_estimate(job: Job, store: RunStore, workers: int | None) -> None:
     done = f" ({planned - narrow:,} more are done)" if narrow < planned else ""
     size = sum(batch.size for batch in batches)
     wide = sum(1 for batch in batches if batch.fields.scale[0] > 2)
+    print_column_sources(job.source.served)
     out.print(f"Fields: {narrow:,} in {len(batches) - wide:,} batches{done}")
     if wide:
         out.print(f"Wide fields: {len(left) - narrow:,} in {wide:,} batches")

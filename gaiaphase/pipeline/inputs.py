@@ -21,6 +21,7 @@ from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import overlaps, pixel_area, pixel_of
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
+from gaiaphase.tables.choice import Served
 from gaiaphase.tables.reading import TableSource, read_tables
 from gaiaphase.tables.stars import apply_cuts, floats
 
@@ -54,12 +55,15 @@ class Input:
     """The fine pixels that hold stars, where the stars are at hand."""
     counts: Counter[str] = field(default_factory=Counter)
     """Rows read and dropped so far."""
+    served: Served = field(default_factory=dict)
+    """The input's own columns behind each one that was renamed or derived."""
 
     def record(self) -> dict[str, Any]:
         """What a run saves of it."""
         names = {"names": self.names, "fingerprint": self.fingerprint}
         stars = {"columns": list(self.columns), "counts": dict(self.counts)}
-        return {**names, "release": self.settings.release, **stars}
+        served = {"column_sources": self.served} if self.served else {}
+        return {**names, "release": self.settings.release, **stars, **served}
 
     def note_release(self) -> None:
         """Say what the stars are taken for, if neither they nor the settings state a release."""
@@ -110,17 +114,18 @@ def open_input(inputs: Inputs, settings: Settings) -> Input:
 
 
 def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
-    catalog = open_catalog(source, columns=settings.columns)
+    catalog = open_catalog(source, columns=settings.columns, release=settings.release)
     figures = [(p.order, p.pixel, p.rows or _UNKNOWN_ROWS, p.size or 0) for p in catalog.partitions]
     orders, pixels, rows, sizes = np.array(figures, dtype=np.int64).reshape(-1, 4).T
     settings = catalog.resolve(settings, name := _name(source))
     about = settings, [name], catalog.columns, catalog.fingerprint
-    return Input(*about, catalog.partitions, orders, pixels, rows, sizes, catalog.cones)
+    pieces = catalog.partitions
+    return Input(*about, pieces, orders, pixels, rows, sizes, catalog.cones, served=catalog.served)
 
 
 def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
     names = [_name(source) for source in sources]
-    loaded = read_tables(sources, columns=settings.columns)
+    loaded = read_tables(sources, columns=settings.columns, release=settings.release)
     settings = loaded.resolve(settings, ", ".join(names))
     stars, counts = apply_cuts(loaded.stars, settings.cuts)
     counts.update(rows=loaded.rows_read, repeated=loaded.repeated)
@@ -136,7 +141,8 @@ def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
     stars = stars.combine_chunks()
     about = settings, names, tuple(stars.column_names), digest.hexdigest()
     pieces, orders = [stars.take(group) for group in groups], np.full(len(pixels), _TABLE_ORDER)
-    return Input(*about, pieces, orders, pixels, rows, 0 * rows, (), np.unique(fine), counts)
+    footprint, served = np.unique(fine), loaded.served
+    return Input(*about, pieces, orders, pixels, rows, 0 * rows, (), footprint, counts, served)
 
 
 def _name(source: TableSource) -> str:

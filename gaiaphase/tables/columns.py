@@ -4,43 +4,33 @@ Dask workers call this for every partition, so it imports neither Astropy nor pa
 """
 
 import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import pyarrow as pa
 
-from gaiaphase.errors import InputError
-from gaiaphase.tables.ids import read_ids
-from gaiaphase.tables.stars import BANDS, COLUMNS, REQUIRED, SCHEMA, star_schema
-from gaiaphase.tables.values import read_flags, read_quantity, to_arrow
-
-_PREFIX = re.compile(r"^(?:[\w.]+\.|gaia_?(?:e?dr\d)?_|e?dr\d_)", re.IGNORECASE)
-_BRACKETS = re.compile(r"(.+?)[\s_]*[\[(]([^\[\]()]*)[\])]")
-_SUFFIX = re.compile(
-    r"(.+?)[\s_/]*(deg(?:rees?)?|rad|(?:[mu]as|arcsec)(?:[_/]?(?:per_)?yr)?)", re.IGNORECASE
+from gaiaphase.errors import InputError, warn
+from gaiaphase.tables.derived import Quantities, plan
+from gaiaphase.tables.derived import column_unit as column_unit
+from gaiaphase.tables.families import Families, Standing, any_survey
+from gaiaphase.tables.ids import point_at, read_ids
+from gaiaphase.tables.rivals import RIVAL, TWIN, ambiguous, check_twins, listed
+from gaiaphase.tables.spellings import Spelling, spellings, squeezed
+from gaiaphase.tables.stars import (
+    COLUMNS,
+    G_BAND,
+    MAGNITUDES,
+    PARALLAX_BIAS,
+    READABLE,
+    REQUIRED,
+    SCHEMA,
+    star_schema,
 )
+from gaiaphase.tables.values import read_flags, to_arrow
 
-
-def _key(name: str) -> str:
-    # The slash stays: E(BP/RP) is the excess factor and E(BP-RP) is a reddening.
-    return re.sub(r"[^\w/]|_", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-# Reversed, so that the best rank of a spelling is the one that stays.
-_KNOWN = {
-    _key(alias): (standard, rank)
-    for standard, column in COLUMNS.items()
-    for rank, alias in reversed(list(enumerate([standard, *column.aliases.split()])))
-}
-
-
-def _split_unit(name: str) -> tuple[str, str]:
-    """``pmra [mas/yr]`` and ``RA_deg`` as a name and a unit, which may be empty."""
-    name = name.strip()
-    parts = None if _key(name) in _KNOWN else _BRACKETS.fullmatch(name) or _SUFFIX.fullmatch(name)
-    return (parts[1], parts[2]) if parts else (name, "")
+_GALACTIC_MOTION = re.compile(r"(gaia)?(pm|mu)(g?l(on)?(cosb|coslat|star)?|g?b|g?lat)(masyr|gaia)?")
 
 
 @dataclass(frozen=True)
@@ -52,74 +42,76 @@ class Wanted:
     mapping
         Standard name to the table's own. It wins over the aliases.
     exact
-        Whether two columns that fit equally well are an error. Otherwise the first serves.
+        Whether this is for a star table, whose columns may be derived and may have rivals.
+        Otherwise a match holds only the wanted names, and of equally sure columns the first.
     """
 
     required: Sequence[str] = REQUIRED
     optional: Sequence[str] = tuple(COLUMNS)
     mapping: Mapping[str, str] = field(default_factory=dict)
     exact: bool = True
+    _headers: dict[frozenset[tuple[str, str]], Sequence[str]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
-    def recognise(self, name: str) -> tuple[str, tuple[int, ...]] | None:
-        """The standard name that `name` stands for, and a rank that is lower for a surer match."""
-        stem, unit = _split_unit(name[:200])
-        for prefixed, spelling in enumerate((stem, _PREFIX.sub("", stem))):
-            if found := self._known.get(_key(spelling)):
-                # VizieR starts the columns that it computes with an underscore.
-                # Beside Gaia's Gmag, gmag is another survey's g band.
-                return found[0], (
-                    prefixed,
-                    found[1],
-                    bool(unit),
-                    name[0] == "_",
-                    spelling != "Gmag",
-                )
-        return None
+    def recognise(self, name: str) -> tuple[str, int] | None:
+        """A wanted name that `name` may stand for, and a rank that is lower for a surer alias."""
+        wanted = (*self.required, *self.optional)
+        found = (each for each in spellings(name, self._extra) if each.standard in wanted)
+        return next(((each.standard, each.rank) for each in found), None)
 
     def match(self, names: Sequence[str], origin: str) -> dict[str, str]:
-        """Standard name to the table's own, whose case, spaces and punctuation do not matter.
+        """Standard name to the table's own, by the rule of `gaiaphase.tables.families`.
 
-        BP and RP magnitudes stand in for an absent `bp_rp`. Raises `InputError`, which names
-        `origin`, if a required or mapped column is missing or ambiguous.
+        For a column that is to be derived, it holds those that it follows from. Columns that only
+        their values can tell apart are there too, for `gaiaphase.tables.rivals`. A name that the
+        table has twice counts once. Raises `InputError`, which names `origin`, if a required or
+        mapped column is missing.
         """
-        choices = {
-            standard.casefold(): _mapped(names, standard, name, origin)
-            for standard, name in self.mapping.items()
-        }
-        taken = {name for chosen in choices.values() for name in chosen}
-        ranked: dict[str, dict[tuple[int, ...], list[str]]] = {}
-        for name in names:
-            if name not in taken and (found := self.recognise(name)):
-                ranked.setdefault(found[0], {}).setdefault(found[1], []).append(name)
-        choices = {standard: ranks[min(ranks)] for standard, ranks in ranked.items()} | choices
-        if "bp_rp" in choices or not all(band in choices for band in BANDS):
-            choices = {standard: choices[standard] for standard in choices if standard not in BANDS}
-
-        if missing := [standard for standard in self.required if standard not in choices]:
-            kind = "required column" if self.exact else "column"
-            fix = f" If the table has another name for it, add --column {missing[0]}=NAME."
-            raise InputError(
-                f"{origin}: lacks the {kind}{'s' * (len(missing) > 1)} {', '.join(missing)}."
-                f"{fix * self.exact} Its columns are: {_listed(names)}"
-            )
-        for standard, chosen in choices.items():
-            if len(chosen) > 1 and self.exact:
-                distinct = len(set(chosen)) > 1
-                fix = (
-                    f"choose with --column {standard}=NAME" if distinct else "rename or remove one"
-                )
-                raise InputError(f"{origin}: {standard} is ambiguous: {_listed(chosen)}; {fix}")
+        mapped = _mapped(names, self.mapping, origin)
+        families = Families(names, mapped, self._extra)
         order = dict.fromkeys((*COLUMNS, *self.required, *self.optional))
-        matched = {standard: choices[standard][0] for standard in order if standard in choices}
+        wanted = [n for n in order if n in (*self.required, *self.optional)]
+        if self.exact:
+            matched = _star_columns(families, mapped, wanted)
+        else:
+            ranked = {n: families.ranked(n, Standing.OTHER_TABLE) for n in wanted}
+            matched = {n: groups[0][0].name for n, groups in ranked.items() if groups}
+        if missing := [standard for standard in self.required if not plan(standard, matched)]:
+            raise self._refusal(missing, families, names, origin)
         if len(set(matched.values())) < len(matched):
             raise InputError(f"{origin}: the column mapping gives one column two meanings")
+        self._headers[frozenset(matched.items())] = names
         return matched
 
+    def header(self, matched: Mapping[str, str]) -> Sequence[str]:
+        """All the columns of the table that gave this match."""
+        return self._headers.get(frozenset(matched.items()), list(matched.values()))
+
     @cached_property
-    def _known(self) -> dict[str, tuple[str, int]]:
-        names = (*self.required, *self.optional)
-        aliases = {key: found for key, found in _KNOWN.items() if found[0] in names}
-        return aliases | {_key(name): (name, 0) for name in names}
+    def _extra(self) -> tuple[str, ...]:
+        return tuple(name for name in (*self.required, *self.optional) if name not in COLUMNS)
+
+    def _refusal(
+        self, missing: list[str], families: Families, names: Sequence[str], origin: str
+    ) -> InputError:
+        first, fix = missing[0], ""
+        fitting = families.fitting(first) if self.exact else []
+        galactic = [name for name in names if _is_galactic_motion(name)]
+        if len(fitting) > 1:
+            return ambiguous(first, fitting, origin)
+        if self.exact and first in ("pmra", "pmdec") and galactic:
+            fix = (
+                f" Convert the Galactic proper motions {listed(galactic)} to ICRS; do not map them."
+            )
+        elif self.exact:
+            fix = f" If the table has another name for it, add --column {first}="
+            fix += f"{fitting[0] if fitting else 'NAME'}."
+        kind = "required column" if self.exact else "column"
+        return InputError(
+            f"{origin}: lacks the {kind}{'s' * (len(missing) > 1)} {', '.join(missing)}."
+            f"{fix} Its columns are: {listed(names)}"
+        )
 
 
 def match_columns(names: Sequence[str], mapping: Mapping[str, str], origin: str) -> dict[str, str]:
@@ -127,25 +119,84 @@ def match_columns(names: Sequence[str], mapping: Mapping[str, str], origin: str)
     return Wanted(mapping=mapping).match(names, origin)
 
 
-def _mapped(names: Sequence[str], standard: str, wanted: str, origin: str) -> list[str]:
-    if standard.casefold() not in COLUMNS:
-        raise InputError(
-            f"{origin}: cannot map {standard!r}; the standard names are {', '.join(COLUMNS)}"
-        )
-    found = [name for name in names if name == wanted] or [
-        name for name in names if name.strip().casefold() == wanted.strip().casefold()
-    ]
-    if not found:
-        raise InputError(
-            f"{origin}: has no column {wanted!r} to use as {standard}. "
-            f"Its columns are: {_listed(names)}"
-        )
-    return found
+def _star_columns(
+    families: Families, mapped: Mapping[str, str], wanted: Sequence[str]
+) -> dict[str, str]:
+    ranked = {n: groups for n in READABLE if n not in mapped and (groups := families.ranked(n))}
+    present = {*ranked, *mapped}
+    # Gaia's fluxes say more than a magnitude that may be another survey's or another release's.
+    doubtful = {n for n, groups in ranked.items() if _is_doubtful(families, groups[0][0])}
+    needed = []
+    for standard in wanted:
+        sure = plan(standard, present - doubtful) if standard in (G_BAND, "bp_rp") else None
+        way = sure or plan(standard, present)
+        needed += way.reads() if way else []
+    if G_BAND in needed and G_BAND in doubtful and MAGNITUDES[1] in present:
+        needed.append(MAGNITUDES[1])  # To check that G by.
+    # A parallax that the user maps under an unknown name may be corrected already.
+    own = "parallax" not in mapped or any(
+        each.standard == "parallax" for each in spellings(mapped["parallax"])
+    )
+    needed += [PARALLAX_BIAS] * (PARALLAX_BIAS in mapped or (PARALLAX_BIAS in present and own))
+    matched = {}
+    for standard in dict.fromkeys(needed):
+        if standard in mapped:
+            matched[standard] = mapped[standard]
+        else:
+            for key, name in _with_rivals(standard, ranked[standard]):
+                if key == standard or name not in matched.values():
+                    matched[key] = name
+    return matched
 
 
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
-    return ", ".join(repr(name[:40]) for name in names[:30]) + more
+def _is_doubtful(families: Families, found: Spelling) -> bool:
+    return any_survey(found) or (families.standing(found) or 0) > Standing.PLAIN
+
+
+def _with_rivals(standard: str, groups: list[list[Spelling]]) -> Iterator[tuple[str, str]]:
+    first, *twins = groups[0]
+    yield standard, first.name
+    yield from ((f"{standard}{TWIN}{n}", each.name) for n, each in enumerate(twins))
+    if standard == "source_id":
+        # The archive's designation only repeats its source_id, and is slow to read.
+        repeat = (first.family, "designation") if first.core == "sourceid" else None
+        lesser = [e for group in groups[1:] for e in group if (e.family, e.core) != repeat]
+        yield from ((f"{standard}{RIVAL}{n}", each.name) for n, each in enumerate(lesser))
+
+
+def _is_galactic_motion(name: str) -> bool:
+    return bool(_GALACTIC_MOTION.fullmatch(squeezed(re.sub(r"[\[(].*/.*|/", "", name))))
+
+
+def _mapped(names: Sequence[str], mapping: Mapping[str, str], origin: str) -> dict[str, str]:
+    mapped = {}
+    for key, wanted in mapping.items():
+        if (standard := key.casefold()) not in READABLE:
+            raise InputError(
+                f"{origin}: cannot map {key!r}; the standard names are {', '.join(READABLE)}"
+            )
+        alike = {name for name in names if name.strip().casefold() == wanted.strip().casefold()}
+        if not alike:
+            raise InputError(
+                f"{origin}: has no column {wanted!r} to use as {key}. "
+                f"Its columns are: {listed(names)}"
+            )
+        if wanted not in alike and len(alike) > 1:
+            raise ambiguous(standard, sorted(alike), origin)
+        mapped[standard] = wanted if wanted in alike else alike.pop()
+    meant = {n: {each.standard for each in spellings(mapped.get(n, ""))} for n in ("ra", "dec")}
+    if "l" in meant["ra"] and "b" in meant["dec"]:
+        raise InputError(
+            f"{origin}: {listed([mapped['ra'], mapped['dec']])} are Galactic, not ra and dec; "
+            "map them as l and b, and they are converted"
+        )
+    for standard in ("pmra", "pmdec"):
+        if _is_galactic_motion(mapped.get(standard, "")):
+            raise InputError(
+                f"{origin}: {mapped[standard]!r} is a Galactic proper motion, not {standard}; "
+                "convert the motions and their errors to ICRS"
+            )
+    return mapped
 
 
 def standardise(
@@ -154,6 +205,7 @@ def standardise(
     origin: str,
     *,
     units: Mapping[str, str] | None = None,
+    release: str | None = None,
 ) -> pa.Table:
     """Turn the matched columns of `table` into a star table with the same rows.
 
@@ -168,6 +220,8 @@ def standardise(
     units : mapping, optional
         The input's column name to its unit. Otherwise the unit comes from the field's metadata
         or the column's name, or is taken to be Gaia's.
+    release : str, optional
+        The release whose zero points turn fluxes into magnitudes.
 
     Returns
     -------
@@ -177,25 +231,27 @@ def standardise(
     Raises
     ------
     InputError
-        If a value is no number or is impossible, or a unit is of the wrong kind.
+        If a value is no number or is impossible, a unit is of the wrong kind, or columns that fit
+        equally well differ.
     """
+    check_twins(table, matched, origin)
+    quantities = Quantities(table, matched, units or {}, origin, release)
     values, arrays = {}, {}
-    for standard, name in matched.items():
-        where = f"{origin}: column {name!r}"
+    for standard in SCHEMA.names[1:]:
         if standard.startswith("in_"):
-            arrays[standard] = read_flags(table[name], where)
-        elif standard != "source_id":
-            unit = column_unit(table, name, units or {})
-            values[standard] = read_quantity(table[name], standard, unit, where)
-    if BANDS[0] in values:
-        values["bp_rp"] = values.pop(BANDS[0]) - values.pop(BANDS[1])
-    given = table[matched["source_id"]] if "source_id" in matched else None
-    arrays["source_id"] = to_arrow(read_ids(given, values, origin), pa.int64())
+            if name := matched.get(standard):
+                arrays[standard] = read_flags(table[name], f"{origin}: column {name!r}")
+        elif (column := quantities.get(standard)) is not None:
+            values[standard] = column
+    ids = read_ids(table[matched["source_id"]] if "source_id" in matched else None, values, origin)
+    ra, dec = values["ra"], values["dec"]
+    for factor, unit in ((15, "hours"), (1 / 15, "degrees")):
+        possible = factor < 1 or not np.any(ra > 24)
+        if possible and point_at(ids, ra * factor, dec) and not point_at(ids, ra, dec):
+            warn(
+                f"{origin}: by the source ids, ra is in {unit} but was not read so, and every "
+                "position is wrong; save it in decimal degrees"
+            )
+    arrays["source_id"] = to_arrow(ids, pa.int64())
     arrays |= {name: to_arrow(column, SCHEMA.field(name).type) for name, column in values.items()}
     return pa.table(arrays, schema=star_schema(arrays))
-
-
-def column_unit(table: pa.Table, name: str, units: Mapping[str, str]) -> str:
-    """A column's unit as its file, its own metadata or its name state it; else empty."""
-    stated = (table.field(name).metadata or {}).get(b"unit", b"").decode(errors="replace")
-    return units.get(name) or stated or _split_unit(name)[1]

@@ -8,6 +8,8 @@ import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import warn
+from gaiaphase.sky.healpix import pixel_centres
+from gaiaphase.sky.projection import separation
 from gaiaphase.tables.values import as_text
 
 # Coarser than the last digits of a float, so that saving a table as text does not change its ids.
@@ -51,6 +53,20 @@ def read_ids(column: pa.ChunkedArray | None, values: Mapping[str, Floats], origi
         "and cannot be joined to Gaia tables"
     )
     return np.where(ids == _ABSENT, stable_ids(values), ids)
+
+
+def are_long(ids: Ints) -> Bools:
+    """Which ids lie in the range of Gaia's."""
+    return (ids >= 2**32) & (ids < 12 * 2**59)
+
+
+def point_at(ids: Ints, ra: Floats, dec: Floats) -> bool:
+    """Whether these are Gaia's ids of stars at these places: an id begins with a HEALPix pixel."""
+    rows = np.flatnonzero((ids > 0) & np.isfinite(ra + dec))
+    rows = rows[:: len(rows) // 64 + 1]
+    long = rows[are_long(ids[rows])]
+    near = separation(ra[long], dec[long], *pixel_centres(12, ids[long] >> 35)) < 0.1
+    return bool(2 * near.sum() > len(rows))
 
 
 def _integers(column: pa.ChunkedArray) -> Ints:

@@ -1,7 +1,8 @@
 """The one reader of tables: users' files and frames, and our own saved results."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.errors import InputError, warn
+from gaiaphase.tables.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.columns import Wanted, column_unit, standardise
 from gaiaphase.tables.formats import TableSource as TableSource
 from gaiaphase.tables.formats import origin_of as origin_of
@@ -16,7 +18,7 @@ from gaiaphase.tables.formats import read_pieces
 from gaiaphase.tables.pieces import PIECE_ROWS, Piece
 from gaiaphase.tables.record import TableRecord, combine_records
 from gaiaphase.tables.repeats import drop_repeats
-from gaiaphase.tables.stars import star_schema
+from gaiaphase.tables.stars import FLUXES, star_schema
 from gaiaphase.tables.stated import table_record as table_record
 
 if TYPE_CHECKING:
@@ -26,6 +28,8 @@ MAX_ROWS = 100_000_000
 """The most rows that are held in memory."""
 ROW_LIMITS = (50, 2_000, 3_000_000)
 """Where astroquery, VizieR and the Gaia archive stop a query unless told otherwise."""
+_OTHER_LIMITS = (500, 9_999, 99_999, 999_999, 2**16 - 1, 2**20 - 1)
+"""Where VizieR's forms and spreadsheets stop. People's own limits are whole thousands."""
 _FEWEST_ROWS = 1_000
 
 
@@ -37,9 +41,17 @@ class LoadedStars(TableRecord):
     """An uncut star table without repeats, sorted by `source_id`."""
     rows_read: int
     repeated: int
+    served: Served = field(default_factory=dict)
+    """The inputs' own columns behind each one that was renamed or derived."""
 
 
-def iter_table(source: TableSource, *, columns: Mapping[str, str]) -> Iterator[pa.Table]:
+def iter_table(
+    source: TableSource,
+    *,
+    columns: Mapping[str, str],
+    release: str | None = None,
+    served: list[Served] | None = None,
+) -> Iterator[pa.Table]:
     """Read a table in parts, without cuts and with any repeated rows.
 
     Parameters
@@ -48,6 +60,10 @@ def iter_table(source: TableSource, *, columns: Mapping[str, str]) -> Iterator[p
         A file's format and compression are known by its content, not by its name.
     columns : mapping
         Standard name to the table's own name, for names that are not recognised.
+    release : str, optional
+        That of a table which states none. It gives the zero points of fluxes.
+    served : list, optional
+        What served for each column is added to it, for `join_served`.
 
     Yields
     ------
@@ -59,10 +75,18 @@ def iter_table(source: TableSource, *, columns: Mapping[str, str]) -> Iterator[p
     InputError
         If the table cannot be read, which may show only after some parts were yielded.
     """
-    origin, rows = origin_of(source), 0
-    for piece in _gathered(read_pieces(source, Wanted(mapping=columns))):
+    origin, rows, wanted = origin_of(source), 0, Wanted(mapping=columns)
+    given, matched = None, {}
+    for piece in _gathered(read_pieces(source, wanted)):
+        if piece.matched != given or not rows:
+            given = piece.matched
+            if any(name in given for name in FLUXES):
+                release = table_record(source).release or release
+            matched = choose(piece.table, given, wanted, origin, units=piece.units, release=release)
+            if served is not None:
+                served.append(served_by(matched, release))
         rows += len(piece.table)
-        yield standardise(piece.table, piece.matched, origin, units=piece.units)
+        yield standardise(piece.table, matched, origin, units=piece.units, release=release)
     if rows in ROW_LIMITS and not isinstance(source, pa.Table) and not table_record(source).cones:
         warn(
             f"{origin}: has exactly {rows:,} rows, where queries stop by default, so stars may be "
@@ -70,7 +94,24 @@ def iter_table(source: TableSource, *, columns: Mapping[str, str]) -> Iterator[p
         )
 
 
-def read_tables(sources: Sequence[TableSource], *, columns: Mapping[str, str]) -> LoadedStars:
+def warn_of_round_counts(counts: Sequence[tuple[str, int]]) -> None:
+    """Given the rows of each file, warn of those that a limit seems to have cut short.
+
+    Several files of one size beside a smaller one are the parts of a table.
+    """
+    sizes = sorted((rows for _, rows in counts), reverse=True)
+    parts = len(sizes) > 2 and len(set(sizes[:-1])) == 1 and sizes[-1] < sizes[0]
+    for origin, rows in () if parts else counts:
+        if rows and rows not in ROW_LIMITS and (rows % 1000 == 0 or rows in _OTHER_LIMITS):
+            warn(
+                f"{origin}: has exactly {rows:,} rows, a round number, so a query's limit may have "
+                "cut it short and stars may be missing"
+            )
+
+
+def read_tables(
+    sources: Sequence[TableSource], *, columns: Mapping[str, str], release: str | None = None
+) -> LoadedStars:
     """Read tables into one star table, whatever the order of the tables and of their rows.
 
     Parameters
@@ -79,6 +120,8 @@ def read_tables(sources: Sequence[TableSource], *, columns: Mapping[str, str]) -
         See `iter_table`. They may overlap, and may differ in their optional columns.
     columns : mapping
         Standard name to the tables' own name, for names that are not recognised.
+    release : str, optional
+        See `iter_table`.
 
     Returns
     -------
@@ -92,11 +135,13 @@ def read_tables(sources: Sequence[TableSource], *, columns: Mapping[str, str]) -
     if not sources:
         raise InputError("no table was given")
     records = [(origin_of(source), table_record(source)) for source in sources]
-    combine_records(records)  # Refuses mixed releases before any row is read.
-    parts, rows = [], 0
+    # This refuses mixed releases before any row is read.
+    release = combine_records(records).release or release
+    parts, counts, rows = [], [], 0
+    served: list[Served] = []
     for number, (source, (origin, own)) in enumerate(zip(sources, records, strict=True)):
         before = rows
-        for part in iter_table(source, columns=columns):
+        for part in iter_table(source, columns=columns, release=release, served=served):
             parts.append(part)
             rows += len(part)
             if rows > MAX_ROWS:
@@ -105,10 +150,17 @@ def read_tables(sources: Sequence[TableSource], *, columns: Mapping[str, str]) -
                     "tables; make a catalogue with `gaiaphase ingest` and search that"
                 )
         records[number] = origin, own.counted(rows - before)
+        if isinstance(source, str | PathLike) and not own.cones:
+            counts.append((origin, rows - before))
+    warn_of_round_counts(counts)
     stars = pa.concat_tables(parts, promote_options="default")
     stars, repeated = drop_repeats(stars.select(star_schema(stars.column_names).names))
     return LoadedStars(
-        **vars(combine_records(records)), stars=stars, rows_read=rows, repeated=repeated
+        **vars(combine_records(records)),
+        stars=stars,
+        rows_read=rows,
+        repeated=repeated,
+        served=join_served(served),
     )
 
 
@@ -163,7 +215,8 @@ def _gathered(pieces: Iterator[Piece]) -> Iterator[Piece]:
     """Join small pieces. A short last piece joins the one before: rounded ids show only in bulk."""
     held = next(pieces)
     for piece in pieces:
-        alike = piece.units == held.units and piece.table.schema == held.table.schema
+        alike = (piece.units, piece.matched) == (held.units, held.matched)
+        alike &= piece.table.schema == held.table.schema
         if alike and (len(held.table) < PIECE_ROWS or len(piece.table) < _FEWEST_ROWS):
             held = replace(held, table=pa.concat_tables([held.table, piece.table]))
         else:

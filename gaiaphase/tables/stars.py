@@ -17,10 +17,12 @@ from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import PHASE_SPACE
 
 REQUIRED = (*PHASE_SPACE, "parallax", "parallax_error")
-
-
-BANDS = ("phot_bp_mean_mag", "phot_rp_mean_mag")
-"""They are read only to stand in for `bp_rp`."""
+MAGNITUDES = tuple(f"phot_{band}_mean_mag" for band in ("g", "bp", "rp"))
+FLUXES = tuple(f"phot_{band}_mean_flux" for band in ("g", "bp", "rp"))
+COLOURS = ("bp_rp", "bp_g", "g_rp")
+PHOTOMETRY = (*MAGNITUDES, *FLUXES, *COLOURS)
+G_BAND = MAGNITUDES[0]
+PARALLAX_BIAS = "tentative_parallax_bias"
 
 
 class StarColumn(NamedTuple):
@@ -40,12 +42,16 @@ def _error(kind: pa.DataType, unit: str, *stems: str) -> StarColumn:
 
 _F8, _F4, _PM, _FAST = pa.float64(), pa.float32(), "mas / yr", (-20_000, 20_000)
 _IDS = "source gaia_id " + " ".join(f"gaia_{name}" for name in reversed(RELEASES))
-_IDS += " designation " + " ".join(f"{name}_name" for name in reversed(RELEASES))
+_IDS += " designation " + " ".join(f"{name}_name" for name in reversed(RELEASES)) + " ref_id"
+_ANY = (-np.inf, np.inf)
 COLUMNS = {
     "source_id": StarColumn(pa.int64(), aliases=_IDS),
-    "ra": StarColumn(_F8, "deg", (-180, 360), "ra_icrs right_ascension ra_j2000 ra_2000"),
+    "ra": StarColumn(_F8, "deg", (-180, 360), "ra_icrs right_ascension ra_j2000 ra_2000 ra_hms"),
     "dec": StarColumn(
-        _F8, "deg", (-90, 90), "de_icrs dec_icrs de decl declination de_j2000 dec_j2000 dec_2000"
+        _F8,
+        "deg",
+        (-90, 90),
+        "de_icrs dec_icrs de decl declination de_j2000 dec_j2000 dec_2000 dec_dms de_dms",
     ),
     "pmra": StarColumn(
         _F8, _PM, _FAST, "pmra_cosdec pmra_cosde mu_ra mu_alpha_star mu_alpha_cosdec"
@@ -56,10 +62,8 @@ COLUMNS = {
     "pmra_error": _error(_F4, _PM, "pmra", "pmra_cosdec"),
     "pmdec_error": _error(_F4, _PM, "pmdec", "pmde"),
     "pmra_pmdec_corr": StarColumn(_F4, "", (-1, 1), "pmra_pmde_cor pm_corr"),
-    "phot_g_mean_mag": StarColumn(_F4, "mag", (-5, 40), "gmag"),
+    "phot_g_mean_mag": StarColumn(_F4, "mag", (-5, 40), "gmag gaia_mag g"),
     "bp_rp": StarColumn(_F4, "mag", (-20, 20)),
-    "phot_bp_mean_mag": StarColumn(_F4, "mag", (-5, 40), "bpmag bp"),
-    "phot_rp_mean_mag": StarColumn(_F4, "mag", (-5, 40), "rpmag rp"),
     "phot_bp_rp_excess_factor": StarColumn(_F4, aliases="E(BP/RP) E(BR/RP)"),
     "ruwe": StarColumn(_F4),
     "astrometric_excess_noise": StarColumn(_F4, "mas", aliases="epsi"),
@@ -67,7 +71,32 @@ COLUMNS = {
     "in_qso_candidates": StarColumn(pa.bool_(), aliases="qso"),
     "in_galaxy_candidates": StarColumn(pa.bool_(), aliases="gal"),
 }
-SCHEMA = pa.schema((name, column.type) for name, column in COLUMNS.items() if name not in BANDS)
+INGREDIENTS = {
+    "phot_bp_mean_mag": StarColumn(_F8, "mag", (-5, 40), "bpmag bp g_bp gbp_mag"),
+    "phot_rp_mean_mag": StarColumn(_F8, "mag", (-5, 40), "rpmag rp grp_mag"),
+    "phot_g_mean_flux": StarColumn(_F8, "", _ANY, "FG"),
+    "phot_bp_mean_flux": StarColumn(_F8, "", _ANY, "FBP"),
+    "phot_rp_mean_flux": StarColumn(_F8, "", _ANY, "FRP"),
+    "bp_g": StarColumn(_F8, "mag", (-20, 20)),
+    "g_rp": StarColumn(_F8, "mag", (-20, 20)),
+    "parallax_over_error": StarColumn(_F8, "", (-1e9, 1e9), "RPlx plx_over_error"),
+    "parallax_ivar": StarColumn(_F8, aliases="plx_ivar"),
+    "pmra_ivar": StarColumn(_F8),
+    "pmdec_ivar": StarColumn(_F8, aliases="pmde_ivar"),
+    PARALLAX_BIAS: StarColumn(_F8, "mas", (-10, 10)),
+    "l": StarColumn(_F8, "deg", (-180, 360), "glon gal_l l_gal gal_lon galactic_longitude"),
+    "b": StarColumn(_F8, "deg", (-90, 90), "glat gal_b b_gal gal_lat galactic_latitude"),
+    "ra_h": StarColumn(_F8, "", (0, 24)),
+    "ra_m": StarColumn(_F8, "", (0, 60)),
+    "ra_s": StarColumn(_F8, "", (0, 60)),
+    "dec_sign": StarColumn(pa.string(), aliases="de_sign"),
+    "dec_d": StarColumn(_F8, "", (0, 90), "de_d"),
+    "dec_m": StarColumn(_F8, "", (0, 60), "de_m"),
+    "dec_s": StarColumn(_F8, "", (0, 60), "de_s"),
+}
+"""They are read only to derive `COLUMNS` from."""
+READABLE = COLUMNS | INGREDIENTS
+SCHEMA = pa.schema((name, column.type) for name, column in COLUMNS.items())
 OPTIONAL = tuple(SCHEMA.names[1 + len(REQUIRED) :])
 UNITS = {name: COLUMNS[name].unit for name in SCHEMA.names if COLUMNS[name].unit}
 

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.stars import COLUMNS, REQUIRED
+from gaiaphase.tables.sexagesimal import is_sexagesimal, read_sexagesimal
+from gaiaphase.tables.stars import COLOURS, COLUMNS, MAGNITUDES, READABLE, REQUIRED
 
 MISSING = r"(?i)^(|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|\?)$"
 
@@ -73,22 +74,55 @@ def read_numbers(column: pa.ChunkedArray, unit: str, target: str, where: str) ->
 
 def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
     """The column in the unit of the star table, checked for range, with NaN for missing values."""
-    values = read_numbers(column, unit, COLUMNS[standard].unit, where)
-    low, high = COLUMNS[standard].limits
+    _, target, (low, high), _ = READABLE[standard]
+    if standard in ("ra", "dec") and is_sexagesimal(column):
+        values = given = read_sexagesimal(as_text(column), standard, unit, where)
+    else:
+        given = read_numbers(column, "", "", where)
+        values = given if (scale := _scale(unit, target, where)) == 1 else given * scale
     if (outside := (values < low) | (values > high)).any():
-        odd = read_numbers(column, "", "mag", where)[outside]
+        odd = given[outside]
         wrong = odd[~_is_placeholder(odd)]
-        if standard in REQUIRED and len(wrong):
+        if (standard in REQUIRED or re.fullmatch(r"[lb]|(ra|dec)_.", standard)) and len(wrong):
             raise InputError(
                 f"{where}: {wrong[0]:.10g} is impossible: {standard} lies between {low} and "
-                f"{high} {COLUMNS[standard].unit}. Check the column, its unit and the decimal mark"
+                f"{high} {target}. Check the column, its unit and the decimal mark"
             )
         warn(f"{where}: impossible values such as {odd.min():g} are taken as missing")
         values = np.where(outside, np.nan, values)
     if standard == "ra" and ((values < 0) | (values == 360)).any():
         # The second modulo catches tiny negative angles, which the first rounds up to 360.
         values = values % 360 % 360
-    return values
+    return without_fillers(values, standard, where)
+
+
+def without_fillers(values: Floats, standard: str, where: str) -> Floats:
+    """Magnitudes and colours with NaN where 0, 30 or 9.99 stands for no measurement."""
+    if standard in MAGNITUDES:
+        # Gaia measures from about 2 to 25.
+        filler = (values <= 0) | (values >= 30)
+    elif standard in COLOURS:
+        # A colour can be 0, but not in more stars than all the colours round it.
+        size, zero = np.abs(values), values == 0
+        piled = zero.sum() > max(2, ((size > 0) & (size < 0.11)).sum())
+        filler = (size >= 9.9) | (size == 9) | (zero & piled)
+    else:
+        return values
+    if filler.any():
+        warn(f"{where}: fillers such as {values[filler].min():g} are taken as missing")
+    return np.where(filler, np.nan, values)
+
+
+def read_inverse_variance(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
+    """The errors of the quantity `standard`, NaN where the inverse variance is not positive.
+
+    `unit` is that of the inverse variance, or that of the quantity.
+    """
+    values = read_numbers(column, "", "", where)
+    # 1/mas^2, 1/(mas/yr)^2 and yr2 mas-2 all name one angle, which gives the scale.
+    angles = [word for word in re.findall(r"[^\W\d]+", unit.casefold()) if word in _ANGLES]
+    scale = _ANGLES[angles[0]] if angles else _scale(unit, COLUMNS[standard].unit, where)
+    return scale / np.sqrt(np.where((values > 0) & (values < 9e19), values, np.nan))
 
 
 def _is_placeholder(values: Floats) -> Bools:
@@ -111,7 +145,7 @@ def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
         value = bad[0].as_py()[:40]
         hint = ""
         if re.match(r"[-+]?\d+[:hd° ]\s*\d+[:m'′ ]", value):
-            hint = "; give decimal degrees, not sexagesimal angles"
+            hint = "; only ra and dec may be sexagesimal, and then in every row"
         elif len(re.findall("[.,]", value)) > 1:
             hint = "; a spreadsheet may have taken the decimal mark for a thousands separator"
         raise InputError(f"{where}: {value!r} is not a number{hint}")

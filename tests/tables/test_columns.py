@@ -63,16 +63,22 @@ def test_a_mapping_settles_ambiguity_and_can_swap():
     ("names", "mapping", "message"),
     [
         (REQUIRED[:3], {}, "columns pmdec, parallax, parallax_error"),
-        ([*REQUIRED, "RA"], {}, "'ra', 'RA'; choose with --column ra=NAME"),
-        ([*REQUIRED, "ra"], {}, "rename or remove one"),
+        ([*REQUIRED, "RA"], {}, "'ra', 'RA'; choose with --column ra=ra or --column ra=RA"),
+        ([*REQUIRED[1:], "ra_star", "ra_host"], {}, "ambiguous.*--column ra=ra_star or"),
+        ([*REQUIRED[1:], "ra_star"], {}, "lacks the required column ra.*--column ra=ra_star"),
+        ([*REQUIRED, "l", "b"], {"ra": "l", "dec": "b"}, "are Galactic"),
+        ([*REQUIRED, "pm_l_cosb"], {"pmra": "pm_l_cosb"}, "is a Galactic proper motion"),
+        (["l", "b", "pml", "pmb", *REQUIRED[4:]], {}, "Convert the Galactic proper motions"),
+        (["l", "b", "pmra_gal", "pmdec_gal", *REQUIRED[4:]], {}, "lacks .* pmra, pmdec"),
         (REQUIRED, {"ra": "alpha"}, "no column 'alpha'"),
         (REQUIRED, {"alpha": "ra"}, "cannot map 'alpha'"),
         (REQUIRED, {"ra": "ra", "dec": "ra"}, "two meanings"),
     ],
 )
 def test_refusals(names, mapping, message):
+    table = pa.table({name: [float(number)] for number, name in enumerate(names)})
     with pytest.raises(InputError, match=f"^t: .*{message}"):
-        match_columns(names, mapping, "t")
+        standardise(table, match_columns(names, mapping, "t"), "t")
 
 
 @pytest.mark.parametrize(
