@@ -87,7 +87,7 @@ def column(rows: list[Row], name: str = "score") -> Floats:
 
 def chances(rows: list[Row]) -> Floats:
     """The p_field of each field's best clump, by the built-in calibration."""
-    conditions = (Conditions(*(row[name] for name in Conditions._fields)) for row in rows)
+    conditions = (Conditions._make(row[name] for name in Conditions._fields) for row in rows)
     return np.array([p_field(*pair) for pair in zip(column(rows), conditions, strict=True)])
 
 

@@ -29,7 +29,8 @@ TASK_BYTES = 256 << 20
 TASK_SOURCES = 200
 
 _TABLE = re.compile(
-    r"(?i).*\.(e?csv|tsv|tab|tbl|txt|dat|vot|votable|xml|fits?|parquet|parq|pq)"
+    r"(?i).*\.(e?csv|tsv|tab|tbl|txt|dat|vot|votable|xml|fits?|parquet|parq|pq"
+    r"|h5|hdf5?|feather|arrow|np[yz]|xlsx|tar|tgz|rdb|tst)"
     r"(\.(gz|bz2|xz|zst|zip))?"
 )
 _COMPANION = re.compile(r"(?i)[._].*|md5sum.*|readme.*|index\.html.*|robots\.txt")

@@ -14,11 +14,12 @@ import pyarrow.parquet as pq
 
 from gaiaphase.errors import InputError, warn
 from gaiaphase.releases import RELEASES, latest_alike
+from gaiaphase.tables.bundles import table_files
 from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.formats import TableSource, is_instance, origin_of, read_pieces
 from gaiaphase.tables.pieces import parsing
-from gaiaphase.tables.record import TableRecord, find_entries, read_entries
-from gaiaphase.tables.unpacking import file_kind, read_head, uncompressed
+from gaiaphase.tables.record import TableRecord, combine_records, find_entries, read_entries
+from gaiaphase.tables.unpacking import OtherContent, file_kind, read_head, uncompressed
 
 _NAME = f"({'|'.join(RELEASES)})"
 _DECLARED = re.compile(rf"""(?i)\brelease\b(?:"[^<>]*? value=|["']? *[=:]) *["']?Gaia {_NAME}\b""")
@@ -35,6 +36,9 @@ def table_record(source: TableSource) -> TableRecord:
     That is the first of: a `RELEASE` in its header; the one `gaia_source` that its recorded query
     names; the designations and `ref_epoch` of its first rows.
     """
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    if path and file_kind(path) in ("folder", "archive"):
+        return _of_bundle(path)
     entries, header, plain_text = _header(source)
     if (record := read_entries(entries, origin := origin_of(source))).release:
         return record
@@ -48,6 +52,16 @@ def table_record(source: TableSource) -> TableRecord:
             "release is unknown. Do not mix Gaia releases: ids and errors differ between them"
         )
     return replace(record, release=latest_alike(named))
+
+
+def _of_bundle(path: Path) -> TableRecord:
+    """The cuts and release of all its tables. Their cones count only if their rows are counted."""
+    records = []
+    with table_files(path) as files:
+        for file in files:
+            with suppress(OtherContent):
+                records.append((f"{file}", table_record(file)))
+    return replace(combine_records(records), cones=())
 
 
 def _header(source: TableSource) -> tuple[Mapping[str, object], str, bool]:

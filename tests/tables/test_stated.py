@@ -1,6 +1,7 @@
 """The release that a table states, and two releases in one input."""
 
 import json
+import shutil
 
 import numpy as np
 import pyarrow as pa
@@ -85,6 +86,20 @@ def test_a_setting_or_another_table_must_agree_in_astrometry(tmp_path):
         gaiaphase.search([plain, fourth], **CENTRE, settings={"release": "dr3"})
     with pytest.raises(InputError, match=r"early\.csv is edr3 and .*fourth\.csv is dr4"):
         gaiaphase.search([early, fourth], **CENTRE)
+
+
+@pytest.mark.parametrize("packed", [False, True], ids=["folder", "zip"])
+def test_the_tables_of_a_folder_or_an_archive_must_agree_too(tmp_path, packed):
+    (folder := tmp_path / "parts").mkdir()
+
+    def with_part(name, epoch):
+        saved(folder / f"{name}.parquet", ref_epoch=epoch)
+        return shutil.make_archive(tmp_path / name, "zip", folder) if packed else folder
+
+    with_part("a", 2017.5)
+    assert table_record(with_part("b", 2017.5)).release == "dr4"
+    with pytest.raises(InputError, match=r"c\.parquet is dr2"):
+        table_record(with_part("c", 2015.5))
 
 
 def test_a_run_from_before_releases_were_recognised_stays_finished(tmp_path):
