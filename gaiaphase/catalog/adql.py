@@ -7,9 +7,7 @@ from gaiaphase.catalog.sky_part import SkyPart
 from gaiaphase.releases import gaia_release
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
-
-BIAS = "tentative_parallax_bias"
-"""DR4's estimate of each parallax's bias, which the reader of tables subtracts."""
+from gaiaphase.tables.stars import PARALLAX_BIAS as BIAS
 
 IdRanges = Sequence[tuple[int, int]]
 """Start and stop of each range of `source_id` to ask for. With none, all ids are asked for."""
@@ -61,7 +59,7 @@ class StarQuery:
             source += f" JOIN {rr_lyrae_table(self.release)} AS v ON v.source_id = g.source_id"
         limit = f"{cuts.parallax_sigma} * g.parallax_error"
         far = [f"g.parallax < {limit}"]
-        if BIAS in self.columns:  # ADQL 2.0 has no COALESCE.
+        if BIAS in self.columns:  # As the reader subtracts it. ADQL 2.0 has no COALESCE.
             far = [f"g.parallax - g.{BIAS} < {limit}", f"(g.{BIAS} IS NULL AND {far[0]})"]
         choices = [
             [f"g.source_id BETWEEN {start} AND {stop - 1}" for start, stop in ids],

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gaiaphase.arrays import Ints
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.healpix import pixel_centres, pixel_count, pixel_radius
@@ -17,6 +17,8 @@ ID_SHIFT = 35 + 2 * (12 - ID_ORDER)
 ID_SLACK = 0.1
 """Degrees by which a star may lie off the pixel of its id. In real tables, none of 321,000 stars
 is over 50 arcsec from that pixel's centre."""
+MAX_STRAYS = 0.01
+"""The share of stars that may lie farther off. Only those at the area's border can be missed."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ class SkyPart:
         firsts, lasts = self.pixels[np.r_[True, gaps]], self.pixels[np.r_[gaps, True]]
         lows, highs = np.maximum(firsts << ID_SHIFT, start), np.minimum(lasts + 1 << ID_SHIFT, stop)
         return [(int(low), int(high)) for low, high in zip(lows, highs, strict=True) if low < high]
+
+    def misses_stars(self, ids: Ints, ra: Floats, dec: Floats) -> bool:
+        """Whether some stars show that `id_ranges` cannot be trusted to hold the others."""
+        strays = separation(ra, dec, *pixel_centres(12, ids >> 35)) > ID_SLACK + pixel_radius(12)
+        return len(self.pixels) < pixel_count(ID_ORDER) and strays.sum() > MAX_STRAYS * len(ids)
 
     def __str__(self) -> str:
         ra, dec, radius = self.cone

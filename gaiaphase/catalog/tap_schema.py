@@ -3,11 +3,11 @@
 from contextlib import suppress
 from pathlib import Path
 
-from gaiaphase.catalog.adql import BIAS, rr_lyrae_table, table_of
+from gaiaphase.catalog.adql import rr_lyrae_table, table_of
 from gaiaphase.catalog.tap import QueryFailed, TapService, answer_rows, result_of
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.releases import gaia_release
-from gaiaphase.tables.stars import REQUIRED, SCHEMA
+from gaiaphase.tables.stars import PARALLAX_BIAS, REQUIRED, SCHEMA
 
 PUBLISHED = ("dr2", "edr3", "dr3")
 """The releases whose columns we know, and which therefore need no TAP_SCHEMA."""
@@ -24,8 +24,10 @@ def archive_columns(service: TapService, release: str, *, rr_lyrae: bool = False
     GaiaphaseError
         If a required table or column is absent, or nothing tells which columns there are.
     """
-    wanted = [name for name in (*SCHEMA.names, BIAS) if name != "ebv"]
-    expected = [name for name in wanted if name not in (*gaia_release(release).lacks, BIAS)]
+    wanted = [name for name in (*SCHEMA.names, PARALLAX_BIAS) if name != "ebv"]
+    expected = [
+        name for name in wanted if name not in (*gaia_release(release).lacks, PARALLAX_BIAS)
+    ]
     needed = [(table_of(release), name) for name in ("source_id", *REQUIRED)]
     needed += [(rr_lyrae_table(release), "source_id")] * rr_lyrae
     tables = {table_of(release, name) for name in wanted} | {table for table, _ in needed}

@@ -30,6 +30,7 @@ from gaiaphase.ingestion.spill import write_spills
 from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Settings, differences
 from gaiaphase.tables.record import TableRecord
+from gaiaphase.tables.stars import floats
 
 PORTION_ROWS = 500_000
 """A sixth of the archive's row limit. An answer is parsed whole, so this sets the memory."""
@@ -180,6 +181,13 @@ class _Harvester:
             self._replace(portion, [portion._replace(rows=None)])
             self._note_miscount(portion.rows, len(stars))
             return
+        ids, ra, dec = stars["source_id"].to_numpy(), floats(stars, "ra"), floats(stars, "dec")
+        if self.part.misses_stars(ids, ra, dec):
+            self.service.release_all()
+            raise GaiaphaseError(
+                f"{self.service.url}: its source_id does not tell a star's HEALPix pixel, so stars "
+                "would be missed; fetch cones into files, or --all-sky with no --min-latitude"
+            )
         receipt = Receipt(
             stamps={portion.name: ""},
             spills=tuple(write_spills(self.store.scratch, [stars])),

@@ -7,6 +7,8 @@ import sys
 import time
 import warnings
 
+import astropy.units as u
+import cdshealpix
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -178,14 +180,33 @@ def test_any_area_up_to_the_whole_sky(serve, tmp_path, monkeypatch, area, cones)
 
 
 def test_a_star_is_found_whose_id_is_of_a_pixel_outside_the_cone(serve, tmp_path):
-    """The cone lies beyond the corner of a pixel that is farthest from its centre."""
-    stars = gaia_like(3000, ra=(-0.3, 0.3), dec=(41.5, 42.1), drift=0.09)
-    server = serve(stars)
-    for number, dec in enumerate((41.76, 41.86)):
-        cone = {"ra": 0, "dec": dec, "radius": 0.045}
-        gaiaphase.fetch(**cone, out=tmp_path / str(number))
-        assert_same(stored(tmp_path / str(number)), expected(stars, **cone))
-    assert server.jobs == []
+    """It lies just beyond the corner that is farthest from any pixel's centre."""
+    pixels = np.arange(12 * 4**5)
+    centres = SkyCoord(*cdshealpix.healpix_to_lonlat(pixels, 5))
+    corners = SkyCoord(*cdshealpix.vertices(pixels, 5))
+    reach = centres[:, None].separation(corners).deg
+    pixel, corner = np.unravel_index(reach.argmax(), reach.shape)
+    centre, tip = centres[pixel], corners[pixel, corner]
+    inside, star = (
+        centre.directional_offset_by(centre.position_angle(tip), (reach.max() + step) * u.deg)
+        for step in (-0.001, 0.08)
+    )
+    own = int(cdshealpix.lonlat_to_healpix(inside.ra, inside.dec, 12)[0]) << 35
+    place = {"ra": star.ra.deg, "dec": star.dec.deg}
+    server = serve(expected(PATCH)[:1].assign(**place, source_id=own))
+    gaiaphase.fetch(**place, radius=0.001, out=tmp_path)
+    assert stored(tmp_path)["source_id"].to_pylist() == [own] and server.jobs == []
+
+
+def test_ids_that_do_not_tell_the_place_serve_only_for_the_whole_sky(serve, tmp_path, monkeypatch):
+    monkeypatch.setattr(portions, "REGION_PIXELS", 10**5)
+    stars = gaia_like(300, ra=(-14, 14), dec=(-42, -18), drift=5)
+    serve(stars)
+    with pytest.raises(GaiaphaseError, match="source_id does not tell"):
+        gaiaphase.fetch(**CONE, out=tmp_path / "cone")
+    assert_unfinished(tmp_path / "cone")
+    gaiaphase.fetch(all_sky=True, out=tmp_path / "all")
+    assert_same(stored(tmp_path / "all"), expected(stars))
 
 
 def test_a_crowded_pixel_is_divided(serve, tmp_path):
