@@ -104,8 +104,8 @@ def warn_of_round_counts(counts: Sequence[tuple[str, int]]) -> None:
     for origin, rows in () if parts else counts:
         if rows and rows not in ROW_LIMITS and (rows % 1000 == 0 or rows in _OTHER_LIMITS):
             warn(
-                f"{origin}: has exactly {rows:,} rows, a round number, so a query's limit may have "
-                "cut it short and stars may be missing"
+                f"{origin}: has exactly {rows:,} rows, a round number, so a query may have reached "
+                "its limit of rows and stars may be missing"
             )
 
 
