@@ -24,6 +24,7 @@ from gaiaphase.catalog.hats_partition import (
 )
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
+from gaiaphase.releases import RELEASES, latest_alike
 from gaiaphase.tables.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.record import TableRecord
@@ -108,7 +109,9 @@ def open_catalog(
             raise InputError(f"{root}: has neither dataset/_common_metadata nor dataset/_metadata")
         schema = footers.schema.to_arrow_schema()
     wanted, matched = _match(schema.names, {} if ours else columns, properties, root)
-    release = record.release or release
+    named = re.findall(f"gaia[ _-]?({'|'.join(RELEASES)})", properties.catalog_name.lower())
+    stated = record.release or (None if ours else latest_alike(named))
+    release = stated or release
     listing = partial(_partitions, root, properties, pixels, footers, ours=ours, release=release)
     rows = first_rows(listing(matched)) if is_open(matched) else None
     matched = choose(rows, matched, wanted, root, units={}, release=release)
@@ -119,7 +122,7 @@ def open_catalog(
         columns=tuple(star_schema({"source_id", *served}).names),
         served=join_served([served]),
         cuts=record.cuts,
-        release=record.release,
+        release=stated,
         # Another tool that copied our record may have kept only a part of the area.
         cones=record.cones if ours else (),
         fingerprint=reader.digest.hexdigest(),

@@ -19,6 +19,7 @@ from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.ingestion.spill import Spill, write_spills
 from gaiaphase.settings import Settings
+from gaiaphase.tables.choice import Served, join_served
 from gaiaphase.tables.reading import TableSource, iter_table, table_record
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import apply_cuts
@@ -49,15 +50,17 @@ class Source:
     size: int
     content: Path | Partition | pa.Table
     known: TableRecord = field(default_factory=TableRecord)
+    served: Served = field(default_factory=dict)
 
     def record(self) -> TableRecord:
         """The cuts, release and area that the source records."""
         return table_record(self.content) if isinstance(self.content, Path) else self.known
 
-    def read(self, settings: Settings) -> Iterable[pa.Table]:
-        """Its uncut stars, in parts."""
+    def read(self, settings: Settings, served: list[Served]) -> Iterable[pa.Table]:
+        """Its uncut stars, in parts. The columns that served are added to `served`."""
         if isinstance(self.content, Path):
-            return iter_table(self.content, columns=settings.columns)
+            return _parts(self.content, settings, served)
+        served.append(self.served)
         if isinstance(self.content, Partition):
             return iter_partition(self.content)
         return [self.content]
@@ -90,21 +93,26 @@ def group_sources(sources: Sequence[Source]) -> list[tuple[Source, ...]]:
     return sorted(map(tuple, groups), key=lambda group: -sum(source.size for source in group))
 
 
+def _parts(table: TableSource, settings: Settings, served: list[Served]) -> Iterator[pa.Table]:
+    return iter_table(table, columns=settings.columns, release=settings.release, served=served)
+
+
 def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source]:
     if not isinstance(item, str | os.PathLike):
-        stars = pa.concat_tables(iter_table(item, columns=settings.columns))
+        served: list[Served] = []
+        stars = pa.concat_tables(_parts(item, settings, served))
         digest = hashlib.sha256()
         for batch in stars.to_batches():
             digest.update(batch.serialize())
         name = f"the table in memory with checksum {digest.hexdigest()[:16]}"
-        yield Source(name, "", stars.nbytes, stars, table_record(item))
+        yield Source(name, "", stars.nbytes, stars, table_record(item), join_served(served))
     elif is_hats(item) and not _is_bare_tree(item):
-        catalog = open_catalog(item, columns=settings.columns)
+        catalog = open_catalog(item, columns=settings.columns, release=settings.release)
         catalog.resolve(settings, catalog.location)
         record = TableRecord(catalog.cones, catalog.cuts, catalog.release)
         for part in catalog.partitions:
             size = TASK_BYTES if part.size is None else part.size
-            yield Source(part.location, catalog.fingerprint, size, part, record)
+            yield Source(part.location, catalog.fingerprint, size, part, record, catalog.served)
     else:
         path = Path(item).expanduser().resolve()
         try:
@@ -163,6 +171,7 @@ class Receipt(BaseModel, frozen=True):
     spills: tuple[Spill, ...]
     counts: dict[str, int]
     records: tuple[tuple[str, TableRecord], ...]
+    served: Served = {}
 
 
 @dataclass(frozen=True)
@@ -185,13 +194,14 @@ def read_sources(
     counts: Counter[str] = Counter()
     records: dict[TableRecord, str] = {}
     started: list[str] = []
+    served: list[Served] = []
 
     def passing() -> Iterator[pa.Table]:
         for source in sources:
             started.append(source.name)
             record, before = source.record(), counts["rows_read"]
             record.resolve(settings, source.name)
-            for part in source.read(settings):
+            for part in source.read(settings, served):
                 kept, dropped = apply_cuts(part, settings.cuts)
                 counts.update(dropped, rows_read=len(part))
                 yield kept
@@ -206,4 +216,5 @@ def read_sources(
         spills=spills,
         counts=counts,
         records=tuple((name, record) for record, name in records.items()),
+        served=join_served(served),
     )

@@ -115,6 +115,10 @@ class RunStore(Folder):
             if not changes and saved["input"]["fingerprint"] != record["input"]["fingerprint"]:
                 now, before = (", ".join(each["input"]["names"]) for each in (record, saved))
                 changes = [f"the input {now} does not hold the stars that {before} held"]
+            # A catalogue's fingerprint is the same whichever of its columns serve.
+            keys = {"columns", "column_sources"} & saved["input"].keys() if mixing else set()
+            if not changes and any(saved["input"][k] != record["input"].get(k) for k in keys):
+                changes = ["other columns of the input would serve than in its saved results"]
             self.refuse(changes)
 
     def begin(

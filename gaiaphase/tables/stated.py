@@ -36,9 +36,11 @@ def table_record(source: TableSource) -> TableRecord:
     That is the first of: a `RELEASE` in its header; the one `gaia_source` that its recorded query
     names; the designations and `ref_epoch` of its first rows.
     """
-    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
-    if path and file_kind(path) in ("folder", "archive"):
-        return _of_bundle(path)
+    if isinstance(source, str | os.PathLike):
+        # The file of an archive is a Path that knows its name there.
+        source = (source if isinstance(source, Path) else Path(source)).expanduser()
+        if file_kind(source) in ("folder", "archive"):
+            return _of_bundle(source)
     entries, header, plain_text = _header(source)
     if (record := read_entries(entries, origin := origin_of(source))).release:
         return record
@@ -67,8 +69,7 @@ def _of_bundle(path: Path) -> TableRecord:
 def _header(source: TableSource) -> tuple[Mapping[str, object], str, bool]:
     """A table's metadata as entries and as text, and whether that text names all its columns."""
     entries: Mapping[str, object]
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
+    if isinstance(path := source, Path):
         if (kind := file_kind(path)) != "parquet":
             head = read_head(path)
             return find_entries(head), head.decode("latin-1"), kind in ("text", "votable")

@@ -240,7 +240,10 @@ def test_bad_inputs_create_nothing(tmp_path, out):
 
 
 def test_too_many_rows_in_one_place(out):
-    with pytest.raises(InputError, match=r"within 13 arcsec of RA 10\.00"):
+    with (
+        pytest.warns(GaiaphaseWarning, match="share their position"),
+        pytest.raises(InputError, match=r"within 13 arcsec of RA 10\.00"),
+    ):
         ingest(random_stars(3000, ra=(10.002, 10.002), dec=(5, 5)), out)
 
 

@@ -1,11 +1,14 @@
 """Folder trees of Parquet files that are no HATS catalogue."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 import gaiaphase
+from tests.catalog.hats_support import write_foreign
 
 STARS = gaiaphase.draw_field(150, 30, 600, np.random.default_rng(0), release="dr4")
 
@@ -24,3 +27,12 @@ def test_a_tree_without_properties_is_ingested_with_the_release_of_its_rows(tmp_
             summary = gaiaphase.ingest(tmp_path / "tree", tmp_path / out)
         assert (summary.rows_read, summary.stars) == (600, 600)
     assert gaiaphase.search(tmp_path / out, ra=150, dec=30, method="paper").release == "dr4"
+
+
+def test_a_foreign_catalogue_states_its_release_by_name(tmp_path):
+    write_foreign(root := tmp_path / "copy", STARS)
+    for path in root.glob("*properties"):
+        path.write_text(re.sub("obs_collection=.*", "obs_collection=gaia_dr4", path.read_text()))
+    assert gaiaphase.search(root, ra=150, dec=30, method="paper").release == "dr4"
+    with pytest.raises(gaiaphase.InputError, match="is of dr4"):
+        gaiaphase.ingest(root, tmp_path / "sky", settings={"release": "dr2"})
