@@ -24,11 +24,11 @@ from gaiaphase.compute.driver import Driver, Progress
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors, warn
 from gaiaphase.folders import Folder
 from gaiaphase.ingestion.ingest import write_catalog
-from gaiaphase.ingestion.receipts import IngestStore, IngestSummary
+from gaiaphase.ingestion.receipts import PLAN_NAME, IngestStore, IngestSummary
 from gaiaphase.ingestion.sources import Receipt
 from gaiaphase.ingestion.spill import write_spills
 from gaiaphase.releases import DEFAULT_RELEASE
-from gaiaphase.settings import Settings, differences
+from gaiaphase.settings import Settings
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import floats
 
@@ -42,11 +42,9 @@ MAX_MISCOUNTS = 8
 """So many answers in a row that contradict their counts end the fetch."""
 KEPT_BYTES, PEAK_BYTES = 80, 200
 """Of disk for each star, in the catalogue and while it is being written."""
-PLAN_FOLDER = "_fetch"
 
 
 class _HarvestPlan(BaseModel):
-    asked: dict[str, object]
     columns: list[str]
     portions: list[Portion]
 
@@ -63,29 +61,25 @@ def harvest(
     """Write the stars of `part` that pass the cuts as a catalogue, or go on doing so."""
     area = part.cone._asdict() | {"min_latitude": part.min_latitude}
     store, driver = IngestStore(root, [], settings, area=area), Driver(None, progress)
-    folder = Folder(root / PLAN_FOLDER, "plan.json", "the plan of a fetch")
-    asked = settings.model_dump(mode="json", include={"cuts", "release"}) | {"area": area}
+    folder = Folder(root / PLAN_NAME, "plan.json", "the plan of a fetch")
     with store.claim():
-        if plan := _load(folder):
-            store.refuse(list(differences(plan.asked, asked)))
         if (summary := store.resume()) is None:
+            plan = _load(folder)
             try:
                 with TapService(url, timeout, folder.path, report) as service:
                     if plan is None:
                         columns = archive_columns(service, settings.release or DEFAULT_RELEASE)
-                        plan = _HarvestPlan(asked=asked, columns=columns, portions=regions(part))
+                        plan = _HarvestPlan(columns=columns, portions=regions(part))
                     _Harvester(service, store, folder, plan, part, settings, driver).run()
             except GaiaphaseError as error:
                 if plan is None:
                     raise
                 raise GaiaphaseError(f"{store.unfinished}: {error}") from error
             if not any(receipt.spills for receipt in store.receipts):
-                shutil.rmtree(folder.path, ignore_errors=True)
                 store.remove_scratch()
                 raise InputError(f"no star {part} passes the cuts, so {root} holds no catalogue")
             summary = write_catalog(driver, store, settings, json.dumps(area))
             store.finish(summary)
-        shutil.rmtree(folder.path, ignore_errors=True)
         store.remove_scratch()
     return summary
 

@@ -15,6 +15,8 @@ from gaiaphase.ingestion.sources import Receipt, Source
 from gaiaphase.settings import Settings, differences
 
 SCRATCH_NAME, _STAMP = "_ingest", {"gaiaphase_ingest": 1}
+PLAN_NAME = "_fetch"
+"""The folder in which a fetch keeps its counts and its jobs, which are work done too."""
 
 
 class IngestSummary(BaseModel, frozen=True):
@@ -58,7 +60,8 @@ class IngestStore(Folder):
     def resume(self) -> IngestSummary | None:
         """Take up the work that was done with the same inputs; return its summary if finished."""
         with os_errors(self.path, "cannot be used", GaiaphaseError):
-            if (earlier := self._load()) and (earlier.summary or self.receipts):
+            planned = any(self.path.glob(f"{PLAN_NAME}/*"))
+            if (earlier := self._load()) and (earlier.summary or self.receipts or planned):
                 self.refuse(self._changes(earlier))
                 if earlier.summary:
                     return earlier.summary
@@ -91,7 +94,8 @@ class IngestStore(Folder):
 
     def remove_scratch(self) -> None:
         """Free the disk of all but the catalogue."""
-        shutil.rmtree(self.scratch, ignore_errors=True)
+        for folder in (self.path / PLAN_NAME, self.scratch):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def _load(self) -> _Marker | None:
         if not (path := self.record).exists():

@@ -260,6 +260,8 @@ def test_another_request_is_refused_and_another_service_may_finish(serve, tmp_pa
         for message, change in changes.items():
             with pytest.raises(InputError, match=f"holds a different run: {message}"):
                 gaiaphase.fetch(**CONE | change, out=tmp_path, overwrite=True)
+        with pytest.raises(InputError, match="holds a different run: area was"):
+            gaiaphase.ingest(PATCH, tmp_path)
         assert files(tmp_path) == before
         gaiaphase.fetch(**CONE, out=tmp_path)
     assert_same(stored(tmp_path), expected(PATCH, **CONE))
