@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.pipeline.joining import beside, track
+from gaiaphase.pipeline.joining import GAP, beside, track
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.crossmatch import Points, nearest, pairs
 from gaiaphase.sky.frames import motion_difference
@@ -91,15 +91,17 @@ def in_streams(objects: pa.Table, segments: pa.Table) -> tuple[Bools, Bools]:
     knots, slices = np.zeros(len(objects), dtype=bool), np.zeros(len(rows), dtype=bool)
     ts, chance = floats(objects, "ts"), floats(objects, "p_field")
     contrast = np.where(chance < STRONG_P_FIELD, KNOT_CONTRAST, c.CORE_CONTRAST)
-    reach = floats(segments, "length") + 2 * radius.max(initial=0)
+    reach = floats(segments, "length") + GAP + 2 * radius.max(initial=0)
     near, segment = pairs(points, Points.of(segments), reach)
     for number, row in enumerate(rows):
         own, length, width = near[segment == number], row["length"], row["width"]
         along, _, follows = beside(row, points[own], radius[own])
-        own = own[follows & (np.abs(along) < length / 2 + 2 * radius[own] + width)]
+        beyond = np.abs(along) - length / 2 - 2 * radius[own] - width
+        # A stream goes on past the end of a segment, as it does between two that are joined.
+        own, beyond = (each[follows & (beyond < GAP)] for each in (own, beyond))
         # A field that holds only a part of a dwarf sees that part as a band.
         fits = np.abs(np.log(radius[own] / width)) < np.log(SLICE_RATIO)
-        fits &= length < 2 * HOST_RADII * radius[own]
+        fits &= (length < 2 * HOST_RADII * radius[own]) & (beyond < 0)
         slices[number] = (fits & (scale[own] >= row["scale"]) & (ts[own] > row["ts"])).any()
         if not slices[number]:
             ridge = _all_stars(row["n_members"], row["scale"]) / (

@@ -56,6 +56,11 @@ def test_a_stream_takes_its_knots_but_not_a_core_and_a_dwarf_takes_its_slices():
     ]
 
 
+def test_a_knot_just_past_the_end_of_a_segment_is_the_streams_too():
+    rows = objects({"ra": 12.5}, {"ra": 12.5, "r_half": 2.0}, {"ra": 14.0})
+    assert in_streams(rows, segments({}))[0].tolist() == [True, False, False]
+
+
 def test_segments_join_along_one_line_and_motion_and_twins_are_listed_once():
     rows = [{}, {"ra": 12.0}, {"ra": 10.1}, {"ra": 11.0, "scale": 8.0, "length": 4.0}]
     rows += [{"position_angle": 20.0}, {"ra": 12.0, "pmra": 3.0}, {"dec": 1.5}, {"ra": 20.0}]
