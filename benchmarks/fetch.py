@@ -3,7 +3,8 @@
 python -m benchmarks.fetch [--small 300] [--large 1200] [--density 4000]
 
 The areas are in square degrees, and the density is of the stars that pass the cuts. Each fetch is
-the real command in a process of its own. The service, which is that of the tests, needs 4 GB.
+the real command in a process of its own. The service is that of the tests, and holds all its
+stars in memory.
 """
 
 import math

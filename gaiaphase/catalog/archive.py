@@ -1,5 +1,6 @@
 """Fetching one table from the Gaia archive, and what a fetch of a catalogue shares with that."""
 
+import gc
 import math
 import os
 import warnings
@@ -120,7 +121,10 @@ def read_stars(answer: Path) -> pa.Table:
     """The stars of an answer, each once. Only a count shows whether they are all."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* (limit of|exactly [0-9,]+) rows")
-        return drop_repeats(pa.concat_tables(iter_table(answer, columns={})))[0]
+        stars, _ = drop_repeats(pa.concat_tables(iter_table(answer, columns={})))
+    if len(stars) > 10_000:
+        gc.collect()  # Astropy's parsed file is full of cycles, and would outlive the next one.
+    return stars
 
 
 def read_counts(answer: Path, width: int) -> tuple[list[list[int]], bool]:

@@ -32,8 +32,8 @@ from gaiaphase.settings import Settings
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import floats
 
-PORTION_ROWS = 500_000
-"""A sixth of the archive's row limit. An answer is parsed whole, so this sets the memory."""
+PORTION_ROWS = 250_000
+"""A twelfth of the archive's row limit. An answer is parsed whole, in 2 kB of memory a row."""
 CELLS = 1024
 """The most rows of an answer with counts."""
 LEAST_LIMIT = 100
