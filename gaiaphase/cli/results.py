@@ -13,6 +13,7 @@ from gaiaphase.pipeline.job import Job
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import RunStore
 from gaiaphase.sky.projection import PHASE_SPACE
+from gaiaphase.tables.choice import served_text
 
 SHOWN = 15
 
@@ -64,8 +65,7 @@ def print_run(run: Run) -> None:
 def print_column_sources(served: Mapping[str, Sequence[str]]) -> None:
     """Which of the input's columns served for those that were renamed or derived."""
     if served:
-        pairs = (f"{name} = {' or '.join(texts)}" for name, texts in served.items())
-        out.print(f"Columns: {'; '.join(pairs)}")
+        out.print(served_text(served))
 
 
 def _states(counts: dict[str, int]) -> str:

@@ -20,7 +20,7 @@ from gaiaphase.catalog.hats_write import finish_catalog
 from gaiaphase.catalog.storage import is_url
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Driver, Progress
-from gaiaphase.errors import InputError, warn
+from gaiaphase.errors import InputError, log, warn
 from gaiaphase.folders import atomic_path
 from gaiaphase.ingestion import partitioning
 from gaiaphase.ingestion.partitioning import IdTask, PartitionTask, check_ids, gather_partition
@@ -29,6 +29,7 @@ from gaiaphase.ingestion.sources import BadSource, Source, group_sources, list_s
 from gaiaphase.ingestion.spill import Spill
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.healpix import span
+from gaiaphase.tables.choice import join_served, served_text
 from gaiaphase.tables.reading import TableSource
 from gaiaphase.tables.record import combine_records
 
@@ -106,6 +107,8 @@ def _read(driver: Driver, store: IngestStore, sources: list[Source], settings: S
                 raise result.error
             store.add(result)
             done.update(result.stamps)
+    if served := join_served(receipt.served for receipt in store.receipts):
+        log.info(served_text(served))
 
 
 def write_catalog(

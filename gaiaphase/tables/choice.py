@@ -81,3 +81,9 @@ def join_served(several: Iterable[Served]) -> Served:
         for name, texts in served.items():
             found[name].update(texts)
     return {name: sorted(texts) for name, texts in found.items() if texts - {name}}
+
+
+def served_text(served: Mapping[str, Sequence[str]]) -> str:
+    """The line that tells users of it."""
+    pairs = (f"{name} = {' or '.join(texts)}" for name, texts in served.items())
+    return f"Columns: {'; '.join(pairs)}"

@@ -78,7 +78,9 @@ def _header(source: TableSource) -> tuple[Mapping[str, object], str, bool]:
     elif isinstance(source, pa.Table):
         entries = _decoded(source.schema)
     else:
-        entries = source.meta if is_instance(source, "astropy.table", "Table") else {}
+        entries = (
+            getattr(source, "meta", {}) if is_instance(source, "astropy.table", "Table") else {}
+        )
     return entries, "\n".join(f"{key}: {value}" for key, value in entries.items()), False
 
 

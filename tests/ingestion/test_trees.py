@@ -36,3 +36,10 @@ def test_a_foreign_catalogue_states_its_release_by_name(tmp_path):
     assert gaiaphase.search(root, ra=150, dec=30, method="paper").release == "dr4"
     with pytest.raises(gaiaphase.InputError, match="is of dr4"):
         gaiaphase.ingest(root, tmp_path / "sky", settings={"release": "dr2"})
+
+
+def test_ingest_says_which_columns_served(tmp_path, caplog):
+    pq.write_table(STARS.rename_columns({"pmdec": "pmDE"}), tmp_path / "stars.parquet")
+    with caplog.at_level("INFO", "gaiaphase"):
+        gaiaphase.ingest(tmp_path / "stars.parquet", tmp_path / "sky")
+    assert "Columns: pmdec = pmDE" in caplog.messages
