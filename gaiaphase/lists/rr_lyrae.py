@@ -51,7 +51,8 @@ def read_variables(source: TableSource, run: Run) -> Variables:
     if not theirs or not ours:
         notes.append(
             f"The Gaia release of {'the run' if theirs else origin} is not recorded. Ids differ "
-            "between releases: make sure that the run and the RR Lyrae are from the same one."
+            "between DR2 and DR3, and may in DR4: make sure that the run and the RR Lyrae are "
+            "from the same one."
         )
     elif not same_astrometry(theirs, ours):
         raise InputError(

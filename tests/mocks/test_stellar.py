@@ -113,7 +113,7 @@ def test_extinction_of_a_giant():
     assert extinction(1.0, 0.1) == pytest.approx((0.2498, 0.1461), abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*stopped at its limit")  # the DR2 file is a sample
+@pytest.mark.filterwarnings("ignore:.*its limit of rows")  # the files are samples
 @pytest.mark.parametrize("release", ["dr2", "dr3"])
 def test_errors_match_stars_from_all_over_the_sky(shared, release):
     (path,) = (shared / "gaia").glob(f"fmt_allcolumns_{release}.*")
