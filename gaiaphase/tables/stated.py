@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,10 +17,15 @@ from gaiaphase.errors import InputError, warn
 from gaiaphase.releases import RELEASES, latest_alike
 from gaiaphase.tables.bundles import table_files
 from gaiaphase.tables.columns import Wanted
+from gaiaphase.tables.file_notes import entry_notes
 from gaiaphase.tables.formats import TableSource, is_instance, origin_of, read_pieces
 from gaiaphase.tables.pieces import parsing
 from gaiaphase.tables.record import TableRecord, combine_records, find_entries, read_entries
 from gaiaphase.tables.unpacking import OtherContent, file_kind, read_head, uncompressed
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from pandas import DataFrame
 
 _NAME = f"({'|'.join(RELEASES)})"
 _DECLARED = re.compile(rf"""(?i)\brelease\b(?:"[^<>]*? value=|["']? *[=:]) *["']?Gaia {_NAME}\b""")
@@ -39,9 +45,13 @@ def table_record(source: TableSource) -> TableRecord:
     if isinstance(source, str | os.PathLike):
         # The file of an archive is a Path that knows its name there.
         source = (source if isinstance(source, Path) else Path(source)).expanduser()
-        if file_kind(source) in ("folder", "archive"):
+        if (kind := file_kind(source)) in ("folder", "archive"):
             return _of_bundle(source)
-    entries, header, plain_text = _header(source)
+        entries, header = _file_header(source, kind)
+        plain_text = kind in ("text", "votable")  # Its header names all its columns.
+    else:
+        entries = _metadata(source)
+        header, plain_text = _as_text(entries), False
     if (record := read_entries(entries, origin := origin_of(source))).release:
         return record
     for pattern in (_DECLARED, _QUERIED):
@@ -66,27 +76,28 @@ def _of_bundle(path: Path) -> TableRecord:
     return replace(combine_records(records), cones=())
 
 
-def _header(source: TableSource) -> tuple[Mapping[str, object], str, bool]:
-    """A table's metadata as entries and as text, and whether that text names all its columns."""
-    entries: Mapping[str, object]
-    if isinstance(path := source, Path):
-        if (kind := file_kind(path)) != "parquet":
-            head = read_head(path)
-            return find_entries(head), head.decode("latin-1"), kind in ("text", "votable")
-        with uncompressed(path) as plain, parsing(path, "Parquet"):
-            entries = _decoded(pq.read_schema(plain))
-    elif isinstance(source, pa.Table):
-        entries = _decoded(source.schema)
-    else:
-        entries = (
-            getattr(source, "meta", {}) if is_instance(source, "astropy.table", "Table") else {}
-        )
-    return entries, "\n".join(f"{key}: {value}" for key, value in entries.items()), False
+def _file_header(path: Path, kind: str) -> tuple[Mapping[str, object], str]:
+    """A file's metadata, as entries and as text."""
+    if kind != "parquet":
+        head = read_head(path)
+        return find_entries(head), head.decode("latin-1")
+    with uncompressed(path) as plain, parsing(path, "Parquet"):
+        entries = _decoded(pq.read_schema(plain))
+    return entries, _as_text(entries)
+
+
+def _metadata(table: "Table | DataFrame | pa.Table") -> Mapping[str, object]:
+    if isinstance(table, pa.Table):
+        return _decoded(table.schema)
+    return dict(table.meta) if is_instance(table, "astropy.table", "Table") else {}
+
+
+def _as_text(entries: Mapping[str, object]) -> str:
+    return "\n".join(f"{key}: {value}" for key, value in entries.items())
 
 
 def _decoded(schema: pa.Schema) -> dict[str, str]:
-    entries = (schema.metadata or {}).items()
-    return {key.decode(errors="replace"): value.decode(errors="replace") for key, value in entries}
+    return dict(entry_notes((schema.metadata or {}).items()).entries)
 
 
 def _named_in_rows(source: TableSource) -> set[str]:
