@@ -151,6 +151,8 @@ MODULI = np.arange(14.5, 22.3, 0.25)
 """Tuned: apparent distance moduli, 8 to 280 kpc where there is no dust."""
 METALS = (0.15, 1.0)
 """Tuned: the populations, on a scale from [M/H] = −2.2 at 0 to about −1.4 at 1."""
+METALLICITY = (-2.2, 0.8)
+"""Derived: [M/H] is a + b × metals on that scale."""
 REDDER = ((-3.0, -2.0, 0.0, 2.5, 3.5, 6.0), (0.3, 0.17, 0.08, 0.05, 0.06, 0.05))
 """Tuned: M_G, and what one unit of metals adds to BP−RP there."""
 FAINTER = ((-3.0, 0.0, 3.0, 4.0), (0.0, 0.0, 0.1, 0.25))

@@ -8,7 +8,8 @@ from numpy.polynomial.polynomial import polyval
 from gaiaphase.arrays import Floats, Singles
 from gaiaphase.detect.gaussians import gaussian_matrix
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.stellar.population import old_population
+from gaiaphase.stellar.extinction import extinction
+from gaiaphase.stellar.population import distance_modulus, old_population
 from gaiaphase.stellar.survey import G_LIMIT, colour_error
 
 
@@ -38,6 +39,20 @@ def isochrone_table(has_g: bool) -> Singles:
     table = np.concatenate([table, table.sum(axis=1, keepdims=True)], axis=1)
     table /= table[:, -1].sum(axis=0)
     return np.where(table > 1e-15, table, 0).astype(np.float32)
+
+
+def fitted_isochrone(
+    distance: float, reddening: float, metallicity: float
+) -> tuple[Floats, Floats, Floats]:
+    """G, BP-RP and weight of the points of a fitted population, as Gaia would see them.
+
+    The arguments are the output columns of those names. The points are not in the order of a line.
+    """
+    lowest, per_unit = c.METALLICITY
+    m_g, colour, weight = _population((metallicity - lowest) / per_unit)
+    dimming, redder = extinction(c.GIANT_COLOUR, 1.0)
+    modulus = distance_modulus(distance) + max(reddening, 0) * dimming / redder
+    return m_g + modulus, colour + reddening, weight
 
 
 def _population(metals: float) -> tuple[Floats, Floats, Floats]:
