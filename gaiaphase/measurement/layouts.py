@@ -1,0 +1,51 @@
+"""The columns of a measure folder's tables, with their units."""
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from gaiaphase.detect.target.outcome import FIGURES, FLAGS, PARAMETERS
+from gaiaphase.pipeline import schema
+from gaiaphase.tables.stars import make_schema, star_schema
+
+BAD_ROW = "bad_row"
+"""The list of targets has a value there that cannot be used."""
+FAILED = schema.FAILED
+"""The measurement ended with an error, and is tried again on resuming."""
+
+OUTCOMES = pa.schema(
+    [
+        *make_schema("target_id:int64 status:string message:string"),
+        *((name, pa.float64()) for name in FIGURES),
+        *((name, pa.bool_()) for name in FLAGS),
+    ]
+)
+"""What a task says of each target."""
+FROM_RUN = make_schema("candidate_id:int64 p_field")
+"""What a target keeps if it is a run's candidate."""
+
+_PARAMETER_UNITS = {
+    **{name: schema.UNITS[name] for name in PARAMETERS if name in schema.UNITS},
+    "m_v": "mag",
+}
+UNITS = {
+    **schema.UNITS,
+    **{name + end: unit for name, unit in _PARAMETER_UNITS.items() for end in ("", "_error")},
+    **dict.fromkeys(("m_v_limit", "reddening"), "mag"),
+    **dict.fromkeys(("pmra_second", "pmdec_second"), "mas / yr"),
+    **dict.fromkeys(("target_ra", "target_dec"), "deg"),
+    "limit_distance": "kpc",
+    "metallicity": "dex",
+    "offset": "arcmin",
+}
+
+
+def member_layout(columns: Sequence[str]) -> pa.Schema:
+    """The schema of the member table without `rr_lyrae`, for an input with these columns."""
+    owner, own = make_schema("target_id:int64 name:string"), make_schema("probability")
+    return pa.schema([*owner, *star_schema(columns), *own])
+
+
+def field_layout(columns: Sequence[str]) -> pa.Schema:
+    """The schema of the stars that are saved of a target's field."""
+    return pa.schema([*star_schema(columns), *make_schema("weight")])
