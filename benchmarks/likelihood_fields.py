@@ -102,15 +102,21 @@ def draw_mock(
     dwarf = replace(dwarf, m_v=m_v, r_half=10 ** rng.normal(2.07 - 0.116 * (m_v + 6), 0.25))
 
     own = as_columns(draw_dwarf(dwarf, rng, host=lender, n_observed=160, ebv=ebv, population=stars))
+    return dwarf, {name: each[: round(count)] for name, each in unlike(own, dwarf, rng).items()}
+
+
+def unlike(own: Columns, dwarf: Dwarf, rng: np.random.Generator) -> Columns:
+    """A mock's stars with larger errors and an exponential profile, under the hosts' cuts."""
+    own, count, ra, dec = dict(own), len(own["ra"]), dwarf.ra, dwarf.dec
     for name in ("pmra", "pmdec"):
         own[name] = own[name] + rng.normal(0, own[f"{name}_error"] * np.sqrt(UNDERSTATED**2 - 1))
-    radius = np.radians(dwarf.angular_size) / 1.678 * rng.gamma(2, size=160)
-    phase, angle = rng.uniform(0, 2 * np.pi, 160), np.radians(dwarf.position_angle)
+    radius = np.radians(dwarf.angular_size) / 1.678 * rng.gamma(2, size=count)
+    phase, angle = rng.uniform(0, 2 * np.pi, count), np.radians(dwarf.position_angle)
     major, minor = radius * np.cos(phase), radius * np.sin(phase) * (1 - dwarf.ellipticity)
     offset = (minor + 1j * major) * np.exp(-1j * angle)
     own = moved(own, *deproject(offset.real, offset.imag, ra, dec), ra, dec)
-    kept = np.flatnonzero(_slow(own) & (own["parallax"] < HOST_PARALLAX))[: round(count)]
-    return dwarf, {name: values[kept] for name, values in own.items()}
+    kept = _slow(own) & (own["parallax"] < np.minimum(HOST_PARALLAX, 3 * own["parallax_error"]))
+    return {name: values[kept] for name, values in own.items()}
 
 
 def _slow(columns: Columns) -> Bools:

@@ -110,6 +110,10 @@ def _batches(fields: Centres, scale: int, source: Input, max_fields: int | None)
 def _split(
     group: Ints, order: int, fields: Centres, pixels: Ints, density: Floats, max_fields: int
 ) -> Iterator[Ints]:
+    if order > _ORDER:
+        # Centres that a user chose may share the finest pixel.
+        yield from np.array_split(group, -(-len(group) // max_fields))
+        return
     parents = pixels[group] >> 2 * (_ORDER - order)
     for parent in np.unique(parents):
         part = group[parents == parent]

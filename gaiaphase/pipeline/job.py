@@ -1,13 +1,9 @@
 """The search: plan the fields, map them over workers, save each batch, and reduce."""
 
 import os
-import shutil
-import tempfile
-import weakref
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +11,7 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.detect.likelihood.p_field import warn_of_old_calibration
 from gaiaphase.errors import log, warn
+from gaiaphase.folders import ScratchFolder
 from gaiaphase.limits import SMALL_RUN_P_FIELD, SMALL_TABLE, Degrees
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
@@ -117,7 +114,7 @@ def search(
     area = make_area(ra, dec, target, radius, min_latitude, reference)
     compute = Compute(workers, scheduler, progress, backend)
     job = Job.plan(inputs, area, Settings.load(settings).choosing(method=method), shard)
-    scratch = None if out is not None else _Scratch()
+    scratch = None if out is not None else ScratchFolder()
     store = RunStore(scratch.path if scratch else out or ".")
     job.run(store, compute)
     return Run(store.path, owner=scratch).warn_if_incomplete()
@@ -237,11 +234,3 @@ def _save(
         failed.update(errors)
         monitor.add(part, final=final)
     return failed, lost
-
-
-class _Scratch:
-    """A temporary run folder that goes when this object does."""
-
-    def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="gaiaphase-"))
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)

@@ -41,7 +41,7 @@ class SavedPart:
         """Its `stars`, `detections` or `segments`."""
         path = _path(self.stem, kind)
         if kind == "detections" and columns and "scale" in columns:
-            return schema.with_scale(read_saved(path, "repeat the search")).select(columns)
+            return schema.up_to_date(read_saved(path, "repeat the search")).select(columns)
         return read_saved(path, "repeat the search", columns)
 
 

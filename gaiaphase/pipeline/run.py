@@ -91,7 +91,7 @@ class Run:
         empty = schema.wide_schemas(self.record["input"]["columns"]).get(name)
         if empty and (self.settings.method == "paper" or predates_scales(self.record)):
             return empty.empty_table()
-        return schema.with_scale(read_saved(path, "run gaiaphase reduce").replace_schema_metadata())
+        return schema.up_to_date(read_saved(path, "run gaiaphase reduce").replace_schema_metadata())
 
     def warn_if_incomplete(self) -> "Run":
         """Warn if fields are missing from the results, and return the run."""

@@ -1,6 +1,7 @@
 """The columns of a run's tables and lists, with their units."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import pyarrow as pa
 
@@ -17,7 +18,9 @@ FIGURES = make_schema(
 
 LIKELIHOOD = make_schema(
     "ts p_field n_members r_half distance "
-    "ra_error dec_error pmra_error pmdec_error r_half_error distance_error scale"
+    "ra_error dec_error pmra_error pmdec_error r_half_error distance_error scale "
+    "m_v m_v_error ellipticity ellipticity_error position_angle position_angle_error "
+    "reddening metallicity"
 )
 """What the likelihood method measures besides."""
 
@@ -43,13 +46,14 @@ OK, EMPTY, FAILED, PENDING = "ok", "empty", "failed", "pending"
 UNITS = {
     **STAR_UNITS,
     **dict.fromkeys(("l", "b", "r_x", "r_y", "field_offset", "ra_error", "dec_error"), "deg"),
-    **dict.fromkeys(("scale", "position_angle", "width", "length"), "deg"),
+    **dict.fromkeys(("scale", "position_angle", "position_angle_error", "width", "length"), "deg"),
     **dict.fromkeys(("pmra_gradient", "pmdec_gradient"), "mas / (deg yr)"),
     **dict.fromkeys(("nearest_separation", "confirm_separation"), "deg"),
     **dict.fromkeys(("r_half", "r_half_error"), "arcmin"),
     **dict.fromkeys(("distance", "distance_error"), "kpc"),
     **dict.fromkeys(("r_pmra", "r_pmdec", "confirm_pm_difference"), "mas / yr"),
-    **dict.fromkeys(("g_mean", "g_brightest"), "mag"),
+    **dict.fromkeys(("g_mean", "g_brightest", "m_v", "m_v_error", "reddening"), "mag"),
+    "metallicity": "dex",
     "seconds": "s",
 }
 
@@ -82,12 +86,18 @@ def wide_schemas(columns: list[str]) -> dict[str, pa.Schema]:
     }
 
 
-def with_scale(table: pa.Table) -> pa.Table:
-    """Candidates or detections. The likelihood's in a run of format 1 or 2 lack their `scale`."""
-    if "scale" in table.column_names or "ts" not in table.column_names:
+def up_to_date(table: pa.Table) -> pa.Table:
+    """Candidates or detections. The likelihood's in a run of format 1 or 2 lack their `scale`,
+    which was 2°, and the figures that follow it, which are missing."""
+    if "ts" not in table.column_names:
         return table
-    place = table.schema.get_field_index("distance_error") + 1
-    return table.add_column(place, "scale", pa.repeat(2.0, len(table)))
+    for before, name in pairwise(LIKELIHOOD.names):
+        if name not in table.column_names:
+            values = pa.repeat(
+                pa.scalar(2.0 if name == "scale" else None, pa.float64()), len(table)
+            )
+            table = table.add_column(table.schema.get_field_index(before) + 1, name, values)
+    return table
 
 
 def flags(row: Mapping[str, object]) -> list[str]:

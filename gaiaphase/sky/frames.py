@@ -61,6 +61,11 @@ def turned(vectors: Floats, angle: Floats) -> Floats:
     return np.array([cos * vectors[0] - sin * vectors[1], sin * vectors[0] + cos * vectors[1]])
 
 
+def turned_angle(position_angle: Floats | float, angle: Floats) -> Floats:
+    """A position angle, in degrees from y towards x, after the same rotation."""
+    return np.asarray(position_angle - np.degrees(angle))
+
+
 def turned_covariance(covariance: Floats, angle: Floats) -> Floats:
     """Covariances of shape (3, ...), rotated."""
     xx, xy, yy = covariance

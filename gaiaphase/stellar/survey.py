@@ -17,8 +17,12 @@ class Survey(Release):
 
     def completeness(self, g: Floats) -> Floats:
         """The chance that a star of magnitude `g` has a parallax and a motion."""
+        return np.where(g < G_LIMIT, self.rolled_off(g), 0)
+
+    def rolled_off(self, g: Floats) -> Floats:
+        """The same without the limit."""
         half, width = self.roll_off
-        return np.where(g < G_LIMIT, 0.5 - 0.5 * np.tanh((g - half) / (2 * width)), 0)
+        return np.asarray(0.5 - 0.5 * np.tanh((g - half) / (2 * width)))
 
     def parallax_error(self, g: Floats) -> Floats:
         """The median parallax error over the sky at magnitude `g`, in mas."""

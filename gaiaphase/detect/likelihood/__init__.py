@@ -26,7 +26,7 @@ One field goes through these modules in turn:
     unevenness     A again: would a background that is a little wrong?
     streams        is it a band, or the core of one? `strips` gives a start, and `bands` the fit
     objects        the loop over those, strongest object first, until nothing more is found
-    uncertainties  each object's errors and distance
+    uncertainties  each object's errors; `traits` has its distance and shape, `luminosity` its M_V
     p_field        from ts to the chance that a field with no dwarf does as well
     search         members and output columns; `segments` has those of streams
     centred        all of that once more, in a field centred on each clump

@@ -23,6 +23,7 @@ from gaiaphase.detect.likelihood.signal import MotionKernel
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.motion import solar_reflex
+from gaiaphase.stellar.survey import survey
 
 
 class PreparedField:
@@ -51,7 +52,7 @@ class PreparedField:
         self.diagram, self.max_pm = Diagram(self.stars, self.reddening), field.settings.cuts.max_pm
         self.reflex = np.array(solar_reflex(field.ra, field.dec, 1.0))
         self.searched = field.searched_half_width * HALF_WIDTH_DEG
-        self.scale, self.zoom = field.scale, field.zoom
+        self.scale, self.zoom, self.survey = field.scale, field.zoom, survey(field.settings.release)
         self.usual_radius = c.RADIUS if field.zoom == 1 else c.WIDE_RADIUS
 
 

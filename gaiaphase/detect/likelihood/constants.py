@@ -211,6 +211,8 @@ FEW_STARS, FEW_STARS_POWER = 5.0, 3
 """Tuned: the prior falls as this power below this many observed stars."""
 MIN_OBSERVED, OBSERVED_POWER = 0.4, 3
 """Tuned: and as this power below this observed fraction."""
+ELLIPTICITIES, MAX_ELLIPTICITY = (1.4, 2.5), 0.9
+"""Tuned: the beta distribution of ellipticities, whose mean is 0.32, and its upper end."""
 REFERENCE_VOLUME = np.log((0.5 / 60) ** 2 * 0.1**2 * 0.3 * 0.3 * 0.01)
 """Tuned: ln V is 0 for a centre known to 0.5′, a motion to 0.1 mas/yr, radius and richness to 30%,
 and a template and motion of prior density 0.01. It shifts every ts alike."""
@@ -388,8 +390,26 @@ MAX_MISSING_INFORMATION = 0.85
 """Tuned: the most of the information on the motion that doubt about members takes away."""
 UNKNOWN_SHAPE = 1.25
 """Tuned: widens the centre's error where a circle was fitted, since most dwarfs are flattened."""
+
+# traits
+
 MODULUS_FLOOR, MAX_COLOURLESS = 0.2, 0.8
 """Tuned: the error in mag of isochrones and reddening; the most members without a colour."""
+M_V_FLOOR = 0.15
+"""Tuned, mag: the error of the luminosity function and the completeness."""
+SHEAR_INFORMATION = 2 / 3
+"""Derived: one star's Fisher information on each component of the shear."""
+
+# luminosity
+
+MIN_PASSING = 0.2
+"""Tuned: the least chance of passing the cuts, which bounds one star's weight."""
+MIN_DEPTH_STARS, FAINTEST_QUANTILE = 100, 0.995
+"""Tuned: with more stars than this, a table ends at this quantile of G."""
+DEPTH_RANGE, DEPTH_SPREAD = 1.5, 0.2
+"""Tuned, mag: the faint end that shows a field's depth, and the prior's spread of that depth."""
+COUNT_SLOPE = 0.1
+"""Tuned, dex a magnitude: the rise in the counts of stars that pass the cuts, near G = 19.5."""
 
 # p_field
 

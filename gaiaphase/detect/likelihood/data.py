@@ -52,8 +52,8 @@ class Stars:
     """G, or where there is none the G that the parallax error suggests."""
     colour: Floats
     """BP-RP, less the reddening if that is given; NaN if missing or blended."""
-    above_median: Floats
-    """By how much that reddening exceeded the field's median."""
+    dereddened: Floats
+    """What was taken from the colour."""
     flags: Bools
     ebv: float | None
     """The median E(B-V), if the stars have one."""
@@ -140,7 +140,7 @@ def prepare(field: Field) -> Stars:
         parallax_limit=limit / error,
         magnitude=magnitude,
         colour=colour,
-        above_median=redder - np.median(redder),
+        dereddened=redder,
         flags=np.array([extragalactic, blended | noisy | (column("ruwe") > c.MAX_RUWE)]),
         ebv=float(np.median(ebv)) if has_ebv else None,
         has_errors=has_errors,

@@ -45,12 +45,14 @@ def deredden(
     magnitude, (dimming, redder) = stars.magnitude, extinction(c.GIANT_COLOUR, 1.0)
     if wide:
         magnitude = magnitude - total * dimming / redder
-    stars = replace(stars, colour=stars.colour - total, magnitude=magnitude)
+    above_median = total + (stars.dereddened - np.median(stars.dereddened) if wide else 0)
+    colour, dereddened = stars.colour - total, stars.dereddened + total
+    stars = replace(stars, colour=colour, magnitude=magnitude, dereddened=dereddened)
     patchiness = c.PATCHINESS_OF_MAP * max(spreads)
     reddening = _remaining(stars, known, patchiness)
     if not wide:
         return stars, grid, reddening
-    local = grid.histogram(total + stars.above_median) / np.maximum(grid.histogram(None), 1)
+    local = grid.histogram(above_median) / np.maximum(grid.histogram(None), 1)
     clear = ~maximum_filter(local > c.MAX_LOCAL_REDDENING, 3)
     if 2 * len(kept := np.flatnonzero(clear.ravel()[grid.cells])) < len(stars):
         return stars, grid, reddening

@@ -26,7 +26,7 @@ def isochrone_table(has_g: bool) -> Singles:
     tables, edges = [], np.arange(*c.ABSOLUTE_RANGE, c.ABSOLUTE_STEP)
     colour_edges = np.append(c.COLOURS, c.COLOURS[-1] + c.COLOUR_STEP) - c.COLOUR_STEP / 2
     width = c.MAGNITUDE_SPREAD if has_g else c.GUESSED_MAGNITUDE_SPREAD
-    for m_g, colour, weight in map(_population, c.METALS):
+    for m_g, colour, weight in map(population, c.METALS):
         counts = np.histogram2d(m_g, colour, (edges, colour_edges), weights=weight)[0]
         absolute = edges[:-1] + c.ABSOLUTE_STEP / 2
         tables += [gaussian_matrix(c.MAGNITUDES, absolute + m, width) @ counts for m in c.MODULI]
@@ -49,13 +49,13 @@ def fitted_isochrone(
     The arguments are the output columns of those names. The points are not in the order of a line.
     """
     lowest, per_unit = c.METALLICITY
-    m_g, colour, weight = _population((metallicity - lowest) / per_unit)
+    m_g, colour, weight = population((metallicity - lowest) / per_unit)
     dimming, redder = extinction(c.GIANT_COLOUR, 1.0)
     modulus = distance_modulus(distance) + max(reddening, 0) * dimming / redder
     return m_g + modulus, colour + reddening, weight
 
 
-def _population(metals: float) -> tuple[Floats, Floats, Floats]:
+def population(metals: float) -> tuple[Floats, Floats, Floats]:
     """M_G, BP-RP and weight of points: the built-in isochrone, moved as more metals would move it.
 
     Horizontal branches differ between dwarfs of one metal content, so part of the built-in blue

@@ -42,6 +42,8 @@ class Contents(NamedTuple):
 
     objects: list[Found]
     bands: list[Segment]
+    unclaimed: Floats
+    """Each star's chance of belonging to none of them, nor to a gradient."""
 
 
 def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list[Found]:
@@ -53,7 +55,8 @@ def find_contents(
     field: PreparedField, backend: Backend, lap: Lap = str, starts: Clumps | None = None
 ) -> Contents:
     """Each object or band that is found joins the background. `starts` are further seeds."""
-    everyone, (found, bands) = np.ones(len(field.stars)), (contents := Contents([], []))
+    everyone = np.ones(len(field.stars))
+    found, bands, _ = contents = Contents([], [], everyone)
     # In a 2° field one map for all magnitudes is good enough for the seeds, and quicker.
     density = field.density if field.zoom == 1 else None
     first = background = Background.fit(field, everyone, everyone, density=density)
@@ -82,7 +85,7 @@ def find_contents(
     if _is_small_table(field) and all(each.ts < c.DOMINANT_TS for each in found):
         found = _filling(first) or found
         lap("refit")
-    return Contents(sorted(found, key=lambda each: -each.ts), bands)
+    return Contents(sorted(found, key=lambda each: -each.ts), bands, background.unclaimed)
 
 
 def listed_radii(zoom: float) -> tuple[float, float]:
@@ -99,7 +102,11 @@ def _is_small_table(field: PreparedField) -> bool:
 
 def _filling(background: Background) -> list[Found]:
     """The object that fills a small table, if most of it lies inside that and inside the cut."""
-    _accept(*filling_start(background), contents := Contents([], []), c.DOMINANT_TS)
+    _accept(
+        *filling_start(background),
+        contents := Contents([], [], background.unclaimed),
+        c.DOMINANT_TS,
+    )
     return [
         replace(each, fills_table=True)
         for each in contents.objects

@@ -53,6 +53,8 @@ class Diagram:
         The cells that hold stars, and each star's place among those.
     prior, modulus
         Of each template: by reddening, metals and distance, then those like the field.
+    reddenings, dimmings
+        What each of the reddenings that are tried adds to the stars' colour, and to G.
     dwarfs
         (occupied cells, `OLD` templates): the share of a dwarf's observed stars in each cell.
     """
@@ -69,6 +71,7 @@ class Diagram:
         shifts = np.rint(tried / c.COLOUR_STEP).astype(np.int64)
         dimming, redder = extinction(c.GIANT_COLOUR, 1.0)
         dimming = dimming * np.maximum((stars.ebv or 0.0) + shifts * c.COLOUR_STEP / redder, 0)
+        self.reddenings, self.dimmings = shifts * c.COLOUR_STEP, dimming
         dimming = np.append(np.repeat(dimming, len(c.METALS)), 0)
         self.modulus: Floats = (c.MODULI - dimming[:, None]).ravel()
         old = np.repeat(c.REDDENING_PRIOR, len(c.METALS)) / len(c.METALS) * (1 - c.FIELD_LIKE_PRIOR)

@@ -41,3 +41,9 @@ def log_richness_prior(observed: Floats) -> Floats:
 def log_fraction_prior(fraction: Floats) -> Floats:
     """3 ln min(f / `MIN_OBSERVED`, 1): a centre beyond an edge explains any few stars along it."""
     return np.asarray(c.OBSERVED_POWER * np.log(np.minimum(fraction / c.MIN_OBSERVED, 1)))
+
+
+def log_ellipticity_prior(ellipticity: Floats) -> Floats:
+    """A beta distribution up to `MAX_ELLIPTICITY`, less its constant. It plays no part in ts."""
+    share, (a, b) = np.clip(ellipticity / c.MAX_ELLIPTICITY, 1e-9, 1 - 1e-9), c.ELLIPTICITIES
+    return np.asarray((a - 1) * np.log(share) + (b - 1) * np.log1p(-share))

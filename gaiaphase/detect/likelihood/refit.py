@@ -58,9 +58,13 @@ def refit(background: Background, clump: Clumps, least_ts: float = -np.inf) -> F
         if still and abs(probability.sum() - members) < max(share * members, stars):
             break
     if clump.ts > least_ts:
-        discount = max(alternatives.discount(fitted, clump), _uneven(fitted, clump, probability))
-        clump = replace(clump, ts=clump.ts - discount)
+        clump = replace(clump, ts=clump.ts - discount(fitted, clump, probability))
     return Fit(clump, fitted, background, probability, _is_gradient(fitted, clump, probability))
+
+
+def discount(background: Background, clump: Clumps, probability: Floats) -> float:
+    """A: the most ts that another explanation takes from a clump."""
+    return max(alternatives.discount(background, clump), _uneven(background, clump, probability))
 
 
 def _uneven(background: Background, clump: Clumps, probability: Floats) -> float:

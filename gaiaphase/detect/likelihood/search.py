@@ -15,7 +15,7 @@ from gaiaphase.detect.likelihood.p_field import Conditions, over_scales, p_field
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.paper.scores import paper_scores, paper_significance
 from gaiaphase.releases import gaia_release
-from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
+from gaiaphase.sky.frames import axis_turn, turned, turned_angle, turned_covariance
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.backend import CPU, Backend
@@ -50,7 +50,7 @@ class Searched:
             each, own = self.found[number], members[number]
             if len(own) >= field.settings.detection.min_stars:
                 rows = self.prepared.stars.order[each.stars[own]]
-                centre, figures = _figures(field, self.prepared, each, rows)
+                centre, figures = clump_figures(field, self.prepared, each, rows)
                 order, figures["p_field"] = np.argsort(rows), self.chances[number]
                 detections[number] = Detection(rows[order], figures, each.probability[own][order])
                 centres.append(centre)
@@ -91,7 +91,7 @@ def _members(field: Field, found: list[Found]) -> list[Ints]:
     return lists
 
 
-def _figures(
+def clump_figures(
     field: Field, prepared: PreparedField, found: Found, rows: Ints
 ) -> tuple[Floats, dict[str, float]]:
     """An object's centre, scaled like the field's points, and its figures along east and north."""
@@ -125,7 +125,7 @@ def _figures(
         **dict(zip(("pmra_error", "pmdec_error"), pm_errors, strict=True)),
         "r_half": r_half,
         "r_half_error": r_half * errors.log_radius_error,
-        "distance": errors.distance,
-        "distance_error": errors.distance_error,
+        **errors.traits,
+        "position_angle": float(turned_angle(errors.traits["position_angle"], back) % 180),
         "flag_edge": bool(at_edge or not prepared.grid.covers(*clump.position)),
     }

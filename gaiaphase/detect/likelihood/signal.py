@@ -44,6 +44,14 @@ class Clumps:
         return cls(position, radius, motion, template, shear, richness, zero, one, zero, zero, zero)
 
     @classmethod
+    def elliptical(cls, position: Floats, major: Floats, flattening: Floats, angle: Floats) -> Self:
+        """Clumps at rest, of an ellipticity 1 − b/a and a position angle in degrees."""
+        ratio, twice = 1 - flattening, 2 * np.radians(angle)
+        rest, template = np.zeros(position.shape), np.zeros(len(major), dtype=np.int64)
+        shear = (1 / ratio - ratio) / 2 * np.array([-np.cos(twice), np.sin(twice)])
+        return replace(cls.start(position, major * np.sqrt(ratio), rest, template), shear=shear)
+
+    @classmethod
     def join(cls, parts: list[Self]) -> Self:
         """Several sets as one."""
         return cls(*(np.concatenate([vars(p)[name] for p in parts], -1) for name in vars(parts[0])))
@@ -110,8 +118,8 @@ class MotionKernel:
 
     def __init__(self, covariance: Floats, motion: Floats, max_pm: float, factor: Floats) -> None:
         (self.precision, determinant), self.max_pm = inverse(covariance), max_pm
-        share, self._cut_gradient = inside_cut(motion, np.sqrt(diagonal(covariance)), max_pm)
-        self._peak = factor / (2 * np.pi * np.sqrt(determinant) * share)
+        share, self.cut_gradient = inside_cut(motion, np.sqrt(diagonal(covariance)), max_pm)
+        self.peak = factor / (2 * np.pi * np.sqrt(determinant) * share)
 
     def at(self, offset: Floats) -> tuple[Floats, Floats, Floats]:
         """u; the star's weight in a mean (Lange, Little & Taylor 1989); and ∂ ln u / ∂ motion:
@@ -122,8 +130,8 @@ class MotionKernel:
         scaled = np.array([uu * u + uv * v, uv * u + vv * v])
         base = 1 / (1 + (scaled[0] * u + scaled[1] * v) / c.FREEDOM)
         weight = base * (1 + 2 / c.FREEDOM)
-        density = self._peak * _power(base, (c.FREEDOM + 2) / 2)
-        return density, weight, scaled * weight - self._cut_gradient
+        density = self.peak * _power(base, (c.FREEDOM + 2) / 2)
+        return density, weight, scaled * weight - self.cut_gradient
 
 
 def inside_cut(motion: Floats, error: Floats, max_pm: float) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ from gaiaphase.detect.likelihood.refit import Fit
 from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel
 from gaiaphase.detect.likelihood.strips import best_strip
 from gaiaphase.detect.likelihood.terms import Pairs
-from gaiaphase.detect.likelihood.uncertainties import distance
+from gaiaphase.detect.likelihood.traits import isochrone
 from gaiaphase.detect.likelihood.unevenness import explained, scatter
 
 
@@ -123,7 +123,7 @@ def _polished(background: Background, fitted: BandFit) -> Outcome:
 
 def _segment(background: Background, fitted: BandFit, ts: float, *, has_core: bool) -> Outcome:
     p = _probability(background, fitted)
-    away, _ = distance(background, _posterior(background, fitted), p)
+    away = isochrone(background, _posterior(background, fitted), p).figures["distance"]
     band, stars = fitted.band, fitted.stars
     ratio = _ratio(background, band, stars) * background.templates.of(stars, band.template)
     ridge = band.density(*band.frame(background.field.stars.position[:, stars])) @ p[stars]

@@ -1,18 +1,14 @@
-"""The errors of a fitted clump, and its distance."""
+"""The errors of a fitted clump, and the figures that follow from its members."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background
-from gaiaphase.detect.likelihood.fit import template_chances
-from gaiaphase.detect.likelihood.photometry import OLD
+from gaiaphase.detect.likelihood import traits
 from gaiaphase.detect.likelihood.refit import Fit
 from gaiaphase.detect.likelihood.terms import Pairs
-from gaiaphase.stellar.population import kiloparsecs
 
 
 class Uncertainties(NamedTuple):
@@ -21,9 +17,8 @@ class Uncertainties(NamedTuple):
     position_covariance: Floats
     motion_covariance: Floats
     log_radius_error: float
-    distance: float
-    distance_error: float
-    """In kpc; NaN unless the stars have G and colour and look like an old population."""
+    traits: dict[str, float]
+    """Output columns: of its population, its brightness and its shape."""
 
 
 def uncertainties(fit: Fit) -> Uncertainties:
@@ -53,28 +48,8 @@ def uncertainties(fit: Fit) -> Uncertainties:
     worst = np.linalg.eigvals(np.linalg.solve(complete, missing)).real.max()
     most = c.MAX_MISSING_INFORMATION
     (uu, uv), (_, vv) = np.linalg.inv(complete - missing * (most / max(worst, most)))
-    whole = replace(clump, uniform=0 * clump.uniform)
-    pairs = Pairs.of(fit.background, whole)
-    _, [posterior] = template_chances(pairs, whole, pairs.terms(whole))
-    away = distance(fit.background, posterior, fit.probability)
-    return Uncertainties(position, np.array([uu, uv, vv]), radius_error, *away)
-
-
-def distance(background: Background, posterior: Floats, p: Floats) -> tuple[float, float]:
-    """With its error: from the mean and spread of the modulus over the old templates' posterior."""
-    stars = background.field.stars
-    if (
-        not (stars.has_g and stars.has_colour)
-        or p @ np.isnan(stars.colour) > c.MAX_COLOURLESS * p.sum()
-    ):
-        return np.nan, np.nan
-    weights = np.exp(np.maximum(posterior[OLD], -100))
-    old, moduli = weights.sum(), background.templates.modulus[OLD]
-    weights /= old
-    # At either end of the grid, the true distance may lie anywhere beyond it.
-    if old < 1 / 2 or weights.reshape(-1, len(c.MODULI))[:, [0, -1]].sum() > 1 / 2:
-        return np.nan, np.nan
-    modulus = weights @ moduli
-    spread = np.sqrt(weights @ (moduli - modulus) ** 2 + c.MODULUS_FLOOR**2)
-    away = float(kiloparsecs(modulus))
-    return away, float(away * spread * np.log(10) / 5)
+    about = fit.background, clump, fit.probability
+    posterior = traits.template_posterior_of(fit.background, clump)
+    isochrone = traits.isochrone(fit.background, posterior, fit.probability)
+    figures = isochrone.figures | traits.brightness(*about, isochrone) | traits.elongation(*about)
+    return Uncertainties(position, np.array([uu, uv, vv]), radius_error, figures)

@@ -70,3 +70,7 @@ class Measurement:
     """Sorted indices into the field's stars, and the probability of each: all from 0.01."""
     samples: dict[str, Floats] = field(default_factory=dict)
     """Equally long draws from the posterior, for those of `PARAMETERS` that are known."""
+
+
+TARGET_MODEL = 1
+"""The version of these statistics, which a folder of measurements records."""

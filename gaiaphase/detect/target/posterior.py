@@ -1,0 +1,186 @@
+"""The posterior of a detected target: the search's likelihood, with the target's priors.
+
+    ln P = Σᵢ ln(1 + λ uᵢ/bᵢ) − λ f + ln prior
+
+Two things are free that the search holds fixed, since errors would otherwise be too small. The
+profile is any mixture of Plummer's and an exponential of one half-light radius. And the population
+moves smoothly between the templates, in distance, metals and reddening.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gaiaphase.arrays import Floats, Ints, Singles
+from gaiaphase.detect.gaussians import diagonal, widened
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood import priors, traits
+from gaiaphase.detect.likelihood.photometry import OLD
+from gaiaphase.detect.likelihood.refit import Fit
+from gaiaphase.detect.likelihood.signal import MotionKernel
+from gaiaphase.detect.likelihood.sky_grid import SkyGrid
+from gaiaphase.detect.likelihood.terms import in_disc
+from gaiaphase.detect.likelihood.uncertainties import Uncertainties
+from gaiaphase.detect.target import tuning as t
+from gaiaphase.detect.target.beliefs import Beliefs
+from gaiaphase.detect.target.walker_odds import evaluate
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+
+
+class Point(NamedTuple):
+    """The parameters. Each runs over the walkers."""
+
+    x: Floats
+    y: Floats
+    log_major: Floats
+    e_cos: Floats
+    e_sin: Floats
+    """The ellipticity times the cosine and sine of twice the position angle."""
+    log_richness: Floats
+    u: Floats
+    v: Floats
+    exponential: Floats
+    """The share of that profile."""
+    modulus: Floats
+    shift: Floats
+    """By how much the isochrones are too bright."""
+    dust: Floats
+    metals: Floats
+    """Places among the templates' reddenings and metal contents, from 0."""
+
+    @property
+    def ellipticity(self) -> Floats:
+        return np.asarray(np.hypot(self.e_cos, self.e_sin))
+
+    @property
+    def angle(self) -> Floats:
+        return np.asarray(np.degrees(np.arctan2(self.e_sin, self.e_cos)) / 2)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The density of one mode, round a quick fit."""
+
+    fit: Fit
+    beliefs: Beliefs
+    stars: Ints
+    """Those of the field that may be members."""
+    values: Floats
+    """(10, stars): position, motion, precision, peak of u(μ) × odds, and the cut's gradient."""
+    ratio: Singles
+    """(reddenings, metals, moduli, stars); one template if the population is not free."""
+    unobserved: Floats
+    """(3, cells): x, y and area of what lies in gaps or beyond the disc."""
+    bounds: Floats
+    """(2, parameters)."""
+    isochrone: traits.Isochrone
+    """That of the quick fit. It stands in for a population that is not free."""
+
+    @classmethod
+    def around(cls, fit: Fit, errors: Uncertainties, beliefs: Beliefs) -> Self:
+        background, clump, field = fit.fitted, fit.clump, fit.fitted.field
+        least = min(c.MIN_REACH, np.sqrt(c.REACH_STARS / (np.pi * background.density.mean())))
+        major = max(clump.major.item(), np.exp(beliefs.log_major[0]) * beliefs.has_size)
+        reach = min(max(t.DISC_RADII * major, least), 4 * HALF_WIDTH_DEG)
+        near = in_disc(field.stars, clump.position.ravel(), reach)
+        scale, variance = clump.error_scale, clump.motion_variance
+        covariance = widened(field.stars.covariance[:, near], scale, variance)
+        sigmas, *limits = t.WINDOW
+        window = np.clip(sigmas * np.sqrt(diagonal(errors.motion_covariance).max()), *limits)
+        offset = field.stars.motion[:, near] - clump.motion
+        beyond = np.maximum(np.abs(offset) - window / 2, 0) ** 2 / diagonal(covariance)
+        kept = np.flatnonzero(beyond.sum(axis=0) < t.CULLED_CHI2)
+        near, offset = near[kept], offset[:, kept]
+        motion = np.broadcast_to(clump.motion, offset.shape)
+        kernel = MotionKernel(covariance[:, kept], motion, field.max_pm, background.odds[near])
+        own = background.templates.of(near, clump.template.item())
+        # The uniform part stays as it was fitted, and counts as background.
+        peak = kernel.peak / (1 + clump.uniform * kernel.at(offset)[0] * own)
+        measured = field.stars.position[:, near], field.stars.motion[:, near], kernel.precision
+        values = np.ascontiguousarray(np.vstack([*measured, peak, kernel.cut_gradient]))
+
+        chances = traits.template_posterior_of(fit.background, clump)
+        ratio = own.astype(np.float32).reshape(1, 1, 1, -1)
+        if len(background.templates.prior) > 1 and np.exp(chances[OLD]).sum() > 1 / 2:
+            ratio = background.templates.ratio[background.templates.cells[near], OLD].T
+            ratio = np.ascontiguousarray(ratio).reshape(-1, len(c.METALS), len(c.MODULI), len(near))
+        largest, [[x], [y]], [[u], [v]] = t.MAX_SIZE_IN_DISC * reach, clump.position, clump.motion
+        fastest, most, [given, _] = c.BEYOND_CUT * field.max_pm, c.MAX_ELLIPTICITY, beliefs.modulus
+        smallest = min(np.log(c.MIN_RADIUS / 2), beliefs.log_major[0] - 1)
+        bounds = [
+            *((at - reach / 2, at + reach / 2) for at in (x, y)),
+            *((smallest, np.log(largest)), (-most, most), (-most, most)),
+            (np.log(t.MIN_STARS), np.inf),
+            *((max(at - window, -fastest), min(at + window, fastest)) for at in (u, v)),
+            (0, 1),
+            (np.fmin(c.MODULI[0], given - 1), np.fmax(c.MODULI[-1], given + 1)),
+            *((-np.inf, np.inf), (0, len(c.REDDENINGS) - 1), (0, len(c.METALS) - 1)),
+        ]
+        unobserved = _unobserved(field.grid, clump.position, clump.radius.item(), reach)
+        isochrone = traits.isochrone(fit.background, chances, fit.probability)
+        return cls(fit, beliefs, near, values, ratio, unobserved, np.transpose(bounds), isochrone)
+
+    @cached_property
+    def is_free(self) -> bool:
+        """Whether the population is."""
+        return len(self.ratio) > 1
+
+    def dimming(self, at: Point) -> Floats:
+        """The extinction in G."""
+        dimmings = self.fit.fitted.field.diagram.dimmings
+        if self.is_free or np.isnan(self.isochrone.dimming):
+            return np.asarray(np.interp(at.dust, np.arange(len(dimmings)), dimmings))
+        return np.full(len(at.dust), self.isochrone.dimming)
+
+    def log_density(self, walkers: Floats) -> Floats:
+        """ln P, up to a constant, of (walkers, parameters)."""
+        low, high = self.bounds
+        inside = ((walkers > low) & (walkers < high)).all(axis=1)
+        inside &= Point(*walkers.T).ellipticity < c.MAX_ELLIPTICITY
+        result = np.full(len(walkers), -np.inf)
+        at = Point(*walkers[inside].T)
+        result[inside] = self.likelihood(at)[0] + self._log_prior(at)
+        return result
+
+    def likelihood(self, at: Point, *, keep: bool = False) -> tuple[Floats, Floats, Floats]:
+        """ln L and f of each walker, and if asked to `keep` them, the (walkers, stars) odds."""
+        apparent = at.modulus + self.dimming(at) - at.shift
+        place = (apparent - c.MODULI[0]) / (c.MODULI[1] - c.MODULI[0])
+        walkers = np.array([*at[:9], at.dust, at.metals, place])
+        odds = np.empty((len(at.x) if keep else 1, len(self.stars)))
+        stars = self.values, self.ratio, self.unobserved, self.fit.clump.motion.ravel()
+        numbers = c.FREEDOM, t.EXPONENTIAL_SCALE, c.MIN_FRACTION
+        return *evaluate(walkers, *stars, *numbers, odds), odds
+
+    def _log_prior(self, at: Point) -> Floats:
+        """Flat in ln λ, the metals and the profile. 1/ellipticity is the Jacobian of the shape."""
+        ellipticity, beliefs = at.ellipticity, self.beliefs
+        total = beliefs.log_prior(np.array(at[:2]), at.log_major, ellipticity, at.angle)
+        total += beliefs.log_distance_prior(at.modulus) - (at.shift / t.ISOCHRONE_ERROR) ** 2 / 2
+        dust = np.interp(at.dust, np.arange(len(c.REDDENINGS)), c.REDDENING_PRIOR)
+        moving = priors.motion_prior(self.fit.fitted.field, np.array([at.u, at.v]), 0, at.modulus)
+        total += np.log(dust * moving / ellipticity)
+        if not self.is_free and not np.isnan(self.isochrone.modulus):
+            spread = np.hypot(self.isochrone.modulus_error, t.GRID_ERROR)
+            total -= ((at.modulus - at.shift - self.isochrone.modulus) / spread) ** 2 / 2
+        return total
+
+
+def _unobserved(grid: SkyGrid, centre: Floats, radius: float, reach: float) -> Floats:
+    """Polar cells round the quick fit. They stay put, so that f is smooth in the parameters."""
+    step, inner = np.log(t.RING_RATIO), np.ceil(np.log(10 * reach / radius) / np.log(t.RING_RATIO))
+    rings = np.arange(-inner, np.ceil(np.log(t.OUTERMOST) / step))
+    within = (np.arange(t.SUBSAMPLES) + 0.5) / t.SUBSAMPLES
+    r = (reach * np.exp(step * (rings[:, None] + within)))[:, None, :, None]
+    turn = (2 * np.pi / t.SECTORS * (np.arange(t.SECTORS)[:, None] + within))[:, None, :]
+    x, y = centre[0] + r * np.cos(turn), centre[1] + r * np.sin(turn)
+    lost = 1 - (r < reach) * grid.covers(x, y)
+    share = lost.mean(axis=(2, 3))
+    # Each cell's point is the geometric middle of what it loses.
+    middle = np.exp((lost * np.log(r)).mean(axis=(2, 3)) / np.maximum(share, 1e-9))
+    turn = (lost * turn).mean(axis=(2, 3)) / np.maximum(share, 1e-9)
+    area = share * middle**2 * step * 2 * np.pi / t.SECTORS
+    cells = [centre[0] + middle * np.cos(turn), centre[1] + middle * np.sin(turn), area]
+    return np.ascontiguousarray(np.array(cells)[:, share > 0])

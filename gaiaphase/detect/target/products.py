@@ -1,0 +1,152 @@
+"""The kernels of `evidence`. Most stars are unlike most trials, so R is kept sparse."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiaphase.arrays import Floats, Ints
+from gaiaphase.compiled import kernel
+
+_FOLD = 1e150
+
+
+class SparseRows(NamedTuple):
+    """A matrix by rows: row i has the entries from `starts[i]` to `starts[i + 1]`."""
+
+    starts: Ints
+    columns: Ints
+    values: Floats
+
+
+@kernel
+def sparse_ratios(
+    motion: Floats,
+    covariance: Floats,
+    factor: Floats,
+    tried: Floats,
+    bands: Ints,
+    blur: Floats,
+    freedom: int,
+    least: float,
+) -> SparseRows:
+    """R above `least`: Student's t of `signal.MotionKernel`, times a (stars, bands) `factor`."""
+    stars, power = motion.shape[1], freedom / 2 + 1
+    starts, square = np.zeros(stars + 1, dtype=np.int64), np.empty(tried.shape[1])
+    columns, values, size = np.empty(64 * stars, dtype=np.int64), np.empty(64 * stars), 0
+    for i in range(stars):
+        if size + len(square) > len(values):
+            more = len(values) + len(square)
+            columns = np.concatenate((columns, np.empty(more, dtype=np.int64)))
+            values = np.concatenate((values, np.empty(more)))
+        for band in range(len(blur)):
+            uu, uv, vv = covariance[0, i] + blur[band], covariance[1, i], covariance[2, i]
+            vv += blur[band]
+            determinant = uu * vv - uv * uv
+            peak = factor[i, band] / (2 * np.pi * np.sqrt(determinant))
+            if not peak > least:
+                continue
+            most, scale = (peak / least) ** (1 / power), 1 / (determinant * freedom)
+            for trial in range(bands[band], bands[band + 1]):
+                u, v = motion[0, i] - tried[0, trial], motion[1, i] - tried[1, trial]
+                square[trial] = 1 + (vv * u * u - 2 * uv * u * v + uu * v * v) * scale
+            for trial in range(bands[band], bands[band + 1]):
+                if square[trial] < most:
+                    columns[size], values[size] = trial, peak / square[trial] ** (freedom // 2 + 1)
+                    size += 1
+        starts[i + 1] = size
+    return SparseRows(starts, columns[:size], values[:size])
+
+
+@kernel
+def _multiply(
+    rows: SparseRows,
+    stars: Ints,
+    places: Floats,
+    shapes: Floats,
+    limits: tuple[float, float],
+    products: Floats,
+    logs: Floats,
+) -> Floats:
+    """Πᵢ (1 + wᵢₕ Rᵢₜ) for stars at (3, N) places: x, y and 1/Σ. It is `products` × exp(`logs`).
+
+    A trial is folded into `logs` before it can overflow. The result is 1 for a trial that no star
+    touched, which has no `products`; negative for one that was folded; and else a bound.
+    """
+    (reach, least), count = limits, shapes.shape[1]
+    bound, w = np.ones(len(products)), np.empty(count)
+    for number in range(len(stars)):
+        for h in range(count):
+            x, y = places[0, number] - shapes[0, h], places[1, number] - shapes[1, h]
+            square = x * (shapes[2, h] * x + 2 * shapes[3, h] * y) + shapes[4, h] * y * y
+            w[h] = (square < reach) * shapes[5, h] * places[2, number] / (1 + square) ** 2
+        highest = 0.0
+        for h in range(count):
+            highest = max(highest, w[h])
+        if highest == 0:
+            continue
+        for entry in range(rows.starts[stars[number]], rows.starts[stars[number] + 1]):
+            ratio, trial = rows.values[entry], rows.columns[entry]
+            if ratio * highest < least:
+                continue
+            if bound[trial] == 1:
+                for h in range(count):
+                    products[trial, h] = 1 + ratio * w[h]
+            else:
+                for h in range(count):
+                    products[trial, h] *= 1 + ratio * w[h]
+            bound[trial] *= 1 + ratio * highest
+            if abs(bound[trial]) > _FOLD:
+                for h in range(count):
+                    before = logs[trial, h] if bound[trial] < 0 else 0.0
+                    logs[trial, h] = before + np.log(products[trial, h])
+                    products[trial, h] = 1
+                bound[trial] = -1
+    return bound
+
+
+@kernel
+def log_products(
+    rows: SparseRows, places: Floats, shapes: Floats, limits: tuple[float, float], trials: int
+) -> Floats:
+    """(T, H): Σᵢ ln(1 + wᵢₕ Rᵢₜ), for the first rows' stars at the places given."""
+    products, logs = np.ones((trials, shapes.shape[1])), np.zeros((trials, shapes.shape[1]))
+    _multiply(rows, np.arange(places.shape[1]), places, shapes, limits, products, logs)
+    return np.log(products) + logs
+
+
+@kernel
+def log_factors(
+    rows: SparseRows,
+    stars: Ints,
+    places: Floats,
+    ends: Ints,
+    shapes: Floats,
+    limits: tuple[float, float],
+    prior: Floats,
+    expected: Floats,
+) -> Floats:
+    """ln B for each of some sets of stars and places. `expected` is λ f of each shape."""
+    count, result = shapes.shape[1], np.empty(len(ends) - 1)
+    products, logs = np.ones((len(prior), count)), np.zeros((len(prior), count))
+    fewest = expected.min()
+    weight = np.exp(fewest - expected)
+    for number in range(len(result)):
+        first, last = ends[number], ends[number + 1]
+        own = np.ascontiguousarray(places[:, first:last])
+        bound = _multiply(rows, stars[first:last], own, shapes, limits, products, logs)
+        total, untouched, folded = 1e-300, 0.0, -np.inf
+        for trial in range(len(prior)):
+            if bound[trial] == 1:
+                untouched += prior[trial]
+            elif bound[trial] > 0:
+                row = 0.0
+                for h in range(count):
+                    row += products[trial, h] * weight[h]
+                total += prior[trial] * row
+            else:
+                for h in range(count):
+                    term = np.log(prior[trial] * products[trial, h]) + logs[trial, h]
+                    folded = np.logaddexp(folded, term - expected[h])
+        plain = np.log(total + untouched * weight.sum()) - fewest
+        result[number] = np.logaddexp(plain, folded) - np.log(count)
+    return result

@@ -1,0 +1,114 @@
+"""The field round a target, as the search sees it: which objects are there, and which is it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gaiaphase.arrays import Floats
+from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import Background, PreparedField
+from gaiaphase.detect.likelihood.fit import improve
+from gaiaphase.detect.likelihood.objects import Found, find_contents
+from gaiaphase.detect.likelihood.p_field import Conditions, p_field, p_filling
+from gaiaphase.detect.likelihood.refit import Fit, refit
+from gaiaphase.detect.likelihood.signal import Clumps
+from gaiaphase.detect.likelihood.terms import membership
+from gaiaphase.detect.target import tuning as t
+from gaiaphase.detect.target.beliefs import Beliefs
+from gaiaphase.detect.target.evidence import Evidence
+from gaiaphase.detect.target.outcome import Expected
+from gaiaphase.limits import SMALL_TABLE
+from gaiaphase.wavelet.backend import CPU
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A target's priors and background."""
+
+    field: Field
+    beliefs: Beliefs
+    rough: bool
+    matches: list[Found]
+    """The sure objects of the search that may be the target, the strongest first."""
+    background: Background
+    """It holds all other sure objects and streams. A chance clump stays among the field's stars,
+    and so does a faint target: were it taken out, its stars would seem rarer than a blank's."""
+
+    @classmethod
+    def of(cls, field: Field, expected: Expected) -> Self:
+        prepared, beliefs = PreparedField(field), Beliefs.of(expected, field.zoom)
+        contents = find_contents(prepared, CPU)
+        sure = [each for each in contents.objects if each.ts > t.SURE_TS]
+        matches = [each for each in sure if _is_target(each.clump, beliefs, expected.rough)]
+        own, freed = np.zeros((2, len(prepared.stars)))
+        for each in contents.objects:
+            if matches and each is matches[0]:
+                own[each.stars] = each.probability
+            elif each.ts <= t.SURE_TS:
+                freed[each.stars] += each.probability
+        # What the objects claim of a star adds up to 1 − unclaimed.
+        unclaimed = np.ones(len(own))
+        if not any(each.fills_table for each in contents.objects):
+            unclaimed = np.clip(contents.unclaimed / np.maximum(1 - own - freed, 1e-300), 0, 1)
+            unclaimed[own + freed > 1 - 1e-9] = 1
+        weights = unclaimed * (1 - own)
+        fills_field = own.sum() > max(unclaimed.sum() / 2, c.RICH)
+        flat = prepared.grid.flat_density(weights) if fills_field else None
+        background = Background.fit(prepared, weights, unclaimed, density=flat)
+        return cls(field, beliefs, expected.rough, matches, background)
+
+    @property
+    def has_background(self) -> bool:
+        """Whether the input reaches far enough beyond the target to tell it from its field."""
+        area, (log_major, _) = self.background.field.grid.area(), self.beliefs.log_major
+        large = t.BACKGROUND_AREA * np.pi * np.exp(2 * log_major)
+        return bool(area > (large if self.beliefs.has_size else SMALL_TABLE / self.field.zoom**2))
+
+    def fit(self, evidence: Evidence, terms: Floats) -> Fit:
+        """The search's fit of the target, from its match or else from the highest terms of B.
+
+        A faint one that wanders off, or that would be far too large, stays where it started.
+        """
+        background = self.background
+        if self.matches:
+            start = self.matches[0].clump.without_template()
+            return refit(background, improve(background, start, 0), least_ts=np.inf)
+        trial = int(logsumexp(terms, axis=1).argmax())
+        start = evidence.shapes[[int(terms[trial].argmax())]]
+        start = replace(start, motion=evidence.trials.motion[:, [trial]])
+        fitted = background.normalised(start.motion, 0)
+        moved = improve(fitted, start, c.REFIT_STEPS, uniform=False)
+        if moved.ts > t.REFIT_TS and _is_target(moved, self.beliefs, self.rough):
+            fit = refit(background, moved, least_ts=np.inf)
+            if _is_target(fit.clump, self.beliefs, self.rough):
+                return fit
+        if not _is_target(moved, self.beliefs, self.rough):
+            moved = improve(fitted, start, 0, uniform=False)
+        return Fit(moved, fitted, background, membership(fitted, moved), is_gradient=False)
+
+    def chance(self, found: Found) -> float:
+        """That of as good an object anywhere in a blank field, which bounds that at one place."""
+        if found.fills_table:
+            return p_filling(found.ts)
+        conditions = Conditions.of(self.background.field)
+        return p_field(found.ts, conditions, self.field.settings.likelihood.calibration)
+
+    def bounded(self, chance: float) -> float:
+        """p_target, from that of the blanks. An object that fills its table leaves them no stars."""
+        if not self.matches:
+            return chance
+        anywhere = self.chance(self.matches[0])
+        return anywhere if self.matches[0].fills_table else min(chance, anywhere)
+
+
+def _is_target(clump: Clumps, beliefs: Beliefs, rough: bool) -> bool:
+    """Whether a clump is at the target's place, and of about its size if that is given."""
+    (radii, *floors), (log_major, spread) = t.SAME_PLACE, beliefs.log_major
+    size = np.exp([log_major]) if beliefs.has_size else clump.major
+    near = max(radii * clump.major.item(), floors[rough] * beliefs.arcmin)
+    near = max(near, t.TENSION * beliefs.centre_spread(size).max())
+    alike = abs(np.log(clump.major / size)) < max(np.log(t.SAME_SIZE), t.TENSION * spread)
+    return bool(np.hypot(*clump.position) < near and alike)

@@ -1,0 +1,91 @@
+"""From the samples of a posterior to the figures of a measurement, and its members."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gaiaphase.arrays import Floats
+from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood import traits
+from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cuts
+from gaiaphase.detect.target.posterior import Point, Posterior
+from gaiaphase.detect.target.sampling import Chain
+from gaiaphase.sky.frames import axis_turn, turned, turned_angle
+from gaiaphase.sky.projection import deproject
+from gaiaphase.stellar.population import kiloparsecs
+
+_ODDS_AT_ONCE = 2_000_000
+
+
+class Summary(NamedTuple):
+    """See `Measurement`. `probability` is of each star of the prepared field."""
+
+    figures: dict[str, float]
+    samples: dict[str, Floats]
+    probability: Floats
+
+
+def summarise(
+    field: Field, posterior: Posterior, chain: Chain, rng: np.random.Generator
+) -> Summary:
+    """Each figure is a median, and its error is half of the range from 16% to 84%.
+
+    The errors that all stars share, of the motion and of the luminosity function, are drawn here.
+    """
+    at, background, fitted = chain.points, posterior.fit.background, posterior.isochrone
+    probability, members = _members(posterior, at, rng)
+    ra, dec = deproject(*np.radians(np.array(at[:2]) * field.zoom), field.ra, field.dec)
+    back = -axis_turn(ra, dec, field.ra, field.dec)
+    shared = rng.normal(0, background.field.survey.pm_systematic, (2, len(ra)))
+    pmra, pmdec = turned(np.array([at.u, at.v]), back) + shared
+    samples = {"ra": field.ra + (ra - field.ra + 180) % 360 - 180, "dec": dec}
+    samples |= {"pmra": pmra, "pmdec": pmdec, "r_half": 60 * field.zoom * np.exp(at.log_major)}
+    samples["ellipticity"] = at.ellipticity
+    samples["position_angle"] = traits.about_their_mean(turned_angle(at.angle, back))
+    drawn = {"log_major": at.log_major, "ellipticity": at.ellipticity, "modulus": at.modulus}
+    figures = {"n_effective": chain.n_effective, "r_hat": chain.r_hat}
+    figures |= {"flag_unconverged": not chain.converged}
+    figures["flag_tension"] = posterior.beliefs.tension(drawn)
+
+    if posterior.is_free and not np.isnan(fitted.modulus):
+        diagram, removed = background.field.diagram, background.field.stars.dereddened
+        dust = np.interp(at.dust, np.arange(len(diagram.reddenings)), diagram.reddenings).mean()
+        metals = np.interp(at.metals.mean(), np.arange(len(c.METALS)), c.METALS)
+        reddening = dust + probability @ removed / probability.sum()
+        fitted = fitted._replace(reddening=float(reddening), metals=float(metals))
+    if not np.isnan(fitted.modulus) or not np.isnan(posterior.beliefs.modulus[0]):
+        figures |= {name: fitted.figures[name] for name in ("reddening", "metallicity")}
+        samples["distance"] = kiloparsecs(at.modulus)
+        stars = before_cuts(background, probability, np.array([[at.u.mean()], [at.v.mean()]]))
+        apparent = at.modulus + posterior.dimming(at) - at.shift
+        metals = np.nan_to_num(fitted.metals, nan=np.mean(c.METALS))
+        m_v = absolute_magnitude(background, stars * np.exp(at.log_richness), apparent, metals)
+        samples["m_v"] = m_v - at.shift + rng.normal(0, c.M_V_FLOOR, len(m_v))
+    samples["n_members"] = members
+
+    for name, values in samples.items():
+        low, figures[name], high = np.quantile(values, [0.1587, 0.5, 0.8413]).tolist()
+        figures[f"{name}_error"] = (high - low) / 2
+    figures["n_members"], figures["n_members_error"] = float(members.mean()), float(members.std())
+    figures["ra_error"] *= np.cos(np.radians(figures["dec"]))
+    figures["ra"], figures["position_angle"] = figures["ra"] % 360, figures["position_angle"] % 180
+    return Summary(figures, samples, probability)
+
+
+def _members(posterior: Posterior, at: Point, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Each star's mean probability, and for each sample the members of the whole profile.
+
+    Those are a draw of the observed ones, each by its probability, and of the λ (1 − f) others.
+    """
+    points, counts = np.array(at), []
+    total = np.zeros(len(posterior.fit.probability))
+    for part in np.array_split(
+        points, points.shape[1] * len(posterior.stars) // _ODDS_AT_ONCE + 1, axis=1
+    ):
+        _, fraction, odds = posterior.likelihood(own := Point(*part), keep=True)
+        p = odds / (1 + odds)
+        total[posterior.stars] += p.sum(axis=0)
+        unseen = rng.poisson(np.exp(own.log_richness) * (1 - fraction))
+        counts.append(np.count_nonzero(rng.random(p.shape) < p, axis=1) + unseen)
+    return total / points.shape[1], np.concatenate(counts, dtype=np.float64)
