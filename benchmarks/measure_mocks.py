@@ -14,7 +14,7 @@ from benchmarks.likelihood_fields import (
     real_case,
     unlike,
 )
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Bools, Ints
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.target.assessment import assess
 from gaiaphase.detect.target.outcome import Expected, Measurement
@@ -47,7 +47,7 @@ class Mock(NamedTuple):
     def cut_out(self, ra: float, dec: float, scale: int) -> Field:
         return Field.cut_out(self.case.columns, ra, dec, SETTINGS, scale=scale)
 
-    def is_member(self, rows: np.ndarray) -> np.ndarray:
+    def is_member(self, rows: Ints) -> Bools:
         return np.asarray(rows >= len(self.case.columns["ra"]) - self.case.members)
 
 
@@ -76,8 +76,10 @@ def draw_target(seed: int, stars: tuple[float, float] = (8, 80), *, exactly: int
     own = {k: each[: exactly or None] for k, each in unlike(as_columns(drawn), seen, rng).items()}
     columns = {name: np.concatenate([values, own[name]]) for name, values in case.columns.items()}
 
-    def near(error: float) -> Floats:
-        return np.array(deproject(*rng.normal(0, np.radians(error), 2), truth.ra, truth.dec))
+    def near(error: float) -> tuple[float, float]:
+        x, y = rng.normal(0, np.radians(error), 2)
+        ra, dec = deproject(x, y, truth.ra, truth.dec)
+        return float(ra), float(dec)
 
     size, error = 60 * truth.angular_size, truth.angular_size / 10
     r_half, away = size * np.exp(rng.normal(0, 0.15)), distance * np.exp(rng.normal(0, 0.08))

@@ -29,7 +29,7 @@ class Searched:
     ) -> None:
         self.field, self.prepared, rules = field, PreparedField(field), field.settings.likelihood
         lap("prepare")
-        found, self.bands = find_contents(self.prepared, backend, lap, starts)
+        found, self.bands, _ = find_contents(self.prepared, backend, lap, starts)
         conditions = Conditions.of(self.prepared)
         if field.zoom > 1:
             # p_field is for a share of the sky, and a wide field that is partly covered has fewer.

@@ -100,9 +100,11 @@ def elongation(background: Background, clump: Clumps, p: Floats) -> dict[str, fl
     weight = 2 * p[own] / (plummer_term(clump.shape, offset) * clump.radius**2)
     shear, mean = clump.shear.ravel(), np.sqrt(1 + np.square(clump.shear).sum())
     score = np.array([x * x - y * y, 2 * x * y]) @ weight - (x * x + y * y) @ weight * shear / mean
-    information = c.SHEAR_INFORMATION * (p[own] @ p[own]) / mean**2 + 1e-3
+    certain = float(p[own] @ p[own])
+    information = c.SHEAR_INFORMATION * certain / mean**2 + 1e-3
     # The stars that a rich clump has beyond an edge are in its fit, and not in this score.
-    best = shear + score / information * min(2 * c.ROUND_BELOW / (p[own] @ p[own] + 1e-9), 1) ** 2
+    trust = min(2 * c.ROUND_BELOW / (certain + 1e-9), 1) ** 2
+    best = shear + trust * score / information
     grid = np.reshape(np.meshgrid(*[np.linspace(-3, 3, 24)] * 2), (2, -1))
     spread = min(information**-0.5, c.MAX_SHEAR / 2)
     plus, cross = tried = np.clip(best, -c.MAX_SHEAR, c.MAX_SHEAR)[:, None] + spread * grid

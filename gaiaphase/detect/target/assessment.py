@@ -63,9 +63,9 @@ def _assess(
 ) -> Measurement:
     scene = Scene.of(field, expected)
     evidence = Evidence.of(scene.background, scene.beliefs)
-    if not scene.matches and np.median(evidence.fraction) < t.MIN_COVERED:
-        if evidence.inside < 1 or not scene.background.field.grid.covers(*np.zeros((2, 1))):
-            return Measurement(outcome.NOT_COVERED)
+    is_covered = np.median(evidence.fraction) >= t.MIN_COVERED
+    if not (is_covered or scene.matches or scene.background.field.grid.covers(*np.zeros((2, 1)))):
+        return Measurement(outcome.NOT_COVERED)
     terms = evidence.log_terms()
     log_bayes, fit = float(logsumexp(terms)), scene.fit(evidence, terms)
     ts = scene.matches[0].ts if scene.matches else fit.clump.ts.item()
@@ -79,7 +79,7 @@ def _assess(
     chance = scene.bounded(chance_of(log_bayes, blanks))
     figures = {"p_target": chance, "ts": ts, "log_bayes": log_bayes, "scale": float(field.scale)}
     if not chance < level:
-        if not scene.has_background or np.median(evidence.fraction) < t.MIN_COVERED:
+        if not (scene.has_background and is_covered):
             return Measurement(outcome.NO_BACKGROUND, {"scale": float(field.scale)}, field)
         return Measurement(outcome.NOT_DETECTED, figures | _limits(evidence, expected), field)
     if np.abs(fit.clump.motion).max() > field.settings.cuts.max_pm:

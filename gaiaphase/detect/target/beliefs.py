@@ -63,7 +63,7 @@ class Beliefs:
     def log_prior(
         self, centre: Floats, log_major: Floats, ellipticity: Floats, angle: Floats
     ) -> Floats:
-        """Of a profile, up to a constant. The centre's is Student's t, and the others are normal."""
+        """Of a profile, up to a constant. The centre's is Student's t; the others are normal."""
         spread, freedom = self.centre_spread(np.exp(log_major)), self.centre_freedom
         total = -(freedom / 2 + 1) * np.log1p(np.square(centre / spread).sum(axis=0) / freedom)
         total += _log_normal(log_major, self.log_major) - np.log(spread[0] * spread[1])
@@ -104,7 +104,7 @@ class Beliefs:
         return Clumps.elliptical(centre, major, ellipticity, angle), rich
 
     def tension(self, samples: dict[str, Floats]) -> bool:
-        """Whether samples of `log_major`, `ellipticity` or `modulus` lie far from what was given."""
+        """Whether samples of `log_major`, `ellipticity` or `modulus` lie far from their priors."""
         given = {"ellipticity": self.ellipticity, "modulus": self.modulus}
         given |= {"log_major": self.log_major} if self.has_size else {}
         return any(

@@ -2,8 +2,8 @@
 
     B = Σₕ Σₜ P(h) P(t) exp(−λₕ fₕ) Πᵢ (1 + wᵢₕ Rᵢₜ)
 
-h runs over *shapes*: profiles, each with a richness λ. t runs over *trials*: pairs of a distance and
-a motion. The odds λu/b of the search are split into w, the profile over the field's density at the
+h runs over *shapes*: profiles, each with a richness λ. t runs over *trials*: each a distance and a
+motion. The odds λu/b of the search are split into w, the profile over the field's density at the
 star's place, and R, the ratio in all else. So stars and places can be paired anew: see `blanks`.
 """
 
@@ -112,13 +112,13 @@ class Evidence:
         density = field.grid.at_stars(background.density)[pool]
         fewest, most = t.RICHNESSES
         crowd = np.sqrt(np.pi * shapes.radius**2 * np.median(density[: max(inside, 1)]))
-        most = np.maximum(most, t.CROWD_RICHNESS * crowd)
-        shapes = replace(shapes, richness=fewest * (most / fewest) ** quantile)
+        factor = np.maximum(most, t.CROWD_RICHNESS * crowd) / fewest
+        shapes = replace(shapes, richness=fewest * factor**quantile)
 
         templates, stars = background.templates, field.stars
         cells, own = np.unique(templates.cells[pool], return_inverse=True)
-        ratio = (templates.ratio[cells] @ trials.mix.astype(np.float32))[own]
-        ratio = ratio * (background.odds[pool] * density)[:, None]
+        mixed = templates.ratio[cells] @ trials.mix.astype(np.float32)
+        ratio = (background.odds[pool] * density)[:, None] * mixed[own]
         measured = stars.motion[:, pool], stars.covariance[:, pool], ratio
         tried = trials.motion, trials.starts, trials.blur
         rows = sparse_ratios(*measured, *tried, c.FREEDOM, t.MIN_RATIO)
@@ -145,12 +145,13 @@ class Evidence:
             For each star of the field, the chance that it belongs to nothing else.
         """
         field, own = self.background.field, self.pool[: self.inside]
+        least = t.MIN_ODDS if richness is None else t.LIMIT_ODDS
         richness = self.shapes.richness if richness is None else richness
         weight = 1 / field.grid.at_stars(self.background.density)[own]
         places = np.vstack(
             [field.stars.position[:, own], weight * (1 if left is None else left[own])]
         )
-        limits, prior = (t.SHAPE_REACH**2, t.MIN_ODDS), self.trials.prior
+        limits, prior = (t.SHAPE_REACH**2, least), self.trials.prior
         logs = log_products(self.rows, places, self.profiles(richness), limits, len(prior))
         return np.asarray(logs + np.log(prior / t.SHAPES)[:, None] - richness * self.fraction)
 

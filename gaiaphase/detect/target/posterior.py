@@ -87,8 +87,10 @@ class Posterior:
         near = in_disc(field.stars, clump.position.ravel(), reach)
         scale, variance = clump.error_scale, clump.motion_variance
         covariance = widened(field.stars.covariance[:, near], scale, variance)
-        sigmas, *limits = t.WINDOW
-        window = np.clip(sigmas * np.sqrt(diagonal(errors.motion_covariance).max()), *limits)
+        sigmas, narrowest, widest = t.WINDOW
+        window = np.clip(
+            sigmas * np.sqrt(diagonal(errors.motion_covariance).max()), narrowest, widest
+        )
         offset = field.stars.motion[:, near] - clump.motion
         beyond = np.maximum(np.abs(offset) - window / 2, 0) ** 2 / diagonal(covariance)
         kept = np.flatnonzero(beyond.sum(axis=0) < t.CULLED_CHI2)

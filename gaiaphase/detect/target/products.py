@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaiaphase.arrays import Floats, Ints
+from gaiaphase.arrays import Floats, Ints, Singles
 from gaiaphase.compiled import kernel
 
-_FOLD = 1e150
+_FOLD, _MOST_ODDS = 1e24, 1e12
+"""Their product is within single precision."""
 
 
 class SparseRows(NamedTuple):
@@ -64,7 +65,7 @@ def _multiply(
     places: Floats,
     shapes: Floats,
     limits: tuple[float, float],
-    products: Floats,
+    products: Singles,
     logs: Floats,
 ) -> Floats:
     """Πᵢ (1 + wᵢₕ Rᵢₜ) for stars at (3, N) places: x, y and 1/Σ. It is `products` × exp(`logs`).
@@ -73,7 +74,7 @@ def _multiply(
     touched, which has no `products`; negative for one that was folded; and else a bound.
     """
     (reach, least), count = limits, shapes.shape[1]
-    bound, w = np.ones(len(products)), np.empty(count)
+    bound, w, one = np.ones(len(products)), np.empty(count, dtype=np.float32), np.float32(1)
     for number in range(len(stars)):
         for h in range(count):
             x, y = places[0, number] - shapes[0, h], places[1, number] - shapes[1, h]
@@ -88,13 +89,14 @@ def _multiply(
             ratio, trial = rows.values[entry], rows.columns[entry]
             if ratio * highest < least:
                 continue
+            own, factor = products[trial], np.float32(min(ratio, _MOST_ODDS / highest))
             if bound[trial] == 1:
                 for h in range(count):
-                    products[trial, h] = 1 + ratio * w[h]
+                    own[h] = one + factor * w[h]
             else:
                 for h in range(count):
-                    products[trial, h] *= 1 + ratio * w[h]
-            bound[trial] *= 1 + ratio * highest
+                    own[h] *= one + factor * w[h]
+            bound[trial] *= 1 + factor * highest
             if abs(bound[trial]) > _FOLD:
                 for h in range(count):
                     before = logs[trial, h] if bound[trial] < 0 else 0.0
@@ -109,7 +111,8 @@ def log_products(
     rows: SparseRows, places: Floats, shapes: Floats, limits: tuple[float, float], trials: int
 ) -> Floats:
     """(T, H): Σᵢ ln(1 + wᵢₕ Rᵢₜ), for the first rows' stars at the places given."""
-    products, logs = np.ones((trials, shapes.shape[1])), np.zeros((trials, shapes.shape[1]))
+    logs = np.zeros((trials, shapes.shape[1]))
+    products = np.ones(logs.shape, dtype=np.float32)
     _multiply(rows, np.arange(places.shape[1]), places, shapes, limits, products, logs)
     return np.log(products) + logs
 
@@ -127,7 +130,8 @@ def log_factors(
 ) -> Floats:
     """ln B for each of some sets of stars and places. `expected` is λ f of each shape."""
     count, result = shapes.shape[1], np.empty(len(ends) - 1)
-    products, logs = np.ones((len(prior), count)), np.zeros((len(prior), count))
+    logs = np.zeros((len(prior), count))
+    products = np.ones(logs.shape, dtype=np.float32)
     fewest = expected.min()
     weight = np.exp(fewest - expected)
     for number in range(len(result)):

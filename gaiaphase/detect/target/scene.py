@@ -97,7 +97,7 @@ class Scene:
         return p_field(found.ts, conditions, self.field.settings.likelihood.calibration)
 
     def bounded(self, chance: float) -> float:
-        """p_target, from that of the blanks. An object that fills its table leaves them no stars."""
+        """p_target, from that of the blanks. One that fills its table leaves them no stars."""
         if not self.matches:
             return chance
         anywhere = self.chance(self.matches[0])

@@ -35,7 +35,9 @@ def summarise(
     """
     at, background, fitted = chain.points, posterior.fit.background, posterior.isochrone
     probability, members = _members(posterior, at, rng)
-    ra, dec = deproject(*np.radians(np.array(at[:2]) * field.zoom), field.ra, field.dec)
+    ra, dec = deproject(
+        np.radians(at.x * field.zoom), np.radians(at.y * field.zoom), field.ra, field.dec
+    )
     back = -axis_turn(ra, dec, field.ra, field.dec)
     shared = rng.normal(0, background.field.survey.pm_systematic, (2, len(ra)))
     pmra, pmdec = turned(np.array([at.u, at.v]), back) + shared
@@ -59,7 +61,7 @@ def summarise(
         samples["distance"] = kiloparsecs(at.modulus)
         stars = before_cuts(background, probability, np.array([[at.u.mean()], [at.v.mean()]]))
         apparent = at.modulus + posterior.dimming(at) - at.shift
-        metals = np.nan_to_num(fitted.metals, nan=np.mean(c.METALS))
+        metals = np.nan_to_num(fitted.metals, nan=float(np.mean(c.METALS)))
         m_v = absolute_magnitude(background, stars * np.exp(at.log_richness), apparent, metals)
         samples["m_v"] = m_v - at.shift + rng.normal(0, c.M_V_FLOOR, len(m_v))
     samples["n_members"] = members

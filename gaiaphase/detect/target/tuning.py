@@ -34,9 +34,11 @@ MOTIONS, FINEST_SPACING, FASTEST = 1400, 0.12, 430.0
 """Tuned: about how many motions are tried, their least spacing in mas/yr, and the top km/s."""
 ANY_MOTION = (0.03, 0.7)
 """Tuned: the chance of a motion anywhere inside the cut, and the spacing of those."""
-MIN_RATIO, MIN_ODDS = 0.1, 0.004
+MIN_RATIO, MIN_ODDS = 0.1, 0.02
 """Tuned: a star with a lower u/b without the profile, or lower odds, is left out of a trial."""
-LIMIT_LEVEL, LIMIT_STEPS, LIMIT_DISTANCE = 0.95, 16, 100.0
+LIMIT_ODDS = 1e-3
+"""Tuned: those odds for an upper limit, which the stars that are left out would make too low."""
+LIMIT_LEVEL, LIMIT_STEPS, LIMIT_DISTANCE = 0.95, 12, 100.0
 """Tuned: the probability of an upper limit, the richnesses tried for it, and its default kpc."""
 
 # blanks
@@ -54,7 +56,7 @@ much in ln B, and so far beyond them no more are drawn."""
 CULLED_CHI2, WINDOW = 45.0, (6.0, 0.15, 2.0)
 """Tuned: the χ² that rules a star out; a mode spans so many errors, within these mas/yr."""
 DISC_RADII, MAX_SIZE_IN_DISC = 9.0, 0.7
-"""Tuned: the half-light radii of the quick fit that are taken, and the largest size in that disc."""
+"""Tuned: the disc, in half-light radii of the quick fit, and the largest size as a share of it."""
 RING_RATIO, SECTORS, OUTERMOST, SUBSAMPLES = 1.3, 16, 10.0, 5
 """Tuned: the polar cells that sum what is not observed: out to so many discs, and their samples."""
 EXPONENTIAL_SCALE = 1.678
@@ -68,7 +70,7 @@ GRID_ERROR = 0.25 / 12**0.5
 
 # sampling
 
-WALKERS, BURN_IN, STEPS, MAX_STEPS, DRAWS = 48, 500, 1500, 6000, 4000
+WALKERS, BURN_IN, STEPS, MAX_STEPS, DRAWS = 64, 400, 900, 6000, 4000
 """Tuned: of the ensemble; steps dropped, added at a time, and at most; the samples kept."""
 STEP_LENGTH, THINNING, GROUPS = 0.3, 5, 4
 """Tuned: a move, over the gap between two walkers; steps to a stored one; chains in R̂."""
