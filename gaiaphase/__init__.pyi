@@ -15,6 +15,7 @@ from .lists.make import make_lists as make_lists
 from .lists.result import Lists as Lists
 from .measurement.measured import Measurements as Measurements
 from .measurement.measured import open_measurements as open_measurements
+from .measurement.measuring import measure as measure
 from .mocks.dwarf import Dwarf as Dwarf
 from .mocks.dwarf import draw_dwarf as draw_dwarf
 from .mocks.dwarf import expected_stars as expected_stars

@@ -2,7 +2,10 @@
 
 import json
 import os
+import shutil
+import tempfile
 import uuid
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -148,6 +151,14 @@ class Folder:
                 f"{self.path}: holds a different run: {'; '.join(changes[:5])}{more}. "
                 "Repeat the earlier command, or choose another folder"
             )
+
+
+class ScratchFolder:
+    """A temporary folder that goes when this object does."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="gaiaphase-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
 def remove_partials(folder: Path, below: str = "") -> None:

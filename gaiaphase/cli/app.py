@@ -12,6 +12,7 @@ from gaiaphase.cli.analyses import calibrate, false_alarms, forecast, sensitivit
 from gaiaphase.cli.console import err, out
 from gaiaphase.cli.getting import fetch, ingest, simulate
 from gaiaphase.cli.listing import report, select
+from gaiaphase.cli.measure_command import measure
 from gaiaphase.cli.searching import demo, reduce, search
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError, log
 from gaiaphase.version import __version__
@@ -27,7 +28,7 @@ def _typer() -> typer.Typer:
 
 
 app = _typer()
-for command in (demo, search, reduce, select, report, ingest, simulate, fetch):
+for command in (demo, search, measure, reduce, select, report, ingest, simulate, fetch):
     app.command()(command)
 for command in (false_alarms, sensitivity, calibrate, validate, forecast):
     app.command()(command)

@@ -13,8 +13,8 @@ Result = TypeVar("Result")
 FORMATS = {
     **dict.fromkeys(("pmra", "pmdec", "pmra_residual", "pmdec_residual"), "+.2f"),
     **dict.fromkeys(("ts", "sigma_w", "sigma_p", "m_v", "satellites", "found", "new"), ".1f"),
-    "r_half": ".1f",
-    **dict.fromkeys(("p_field", "n_false"), ".1e"),
+    **dict.fromkeys(("r_half", "n_members", "m_v_limit"), ".1f"),
+    **dict.fromkeys(("p_field", "p_target", "n_false"), ".1e"),
     **dict.fromkeys(("n", "n_error", "n_fit"), ".2f"),
     **dict.fromkeys(("n_stars", "n_mocks", "flagged", "removed"), ",d"),
 } | {"ra": ".3f", "dec": "+.3f", "distance": ".0f", "density": ",.0f", "chance": ".0%"}

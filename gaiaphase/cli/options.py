@@ -14,7 +14,7 @@ from gaiaphase.limits import MAX_N_FALSE, MAX_P_FIELD, MIN_SIGMA_P, SMALL_RUN_P_
 from gaiaphase.releases import RELEASES
 
 if TYPE_CHECKING:
-    from gaiaphase.settings import Settings
+    from gaiaphase.settings import Settings, SettingsLike
 
 Shared: TypeAlias = Any
 """The value of a shared option, which a command hands on to its Python function."""
@@ -34,6 +34,7 @@ RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder."
 Out = Annotated[Path, option("DIR", "The folder for the results.")]
 
 _PAPER = "The cut of the paper's method"
+_WIDTH = "Its error; by default a wide one."
 _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "ra": (float | None, None, ("DEG", "Right ascension (ICRS).")),
     "dec": (float | None, None, ("DEG", "Declination (ICRS).")),
@@ -68,6 +69,16 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "stream_pm": (float | None, None, ("MAS/YR", "Remove motions this near to the stream's; 1.5.")),
     "confirm_radius": (float | None, None, ("DEG", "Radius of the match with RUN2; 1.")),
     "confirm_pm": (float | None, None, ("MAS/YR", "Largest difference in motion from RUN2; any.")),
+    "r_half": (float | None, None, ("ARCMIN", "One target's half-light semi-major axis.")),
+    "r_half_error": (float | None, None, ("ARCMIN", _WIDTH)),
+    "ellipticity": (float | None, None, ("X", "One target's 1 - b/a.")),
+    "ellipticity_error": (float | None, None, ("X", _WIDTH)),
+    "position_angle": (float | None, None, ("DEG", "One target's angle, east of north.")),
+    "position_angle_error": (float | None, None, ("DEG", _WIDTH)),
+    "distance": (float | None, None, ("KPC", "One target's distance.")),
+    "distance_error": (float | None, None, ("KPC", _WIDTH)),
+    "ra_error": (float | None, None, ("DEG", "The error of one target's place, on the sky.")),
+    "dec_error": (float | None, None, ("DEG", "The same in declination.")),
 }
 """By the name of the Python argument: its type, its default, and the arguments of `option`."""
 
@@ -91,7 +102,7 @@ def takes(*names: str, **defaults: object) -> Callable[[Command], Command]:
         @wraps(function)
         def command(*arguments: object, **chosen: Any) -> None:
             given: dict[str, Any] = defaults | chosen
-            if "config" in given:
+            if "config" in defaults:
                 given["settings"] = load_settings(*(given.pop(name, None) for name in SETTINGS))
             if "ranges" in given:
                 given["ranges"] = dict(pairs("--range", given["ranges"], "LOW:HIGH", _span))
@@ -107,7 +118,9 @@ def takes(*names: str, **defaults: object) -> Callable[[Command], Command]:
     return decorate
 
 
-def load_settings(config: Path | None, changes: Texts = None, columns: Texts = None) -> "Settings":
+def load_settings(
+    config: "SettingsLike", changes: Texts = None, columns: Texts = None
+) -> "Settings":
     """The settings of `--config`, overridden by `--set` and `--column`."""
     from gaiaphase.settings import Settings
 

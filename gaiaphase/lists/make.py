@@ -103,7 +103,8 @@ def build_lists(
     if second is not None and second.path.samefile(run.path):
         raise InputError(f"{second.path}: a run cannot confirm itself; give another release's run")
     candidates, release = run.arrow("candidates"), run.release
-    stars = None if variables is None else rr_lyrae.read_variables(variables, run)
+    searched = run.release, run.settings.cuts
+    stars = None if variables is None else rr_lyrae.read_variables(variables, *searched)
     members = None if stream is None else sagittarius.read_members(stream)
     verdict = judge(candidates, rules, references, release=release, stream=members)
     counts, clean = _count(verdict, len(candidates))

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Ints
+from gaiaphase.arrays import Bools, Ints
 from gaiaphase.errors import InputError
 from gaiaphase.pipeline.run import Run
 from gaiaphase.releases import RELEASES, same_astrometry
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.projection import separation
 from gaiaphase.tables.ids import exact_ids
@@ -29,9 +30,18 @@ class Variables:
     """The area that the table covers, if it records one."""
     notes: list[str]
 
+    def among(self, stars: pa.Table) -> tuple[Bools, Bools]:
+        """Which stars are RR Lyrae, and which have a Gaia id and lie where the table reaches."""
+        ids = stars["source_id"].to_numpy()
+        inside = np.full(len(ids), not self.cones or self.cones[0].radius == 180)
+        for cone in self.cones if not inside.all() else ():
+            apart = separation(floats(stars, "ra"), floats(stars, "dec"), cone.ra, cone.dec)
+            inside |= apart <= cone.radius
+        return np.isin(ids, self.ids) & (ids >= 0), inside & (ids >= 0)
 
-def read_variables(source: TableSource, run: Run) -> Variables:
-    """Read a table of RR Lyrae, and refuse it unless its ids can be joined to the run's."""
+
+def read_variables(source: TableSource, release: str | None, cuts: Cuts) -> Variables:
+    """Read a table of RR Lyrae, and refuse it unless it fits a run of this release and cuts."""
     origin, parts, named = origin_of(source), [], None
     for part in iter_columns(source, ["source_id"]):
         values, _, name, _ = part["source_id"]
@@ -46,7 +56,7 @@ def read_variables(source: TableSource, run: Run) -> Variables:
     if not len(ids := np.concatenate(parts)):
         raise InputError(f"{origin}: has no rows with a source id")
     record = table_record(source)
-    theirs, ours = record.release or (named[0] if named else None), run.release
+    theirs, ours = record.release or (named[0] if named else None), release
     notes = []
     if not theirs or not ours:
         notes.append(
@@ -59,7 +69,6 @@ def read_variables(source: TableSource, run: Run) -> Variables:
             f"{origin}: has the ids of {theirs.upper()}, but the run has those of {ours.upper()}; "
             f"get the right table with gaiaphase fetch --rr-lyrae --release {ours}"
         )
-    cuts = run.settings.cuts
     if record.cuts and (
         record.cuts.max_pm < cuts.max_pm or record.cuts.parallax_sigma < cuts.parallax_sigma
     ):
@@ -75,13 +84,9 @@ def mark(run: Run, count: int, variables: Variables) -> tuple[dict[str, pa.Array
     """
     members = run.arrow("members")
     ids, holder = members["source_id"].to_numpy(), members["candidate_id"].to_numpy() - 1
-    variable = np.isin(ids, variables.ids) & (ids >= 0)
-    inside = np.full(len(ids), not variables.cones or variables.cones[0].radius == 180)
-    for cone in variables.cones if not inside.all() else ():
-        apart = separation(floats(members, "ra"), floats(members, "dec"), cone.ra, cone.dec)
-        inside |= apart <= cone.radius
+    variable, reached = variables.among(members)
     found = np.bincount(holder[variable], minlength=count)
-    unknown = (found == 0) & (np.bincount(holder[(ids < 0) | ~inside], minlength=count) > 0)
+    unknown = (found == 0) & (np.bincount(holder[~reached], minlength=count) > 0)
     notes = list(variables.notes)
     if unknown.any():
         notes.append(

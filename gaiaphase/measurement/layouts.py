@@ -1,17 +1,47 @@
 """The columns of a measure folder's tables, with their units."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from gaiaphase.detect.target.outcome import FIGURES, FLAGS, PARAMETERS
 from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.plan import WIDE_IDS
 from gaiaphase.tables.stars import make_schema, star_schema
 
 BAD_ROW = "bad_row"
 """The list of targets has a value there that cannot be used."""
 FAILED = schema.FAILED
 """The measurement ended with an error, and is tried again on resuming."""
+
+MAX_TARGETS = WIDE_IDS
+"""As many as the ids of the fields of one scale can tell apart."""
+
+
+class Allowed(NamedTuple):
+    """The values that a user may give, and their unit."""
+
+    low: float
+    high: float
+    unit: str
+
+
+GIVEN = {
+    "ra": Allowed(-360, 360, "deg"),
+    "dec": Allowed(-90, 90, "deg"),
+    "ra_error": Allowed(1e-7, 10, "deg"),
+    "dec_error": Allowed(1e-7, 10, "deg"),
+    "r_half": Allowed(0.01, 600, "arcmin"),
+    "r_half_error": Allowed(1e-4, 600, "arcmin"),
+    "ellipticity": Allowed(0, 0.99, ""),
+    "ellipticity_error": Allowed(1e-4, 1, ""),
+    "position_angle": Allowed(-360, 360, "deg"),
+    "position_angle_error": Allowed(1e-3, 360, "deg"),
+    "distance": Allowed(1, 5000, "kpc"),
+    "distance_error": Allowed(1e-3, 5000, "kpc"),
+}
+"""What may be known of a target beforehand."""
 
 OUTCOMES = pa.schema(
     [

@@ -3,12 +3,17 @@
 import os
 import re
 import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from gaiaphase.folders import Folder, stamp
+from gaiaphase.folders import Folder, remove_partials, stamp
+from gaiaphase.settings import Settings, differences
 
 RECORD = "measure.json"
 FORMAT_VERSION = 1
+DAMAGED = "delete it and repeat the command that wrote it"
+"""What to do about a target's file that cannot be read."""
 _NAME_LENGTH = 40
 
 
@@ -18,6 +23,19 @@ class MeasureStore(Folder):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__(path, RECORD, "a folder of measurements", stamp(FORMAT_VERSION))
         self.parts = self.path / "parts"
+
+    def begin(self, record: Mapping[str, Any]) -> None:
+        """Begin the work, or refuse to go on if anything has changed. The caller has claimed it."""
+        if self.check():
+            self.refuse(_changes(self.read(*record), record))
+        else:
+            self.write(record)
+        for below in ("", "*/"):
+            remove_partials(self.path, below)
+
+    def members(self, target_id: int) -> Path:
+        """Where a target's members wait to join those of the others."""
+        return self.parts / f"{target_id:04d}.members.parquet"
 
     def samples(self, target_id: int) -> Path:
         """Where the draws from a target's posterior are."""
@@ -32,3 +50,21 @@ class MeasureStore(Folder):
         plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
         stem = re.sub(r"[^A-Za-z0-9+-]+", "_", f"{target_id:04d} {plain[:_NAME_LENGTH]}")
         return self.path / "regions" / f"{stem.rstrip('_')}.reg"
+
+
+def _changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    # Loaded first, so that settings which an older release lacked take their defaults.
+    settings = Settings.load(saved["settings"]).model_dump(mode="json")
+    changes = [*differences(settings, now["settings"])]
+    stars, theirs = now["input"], saved["input"]
+    # Other settings cut a table otherwise, which would look like other stars.
+    if not changes and theirs["fingerprint"] != stars["fingerprint"]:
+        names = [", ".join(each["names"]) for each in (stars, theirs)]
+        changes.append("the input {} does not hold the stars that {} held".format(*names))
+    if not changes and any(theirs.get(k) != stars.get(k) for k in ("columns", "column_sources")):
+        changes.append("other columns of the input would serve than in its saved results")
+    if saved["targets"]["fingerprint"] != now["targets"]["fingerprint"]:
+        lists = ["{count:,} of {origin}".format(**each["targets"]) for each in (now, saved)]
+        changes.append("the targets ({}) or their priors are not as before ({})".format(*lists))
+    changes += differences(saved["choices"], now["choices"])
+    return [*changes, *differences(saved["model"], now["model"], "model")]

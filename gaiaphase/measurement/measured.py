@@ -12,13 +12,11 @@ from astropy.table import Table
 from gaiaphase.detect.target.outcome import DETECTED, PARAMETERS
 from gaiaphase.errors import InputError, warn
 from gaiaphase.measurement.layouts import FAILED, UNITS, field_layout
-from gaiaphase.measurement.measure_store import MeasureStore
+from gaiaphase.measurement.measure_store import DAMAGED, MeasureStore
 from gaiaphase.settings import Settings
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.stars import make_schema
 from gaiaphase.tables.writing import to_astropy
-
-_ADVICE = "measure again into a new folder"
 
 
 class Measurements:
@@ -75,7 +73,7 @@ class Measurements:
         """Draws from the posterior of a target, given by name or `target_id`; empty if none."""
         path = self._store.samples(self._row(target) + 1)
         none = make_schema(" ".join(PARAMETERS)).empty_table()
-        return to_astropy(read_saved(path, _ADVICE) if path.exists() else none, UNITS)
+        return to_astropy(read_saved(path, DAMAGED) if path.exists() else none, UNITS)
 
     def field_stars(self, target: str | int) -> pa.Table:
         """Stars of the field that was fitted; empty if none was. A row stands for `weight` stars.
@@ -86,7 +84,7 @@ class Measurements:
         path = self._store.field_stars(self._row(target) + 1)
         if not path.exists():
             return field_layout(self.record["input"]["columns"]).empty_table()
-        return read_saved(path, _ADVICE).replace_schema_metadata()
+        return read_saved(path, DAMAGED).replace_schema_metadata()
 
     def region_file(self, target: str | int) -> Path | None:
         """The file for DS9 and Aladin, if the target is detected."""

@@ -52,6 +52,11 @@ def resolve_target(name: str, *, reference: ReferenceFolder = None) -> tuple[flo
     GaiaphaseError
         If a service that is needed cannot be reached.
     """
+    return resolve_object(name, reference=reference)[:2]
+
+
+def resolve_object(name: str, *, reference: ReferenceFolder = None) -> tuple[float, float, float]:
+    """As `resolve_target`, and then the database's half-light radius in arcmin, or NaN."""
     wanted = _spelling(name) if len(name) <= 200 else ""
     if not wanted:
         raise InputError(f"--target {name[:200]!r}: is not an object's name")
@@ -62,20 +67,21 @@ def resolve_target(name: str, *, reference: ReferenceFolder = None) -> tuple[flo
         except InputError as error:
             raise InputError(f"--target {name!r}: {error}; or give --ra and --dec") from error
         except GaiaphaseError as error:
-            return _without_database(name.strip(), error)
+            return *_without_database(name.strip(), error), math.nan
         objects = [
             e for e in read_lvdb(path, "name", "key", "ra", "dec") if math.isfinite(e.ra + e.dec)
         ]
-        found = {(e.key, e.ra, e.dec) for e in objects if wanted in map(_spelling, (e.name, e.key))}
+        fitting = [e for e in objects if wanted in map(_spelling, (e.name, e.key))]
+        found = {(e.key, e.ra, e.dec) for e in fitting}
         if len(found) > 1:
             listed = " and ".join(f"{key} at {ra}, {dec}" for key, ra, dec in sorted(found))
             raise InputError(f"--target {name!r}: fits {listed}; give --ra and --dec")
         if found:
-            return found.pop()[1:]
+            return fitting[0].ra, fitting[0].dec, fitting[0].rhalf
         known |= {_spelling(entry.name): entry.name for entry in objects}
     close = [known[key] for key in difflib.get_close_matches(wanted, known, cutoff=0.75)]
     hint = f" Similar names: {', '.join(close)}." if close else ""
-    return _ask_sesame(name.strip(), "is not in the Local Volume Database", hint)
+    return *_ask_sesame(name.strip(), "is not in the Local Volume Database", hint), math.nan
 
 
 @lru_cache(maxsize=8192)

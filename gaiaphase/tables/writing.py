@@ -79,6 +79,7 @@ def write_table(
     meta: Meta | None = None,
     *,
     more: Iterable[pa.Table] = (),
+    widths: Mapping[str, int] | None = None,
     delimiter: str = " ",
     together: ExitStack | None = None,
 ) -> None:
@@ -89,8 +90,9 @@ def write_table(
     rows, units, meta
         An Arrow table with its units by column, or an Astropy table without masks, which has
         its own units and `meta`.
-    more
-        For Parquet: further rows, which are written as they come.
+    more, widths
+        For Parquet and ECSV: further rows, which are written as they come, and the length of their
+        longest text by column. Astropy cuts what it reads from Parquet to that length.
     delimiter
         Of ECSV.
     together
@@ -107,9 +109,10 @@ def write_table(
         if path.suffix.lower() == ".gz":
             stream = stack.enter_context(gzip.GzipFile("", "wb", 6, stream, mtime=0))
         if kind == "parquet":
-            _parquet(stream, rows, more, units, meta)
+            _parquet(stream, rows, more, units, meta, widths or {})
         elif kind == "ecsv":
-            _ecsv(stream, rows, to_astropy(rows.slice(0, 0), units, meta), delimiter)
+            header = to_astropy(rows.slice(0, 0), units, meta)
+            _ecsv(stream, chain([rows], more), header, delimiter)
         elif kind == "csv":
             stream.write("".join(f"# {key} = {value}\n" for key, value in meta.items()).encode())
             stream.write(csv_bytes(rows))
@@ -140,6 +143,7 @@ def _parquet(
     more: Iterable[pa.Table],
     units: Mapping[str, str],
     meta: Meta,
+    widths: Mapping[str, int],
 ) -> None:
     """Units and `meta` stand both where Astropy looks for them and where Arrow shows them."""
     header = get_yaml_from_table(to_astropy(rows.slice(0, 0), units, meta))
@@ -147,7 +151,7 @@ def _parquet(
     entries["table_meta_yaml"] = "\n".join(header)
     for name in (each.name for each in rows.schema if pa.types.is_string(each.type)):
         longest = pc.max(pc.utf8_length(rows[name])).as_py() or 0
-        entries[f"table::len::{name}"] = str(max(longest, len("None")))
+        entries[f"table::len::{name}"] = str(max(longest, widths.get(name, 0), len("None")))
     fields = [
         f.with_metadata({"unit": units[f.name]}) if f.name in units else f for f in rows.schema
     ]
@@ -157,12 +161,12 @@ def _parquet(
             writer.write_table(table.cast(layout))
 
 
-def _ecsv(stream: IO[bytes], rows: pa.Table, header: Table, delimiter: str) -> None:
+def _ecsv(stream: IO[bytes], tables: Iterable[pa.Table], header: Table, delimiter: str) -> None:
     """Astropy gives the header. Arrow spells the rows, many times faster and in bounded memory."""
     text = io.StringIO()
     header.write(text, format="ascii.ecsv", delimiter=delimiter)
     stream.write(text.getvalue().encode())
-    for batch in rows.to_batches(_TEXT_ROWS):
+    for batch in chain.from_iterable(rows.to_batches(_TEXT_ROWS) for rows in tables):
         cells = []
         for column in batch.columns:
             if pa.types.is_string(column.type):
