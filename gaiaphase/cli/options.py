@@ -34,7 +34,7 @@ RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder."
 Out = Annotated[Path, option("DIR", "The folder for the results.")]
 
 _PAPER = "The cut of the paper's method"
-_WIDTH = "Its error; by default a wide one."
+_WIDTH = "Its error, in place of the default width."
 _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "ra": (float | None, None, ("DEG", "Right ascension (ICRS).")),
     "dec": (float | None, None, ("DEG", "Declination (ICRS).")),

@@ -85,7 +85,7 @@ def measure(
         A run or its folder, and how many of its leading candidates to take; by default 20.
     r_half, ellipticity, position_angle, distance
         Priors for one target, as quantities or in arcmin, as 1 - b/a, in degrees east of north and
-        in kpc. Each has an `_error`, as `ra` and `dec` do; one that is not given is wide.
+        in kpc. Each has an `_error`, as `ra` and `dec` do; one that is not given takes a default.
     posterior
         False gives a detected target the figures of the quick fit, and no samples.
     level

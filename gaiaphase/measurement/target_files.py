@@ -129,16 +129,24 @@ def _numbers(column: Given, standard: str, faults: dict[int, str]) -> Floats:
         if len(places := np.delete(places, list(bad))):
             values[places] = reader(cells.take(places), unit=unit, where=where)
 
-    if standard in ("ra", "dec") and re.search("string|binary", str(cells.type)):
+    def refuse(rows: Bools, cause: str) -> None:
+        rest[rows] = False
+        for row in np.flatnonzero(rows).tolist():
+            faults.setdefault(row, f"{standard}: {cells[row].as_py()[:40]!r} {cause}")
+
+    if is_text := re.search("string|binary", str(cells.type)):
         cells = as_text(cells)
+    if is_text and standard in ("ra", "dec"):
         angles, large = _matching(cells, _SEXAGESIMAL), _matching(cells, _OVER_24)
-        rest = ~angles
+        rest &= ~angles
         # Many rows over 24 show an RA in degrees. A few are slips, which must not move the others.
         if standard == "ra" and 2 * large.sum() <= angles.sum() and "deg" not in unit.casefold():
             angles &= ~large
-            for row in np.flatnonzero(large).tolist():
-                faults.setdefault(row, f"ra: {cells[row].as_py()[:40]!r} is over 24 hours")
+            refuse(large, "is over 24 hours")
         read(angles, partial(read_sexagesimal, standard=standard))
+    if is_text:
+        marks = (rest & _matching(cells, rf"^[^.,]*{mark}[^.,]*$") for mark in (",", r"\."))
+        refuse(min(marks, key=np.count_nonzero), "has another decimal mark than the other rows")
     read(rest & np.asarray(pc.is_valid(cells)), partial(read_numbers, target=GIVEN[standard].unit))
     return values
 
