@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 import gaiaphase
 from gaiaphase.cli import console, options
 from gaiaphase.cli.options import Shared, Texts, option, takes
@@ -54,16 +56,20 @@ def select(
 
 @takes("reference")
 def report(
-    run: options.RunArgument,
-    top: Annotated[int, option("N", "How many candidates get a figure.")] = 20,
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder of search or measure.")],
+    top: Annotated[int, option("N", "How many candidates get a figure, or targets a page.")] = 20,
     inputs: Annotated[
         Texts, option("INPUT", "What was searched, if moved or remote; repeatable.", "--input")
     ] = None,
     members_only: Annotated[
         bool, option("", "Draw no field stars, and so read no input.", "--members-only")
     ] = False,
+    download: Annotated[
+        bool, option("", "Download reference catalogues that are not cached.", "--download")
+    ] = False,
     **shared: Shared,
 ) -> None:
     """Write a page with maps, tables and figures that works offline: RUN/report/index.html."""
     shared |= {"top": top, "inputs": inputs or None, "members_only": members_only}
+    shared |= {"download": download}
     console.out.print(f"Report: {console.watched(gaiaphase.write_report, run, **shared)}")

@@ -1,9 +1,7 @@
 """The report's numbers as text: the table of candidates, and each leading one's facts."""
 
-import base64
-import math
-from collections.abc import Mapping
-from urllib.parse import urlencode
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,16 +9,14 @@ import pyarrow as pa
 from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import CUTS
 from gaiaphase.pipeline import schema
+from gaiaphase.report.rendering import cell, member_list, services
 from gaiaphase.tables.stars import floats
-from gaiaphase.tables.writing import csv_bytes, with_flags
 
 MAX_ROWS = 100_000
 """The most rows in the table. The clean candidates have the first claim."""
-MAX_DOWNLOAD = 30_000
-"""The most members that a candidate's download holds; beyond that there is none."""
 SHOWN_MEMBERS = 10
 
-_Row = Mapping[str, float | str | None]
+_Row = Mapping[str, Any]
 
 _NUMBERS = {
     "ra": ("RA", ".4f"),
@@ -32,6 +28,7 @@ _NUMBERS = {
     "n_false": ("n_false", ".2g"),
     "r_half": ("r_half (′)", ".1f"),
     "distance": ("kpc", ".0f"),
+    "m_v": ("M_V", ".1f"),
     "sigma_w": ("sigma_w", ".1f"),
     "sigma_p": ("sigma_p", ".1f"),
     "n_stars": ("stars", "d"),
@@ -46,19 +43,24 @@ _FACTS = (
     ("p_field, n_false", "", (("p_field", ".2g"), ("n_false", ".2g"))),
     ("sigma_w, sigma_p", "", (("sigma_w", ".1f"), ("sigma_p", ".1f"))),
     ("Half-light radius", "′", (("r_half", ".1f"),)),
+    ("Ellipticity", "", (("ellipticity", ".2f"),)),
+    ("Position angle", "°", (("position_angle", ".0f"),)),
     ("Width of its field", "°", (("scale", ".0f"),)),
     ("Distance", " kpc", (("distance", ".0f"),)),
+    ("M_V", "", (("m_v", ".1f"),)),
+    ("Reddening of BP−RP", "", (("reddening", ".2f"),)),
+    ("[M/H]", "", (("metallicity", ".1f"),)),
     ("G: brightest, mean", "", (("g_brightest", ".1f"), ("g_mean", ".1f"))),
     ("E(B−V)", "", (("ebv", ".2f"),)),
     ("RR Lyrae", "", (("n_rr_lyrae", "d"),)),
     ("Authors' list", "", (("published", "s"),)),
 )
-_MEMBERS = {"source_id": "d", "ra": ".5f", "dec": ".5f", "pmra": ".2f", "pmdec": ".2f"}
-_MEMBERS |= {"phot_g_mean_mag": ".2f", "bp_rp": ".2f", "probability": ".2f", "rr_lyrae": ""}
+_HOLDS = {"clean": ["clean", "gold", "gold_rr_lyrae"], "gold": ["gold", "gold_rr_lyrae"]}
+_HOLDS |= {"gold_rr_lyrae": ["gold_rr_lyrae"]}
 _SURVEYS = {"in_des": "DES", "in_ps1": "PS1", "in_delve": "DELVE", "in_decals": "DECaLS"}
 
 
-def candidate_table(lists: Lists) -> dict[str, object]:
+def candidate_table(lists: Lists, drawn: Collection[int]) -> dict[str, object]:
     """Headings and rows for the page's script. Every cell is text, so that none is rounded."""
     rows = lists.rows
     kept = np.sort(np.argsort(~rows["clean"].to_numpy(), kind="stable")[:MAX_ROWS])
@@ -68,7 +70,7 @@ def candidate_table(lists: Lists) -> dict[str, object]:
         [
             str(row["candidate_id"]),
             row["name"],
-            *(_text(row[name], _NUMBERS[name][1]) for name in numbers),
+            *(cell(row[name], _NUMBERS[name][1]) for name in numbers),
             status(row),
             *(row[name] or "" for name in texts),
         ]
@@ -78,7 +80,14 @@ def candidate_table(lists: Lists) -> dict[str, object]:
     heads = ["id", "name", *(_NUMBERS[name][0] for name in numbers)]
     heads += ["list, or removed by", *(_TEXTS[name] for name in texts)]
     numeric = [True, False, *[True] * len(numbers), False, *[False] * len(texts)]
-    return {"heads": heads, "numeric": numeric, "status": 2 + len(numbers), "rows": cells}
+    return {
+        "heads": heads,
+        "numeric": numeric,
+        "status": 2 + len(numbers),
+        "holds": _HOLDS,
+        "links": {str(number): f"#candidate-{number}" for number in drawn},
+        "rows": cells,
+    }
 
 
 def status(row: _Row) -> str:
@@ -93,7 +102,7 @@ def card(row: _Row, members: pa.Table) -> dict[str, object]:
     facts = {
         label: ", ".join(_measured(row, name, spec) for name, spec in parts) + unit
         for label, unit, parts in _FACTS
-        if any(_text(row.get(name), spec) for name, spec in parts)
+        if any(cell(row.get(name), spec) for name, spec in parts)
     }
     facts["Surveys"] = ", ".join(text for name, text in _SURVEYS.items() if row[name]) or "none"
     if row["nearest_object"]:
@@ -104,42 +113,20 @@ def card(row: _Row, members: pa.Table) -> dict[str, object]:
             f"{row['confirm_pm_difference']:.2f} mas/yr"
         )
     members = members.drop_columns("candidate_id")
-    shown = {name: spec for name, spec in _MEMBERS.items() if name in members.column_names}
-    by_g = "phot_g_mean_mag" in shown
+    by_g = "phot_g_mean_mag" in members.column_names
     order = np.argsort(floats(members, "phot_g_mean_mag")) if by_g else np.arange(len(members))
-    first = members.take(order[:SHOWN_MEMBERS]).to_pylist()
-    ra, dec = f"{row['ra']:.5f}", f"{row['dec']:+.5f}"
-    simbad = urlencode({"Coord": f"{ra} {dec}", "Radius": 10, "Radius.unit": "arcmin"})
-    legacy = urlencode({"ra": ra, "dec": dec.lstrip("+"), "zoom": 12, "layer": "ls-dr10"})
     return {
         "row": row,
         "status": status(row),
         "flags": schema.flags(row),
         "facts": facts,
-        "n_members": len(members),
         "by_g": by_g,
-        "member_heads": list(shown),
-        "members": [[_text(star[name], spec) for name, spec in shown.items()] for star in first],
-        "download": data_url("text/csv", csv_bytes(with_flags(members)))
-        if len(members) <= MAX_DOWNLOAD
-        else "",
-        "simbad": f"https://simbad.cds.unistra.fr/simbad/sim-coo?{simbad}",
-        "legacy": f"https://www.legacysurvey.org/viewer?{legacy}",
+        "members": member_list(members, order[:SHOWN_MEMBERS]),
+        "services": services(row["ra"], row["dec"]),
     }
 
 
-def data_url(kind: str, content: bytes) -> str:
-    """An address that holds a file's content."""
-    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
-
-
-def _text(value: float | str | None, spec: str) -> str:
-    if value is None or (isinstance(value, float) and not math.isfinite(value)):
-        return ""
-    return format(value, spec)
-
-
 def _measured(row: _Row, name: str, spec: str) -> str:
-    value, error = _text(row.get(name), spec), _text(row.get(f"{name}_error"), spec.lstrip("+"))
+    value, error = cell(row.get(name), spec), cell(row.get(f"{name}_error"), spec.lstrip("+"))
     # Positions' errors are left to the lists: they would crowd the line.
     return f"{value} ± {error}" if value and error and name not in ("ra", "dec") else value or "–"

@@ -1,58 +1,65 @@
-"""The report: one HTML file that holds its pictures, data and script."""
+"""The report of a search: one HTML file that holds its pictures, data and script."""
 
 from pathlib import Path
 
-import jinja2
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.arrays import Ints
 from gaiaphase.compute.driver import Progress
-from gaiaphase.errors import GaiaphaseError, InputError, os_errors, warn
+from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.folders import write_file
 from gaiaphase.limits import check_count
 from gaiaphase.lists.make import RunLike, held
 from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import KNOWN
+from gaiaphase.measurement.measured import Measurements, is_measure_folder, open_measurements
 from gaiaphase.pipeline.inputs import Input, Inputs
-from gaiaphase.references.downloads import ReferenceFolder
+from gaiaphase.pipeline.run import Run
+from gaiaphase.references.downloads import ReferenceFolder, References
 from gaiaphase.report import cards
 from gaiaphase.report.candidate import draw_candidate, field_of, members_of
 from gaiaphase.report.histogram import plot_significance
+from gaiaphase.report.rendering import index_path, panel_urls, picture_url, render
 from gaiaphase.report.run_data import current_lists, searched_input
 from gaiaphase.report.sky_map import plot_sky
 from gaiaphase.report.stream_figure import stream_cards
-from gaiaphase.version import __version__
+from gaiaphase.report.target_pages import write_target_pages
 
 MAX_TOP = 300
-"""The most candidates with a figure, each of which adds about 0.2 MB to the page."""
+"""The most candidates with a figure, each of which adds about 0.2 MB, or targets with a page."""
 
 
 def write_report(
-    run: RunLike,
+    run: RunLike | Measurements,
     *,
     top: int = 20,
     inputs: "Inputs | None" = None,
     members_only: bool = False,
     reference: ReferenceFolder = None,
+    download: bool = False,
     progress: Progress | None = None,
 ) -> Path:
-    """Write `report/index.html` in a run's folder, and return its path. Nothing is downloaded.
+    """Write `report/index.html` in the folder of a search or of `measure`, and return its path.
 
     Parameters
     ----------
-    run : Run or path
-        Its lists are shown if they are of its present results; otherwise the default cuts.
+    run : Run, Measurements or path
+        A search's lists are shown if they are of its present results; otherwise the default cuts.
+        Measurements get an index, with the targets' pages beside it.
     top : int
         How many candidates get a figure: gold ones first, then clean ones, then the rest. As many
-        streams do.
+        streams do. Or how many targets get a page, the most significant first.
     inputs : paths or tables, optional
         What the run searched, for the field stars. By default the local files that it recorded.
+        Measurements keep their own field stars, and take no inputs.
     members_only : bool
         Draw no field stars, which saves reading the input.
     reference : path, optional
-        A folder of reference catalogues, for a run that has no lists.
+        A folder of reference catalogues, for measurements or for a run that has no lists.
+    download : bool
+        Without `reference`, download the catalogues that are not cached. By default nothing is.
     progress : callable, optional
         Called with what is counted, how many are done and how many there are.
 
@@ -64,15 +71,22 @@ def write_report(
     check_count("top", top, MAX_TOP)
     if members_only and inputs is not None:
         raise InputError("give either an input or members only, not both")
+    references = References(reference, download=download)
+    if not isinstance(run, Run | Measurements) and is_measure_folder(run):
+        run = open_measurements(run)
+    if isinstance(run, Measurements):
+        if inputs is not None:
+            raise InputError(f"{run.path}: keeps its own field stars, and so takes no --input")
+        return write_target_pages(
+            run, references, top=top, members_only=members_only, progress=progress
+        )
     with held(run) as current:
-        lists = current_lists(current, reference)
+        lists = current_lists(current, references)
         leading = _leading(lists)[:top]
         members = members_of(lists, leading)
         sky, histogram = plot_sky(lists), plot_significance(lists)
         streams = stream_cards(current, top)
-    path, problems, source = current.path / "report" / "index.html", [], None
-    with os_errors(path.parent, "cannot be used as a folder"):
-        path.parent.mkdir(exist_ok=True)
+    path, problems, source = index_path(current.path), [], None
     try:
         if len(leading) and not members_only:
             source = searched_input(current, inputs)
@@ -86,22 +100,19 @@ def write_report(
         if progress is not None:
             progress("Figures", done, len(leading))
 
-    loader = jinja2.PackageLoader("gaiaphase.report")
-    pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    pages.filters["count"] = "{:,}".format
-    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    html = pages.get_template("index.html").render(
+    html = render(
+        "index.html",
         title=current.path.resolve().name,
-        version=__version__,
+        credits=lists.record["credits"],
         run=current.record,
         release=current.release,
         selection=lists.record,
         problems=problems,
         counts={name: len(rows) for name, rows in lists.arrow().items()},
         known=_known_count(lists),
-        sky=cards.data_url("image/png", sky.png(130)),
-        histogram=cards.data_url("image/png", histogram.png(130)),
-        table=cards.candidate_table(lists),
+        sky=picture_url(sky),
+        histogram=picture_url(histogram),
+        table=cards.candidate_table(lists, leading.tolist()),
         cards=shown,
         streams=streams,
     )
@@ -136,5 +147,5 @@ def _card(
             field = field_of(source, row)
     except GaiaphaseError as error:
         problems.append(f"Only the members of candidate {candidate_id} are drawn. {error}")
-    figure = draw_candidate(lists, candidate_id, own, field).png(130)
-    return cards.card(row, own) | {"figure": cards.data_url("image/png", figure)}
+    figure = draw_candidate(lists, candidate_id, own, field)
+    return cards.card(row, own) | {"panels": panel_urls(figure)}

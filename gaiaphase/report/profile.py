@@ -1,11 +1,11 @@
-"""The surface density of stars by distance from a candidate."""
+"""The surface density of stars by distance from an object."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.path import Path
 from scipy.spatial import ConvexHull, QhullError
 
-from gaiaphase.arrays import Bools, Floats
+from gaiaphase.arrays import Floats
 from gaiaphase.report import style
 
 RINGS = 9
@@ -30,7 +30,7 @@ def ring_areas(edges: Floats, x: Floats, y: Floats) -> Floats:
 
 
 def draw_profile(
-    axes: Axes, members: Floats, x: Floats, y: Floats, comoving: Bools, reach: float
+    axes: Axes, members: Floats, x: Floats, y: Floats, counted: Floats, reach: float, label: str
 ) -> None:
     """Stars per square arcminute, of the members and of all stars that move like them.
 
@@ -38,29 +38,37 @@ def draw_profile(
     ----------
     members : (M,)
         The members' distances from the centre, in degrees like `x`, `y` and `reach`.
-    x, y, comoving : (N,)
-        All stars of the field, or none if it could not be read.
+    x, y, counted : (N,)
+        All stars of the field, or none if it could not be read, and how many stars each counts
+        for in the points that have this `label`.
     """
-    first = float(np.clip(np.median(members) / 2, reach / 60, reach / 8))
+    if not len(members) + len(x):
+        style.leave_blank(axes, "No stars are drawn")
+        return
+    typical = np.median(members) if len(members) else reach
+    first = float(np.clip(typical / 2, reach / 60, reach / 8))
     edges = 60 * np.concatenate([[0], np.geomspace(first, reach, RINGS)])
     areas = ring_areas(edges, 60 * x, 60 * y) if len(x) else np.pi * np.diff(edges**2)
     own = np.histogram(60 * members, edges)[0] / areas
     shown = np.concatenate([[edges[1] / 2], edges[1:]])
-    axes.stairs(np.nan_to_num(own), shown, color=style.BLUE, fill=True, alpha=0.3, label="members")
+    if len(members):
+        steps = np.nan_to_num(own)
+        axes.stairs(steps, shown, color=style.BLUE, fill=True, alpha=0.3, label="members")
     levels = own[own > 0]
     if len(x):
-        counts = np.histogram(60 * np.hypot(x, y)[comoving], edges)[0]
+        radii = 60 * np.hypot(x, y)
+        counts, variance = (np.histogram(radii, edges, weights=counted**n)[0] for n in (1, 2))
         density, middles = counts / areas, np.sqrt(shown[:-1] * shown[1:])
         seen = density > 0
         axes.errorbar(
             middles[seen],
             density[seen],
-            (np.sqrt(counts) / areas)[seen],
+            (np.sqrt(variance) / areas)[seen],
             fmt="o",
             color=style.INK,
             ms=3.5,
             lw=0.8,
-            label="all in the motion ellipse",
+            label=label,
         )
         levels = np.concatenate([levels, density[seen]])
     low, high = (levels.min(), levels.max()) if len(levels) else (0.01, 1.0)

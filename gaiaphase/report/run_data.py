@@ -11,14 +11,13 @@ from gaiaphase.lists.rules import Rules
 from gaiaphase.lists.saving import FOLDER, saved_lists
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.run import Run
-from gaiaphase.references.downloads import ReferenceFolder, References
+from gaiaphase.references.downloads import References
 
 ListsLike = Lists | RunLike
 
 
-def current_lists(run: Run, reference: ReferenceFolder = None) -> Lists:
-    """The lists that `select` made of these results, or else ones made now without downloads."""
-    references = References(reference, download=False)
+def current_lists(run: Run, references: References) -> Lists:
+    """The lists that `select` made of these results, or else ones made now by the default cuts."""
     if (lists := saved_lists(run)) is not None:
         return lists
     lists = build_lists(run, Rules(), references)
@@ -35,7 +34,7 @@ def current_lists(run: Run, reference: ReferenceFolder = None) -> Lists:
 def as_lists(source: ListsLike) -> Lists:
     """The current lists of a run, or the given ones if they are still of its results."""
     if not isinstance(source, Lists):
-        lists = current_lists(reopen(source))
+        lists = current_lists(reopen(source), References(download=False))
         for text in lists.record["warnings"]:
             warn(text)
         return lists

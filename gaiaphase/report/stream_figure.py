@@ -7,7 +7,8 @@ import pyarrow.compute as pc
 from gaiaphase.arrays import Floats
 from gaiaphase.pipeline.joining import track
 from gaiaphase.pipeline.run import Run
-from gaiaphase.report import cards, style
+from gaiaphase.report import style
+from gaiaphase.report.rendering import picture_url
 from gaiaphase.sky.frames import great_circle
 from gaiaphase.sky.projection import angles, unit_vectors
 from gaiaphase.tables.stars import floats
@@ -26,8 +27,7 @@ def stream_cards(run: Run, top: int) -> list[dict[str, object]]:
         cells = [f"{best[name]:{spec}}" for name, spec in _SHOWN.items()]
         cells.append(f"{best['distance']:.0f}" if best["distance"] else "")
         cells += [str(len(segments)), f"{len(own):,}"]
-        figure = draw_stream_panels(segments, own).png(130) if len(shown) < top else None
-        picture = figure and cards.data_url("image/png", figure)
+        picture = picture_url(draw_stream_panels(segments, own)) if len(shown) < top else None
         shown.append({"id": number, "cells": cells, "figure": picture})
     return shown
 
@@ -64,6 +64,5 @@ def draw_stream_panels(segments: pa.Table, members: pa.Table) -> style.Picture:
             colour.scatter(*stars, size, style.BLUE, lw=0)
             colour.set(xlim=(-0.3, 2.1), ylim=(21.3, 13), xlabel="BP−RP (mag)", ylabel="G (mag)")
         else:
-            colour.text(0.5, 0.5, "The input lacks\nG or BP−RP", ha="center", va="center")
-            colour.set(xticks=[], yticks=[])
+            style.leave_blank(colour, "The input lacks\nG or BP−RP")
     return figure

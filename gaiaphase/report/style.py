@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 from matplotlib import style
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from gaiaphase.folders import write_file
@@ -39,6 +42,17 @@ class Picture(Figure):
         self.savefig(stream, format="png", dpi=dpi)
         return stream.getvalue()
 
+    def strips(self, count: int, dpi: int) -> list[bytes]:
+        """The figure cut into equal PNG files from left to right, for a page to rearrange."""
+        stream = io.BytesIO()
+        self.savefig(stream, format="rgba", dpi=dpi)
+        width = int(self.get_figwidth() * dpi)
+        pixels = np.frombuffer(stream.getvalue(), np.uint8).reshape(-1, width, 4)
+        files = [io.BytesIO() for _ in range(count)]
+        for file, strip in zip(files, np.array_split(pixels, count, axis=1), strict=True):
+            imsave(file, np.ascontiguousarray(strip), format="png")
+        return [file.getvalue() for file in files]
+
     def write(self, path: Path) -> None:
         """Write that file, whole or not at all."""
         write_file(path, self.png())
@@ -47,10 +61,19 @@ class Picture(Figure):
 
 
 @contextmanager
-def picture(width: float, height: float) -> Iterator[Picture]:
-    """A new figure, sized in inches, to draw inside the block whatever the user's style."""
+def picture(width: float, height: float, *, arranged: bool = True) -> Iterator[Picture]:
+    """A new figure, sized in inches, to draw inside the block whatever the user's style.
+
+    Unless it is `arranged` by Matplotlib, the caller sets its margins.
+    """
     with style.context(["default", _STYLE]):
-        yield Picture(figsize=(width, height), layout="constrained")
+        yield Picture(figsize=(width, height), layout="constrained" if arranged else None)
+
+
+def leave_blank(axes: Axes, reason: str) -> None:
+    """Say in a panel why it is empty."""
+    axes.text(0.5, 0.5, reason, ha="center", va="center", transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
 
 
 def plain_log_ticks(*axes: Axis) -> None:

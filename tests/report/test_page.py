@@ -17,7 +17,7 @@ def visit(page, path):
     page.goto(path.as_uri())
     assert page.errors == []
     assert [url for url in page.requests if not url.startswith("data:")] == [path.as_uri()]
-    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 300)")
 
 
 def column(page, head):
@@ -44,7 +44,7 @@ def test_the_page_in_a_browser(tmp_path, browser_page):
     )
     visit(page, write_report(run, top=2, members_only=True))
     assert page.inner_text("h1") == name and column(page, "known object")[0] == HTML
-    assert page.locator("img").count() == 4
+    assert page.locator("img").count() == 2 + 2 * 4
     assert [card.get_attribute("id") for card in page.locator("article").all()] == [
         "candidate-59",
         "candidate-2",

@@ -1,15 +1,10 @@
-// The table of candidates. Cells are strings and enter the page only as text.
+// The table of candidates or targets. Cells are strings and enter the page only as text.
 "use strict";
 const PAGE = 25;
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const heads = [...byId("table").tHead.rows[0].cells];
 const collator = new Intl.Collator("en", { numeric: true });
-const holds = {
-  clean: ["clean", "gold", "gold_rr_lyrae"],
-  gold: ["gold", "gold_rr_lyrae"],
-  gold_rr_lyrae: ["gold_rr_lyrae"],
-};
 let sorted = data.rows, shown = [], start = 0;
 
 function draw() {
@@ -20,9 +15,9 @@ function draw() {
     row.forEach((text, column) => {
       let cell = line.insertCell();
       if (data.numeric[column]) cell.className = "number";
-      if (column === 1 && byId(`candidate-${row[0]}`)) {
+      if (column === 1 && data.links[row[0]]) {
         cell = cell.appendChild(document.createElement("a"));
-        cell.href = `#candidate-${row[0]}`;
+        cell.href = data.links[row[0]];
       }
       cell.textContent = text;
     });
@@ -35,7 +30,7 @@ function draw() {
 }
 
 function choose() {
-  const statuses = holds[byId("list").value], words = byId("filter").value.trim().toLowerCase();
+  const statuses = data.holds[byId("list").value], words = byId("filter").value.trim().toLowerCase();
   const found = (text, column) => !data.numeric[column] && text.toLowerCase().includes(words);
   shown = sorted.filter(
     (row) => (!statuses || statuses.includes(row[data.status])) && (!words || row.some(found)),
@@ -46,7 +41,7 @@ function choose() {
 
 function sort(column) {
   const sign = heads[column].ariaSort === "ascending" ? -1 : 1;
-  const compare = data.numeric[column] ? (a, b) => Number(a) - Number(b) : collator.compare;
+  const compare = data.numeric[column] ? (a, b) => parseFloat(a) - parseFloat(b) : collator.compare;
   // Blank cells go last in both directions, and ties stay in order of rank.
   sorted = [...data.rows].sort(({ [column]: a }, { [column]: b }) =>
     a === "" || b === "" ? (a === "") - (b === "") : sign * compare(a, b),
@@ -62,4 +57,4 @@ byId("filter").addEventListener("input", choose);
 for (const [id, step] of [["previous", -PAGE], ["next", PAGE]]) {
   byId(id).addEventListener("click", () => { start += step; draw(); });
 }
-sort(0);
+if (data.ranked) choose(); else sort(0);
