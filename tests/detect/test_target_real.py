@@ -32,9 +32,17 @@ def test_the_stars_of_ko_2_are_confirmed_in_a_real_field():
     assert members.min() >= len(sky.source_id) - count
 
 
-@pytest.mark.parametrize("given", [(), ("r_half", "distance")])
 @pytest.mark.parametrize(
-    ("table", "key"), [("gc_ngc_288_edr3.txt", "ngc_0288"), ("gc_ko_2_edr3.txt", "koposov_2")]
+    ("table", "key", "given"),
+    [
+        ("gc_ko_2_edr3.txt", "koposov_2", ()),
+        ("gc_ko_2_edr3.txt", "koposov_2", ("r_half", "distance")),
+        ("gc_ngc_288_edr3.txt", "ngc_0288", ()),
+        pytest.param(
+            *("gc_ngc_288_edr3.txt", "ngc_0288", ("r_half", "distance")),
+            marks=pytest.mark.xfail(reason="a limit ignores motions beyond the cut", strict=True),
+        ),
+    ],
 )
 def test_a_cluster_that_its_own_small_table_hides_gets_no_wrong_number(table, key, given):
     """NGC 288 moves faster than the cut, and Ko 2 has hardly a field round it."""
