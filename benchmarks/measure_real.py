@@ -132,7 +132,7 @@ def objects() -> None:
                 if cells[each] != "given" and np.isfinite(pull := known.pull(figures, each)):
                     for group in ("all", "marked" if marked else "unmarked"):
                         pulls[each, group].append(pull)
-        results += runs.values()
+        results += list(runs.values())
     print("ours | the database's (pull)")
     heads = ["table", "object", "status", "p_target", *COMPARED, "seconds", "notes"]
     print_table(heads, rows, left=("table", "object", "status", "notes"))
@@ -221,7 +221,7 @@ def blanks(count: int = 1000) -> None:
     groups: dict[str, list[float]] = defaultdict(list)
     results, lowest = [], []
     for number, (name, ra, dec) in enumerate(places):
-        size, distance = np.exp(rng.uniform(*np.log([[0.5, 20], [8, 200]]))).tolist()
+        size, distance = np.exp(rng.uniform(*np.log([[0.5, 20.0], [8.0, 200.0]]))).tolist()
         prior, sky = number % len(PRIORS), real_sky(name)
         size, distance = size if prior else np.nan, distance if prior == 2 else np.nan
         given = Expected(ra, dec, r_half=size, distance=distance)

@@ -165,7 +165,7 @@ def planted_sky(
         kept &= own.columns["parallax"] < HOST_PARALLAX
 
     stars, to = dict(field.columns), (cluster.ra, cluster.dec)
-    ra, dec = map(float, deproject(*np.radians(shift), field.ra, field.dec))
+    ra, dec = map(float, deproject(np.radians(shift[0]), np.radians(shift[1]), field.ra, field.dec))
     x, y = project(unit_vectors(stars["ra"], stars["dec"]), ra, dec)
     turn = axis_turn(stars["ra"], stars["dec"], ra, dec)
     stars["ra"], stars["dec"] = deproject(x, y, *to)
@@ -202,7 +202,7 @@ def blank_places(
             sky = real_sky(name)
             nodes = np.arange(-(most := int(sky.radius / step) + 1), most)
             lattice = step * (np.reshape(np.meshgrid(nodes, nodes), (2, -1)) + offset[:, None])
-            ra, dec = deproject(*np.radians(lattice), sky.ra, sky.dec)
+            ra, dec = deproject(np.radians(lattice[0]), np.radians(lattice[1]), sky.ra, sky.dec)
             kept = sky.covers(ra, dec) & (np.hypot(*lattice) < sky.radius)
             near = separation(known[:, 0], known[:, 1], sky.ra, sky.dec) < sky.radius + reach
             for number in np.flatnonzero(near):
