@@ -9,11 +9,13 @@ from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
 
+import pytest
+
 import gaiaphase
 
 ROOT = Path(gaiaphase.__file__).parent
 SOURCES = {path: path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py")}
-CONSTANTS = ROOT / "detect" / "likelihood" / "constants.py"
+CONSTANTS = {"c": "detect/likelihood/constants.py", "t": "detect/target/tuning.py"}
 
 
 def repeated(pairs):
@@ -42,14 +44,15 @@ def test_no_module_hides_a_public_name():
     assert {path.stem for path in ROOT.iterdir()}.isdisjoint(gaiaphase.__all__)
 
 
-def test_every_constant_of_the_likelihood_is_marked_and_used():
-    others = "".join(text for path, text in SOURCES.items() if path != CONSTANTS)
-    body = ast.parse(SOURCES[CONSTANTS]).body
+@pytest.mark.parametrize("alias", CONSTANTS)
+def test_every_constant_of_the_likelihood_is_marked_and_used(alias):
+    own = SOURCES[ROOT / CONSTANTS[alias]]
+    others, body = "".join(text for text in SOURCES.values() if text != own), ast.parse(own).body
     for statement, mark in pairwise([*body, body[0]]):
         if isinstance(statement, ast.Assign):
             assert re.match("['\"](Cited|Derived|Tuned)", ast.unparse(mark)), ast.unparse(statement)
             for name in re.findall(r"\w+", ast.unparse(statement.targets[0])):
-                assert re.search(rf"\bc\.{name}\b", others) or SOURCES[CONSTANTS].count(name) > 1
+                assert re.search(rf"\b{alias}\.{name}\b", others) or own.count(name) > 1
 
 
 def test_a_new_release_is_one_row_in_one_file(tmp_path):

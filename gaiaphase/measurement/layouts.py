@@ -65,7 +65,6 @@ UNITS = {
     **dict.fromkeys(("pmra_second", "pmdec_second"), "mas / yr"),
     **dict.fromkeys(("target_ra", "target_dec"), "deg"),
     "limit_distance": "kpc",
-    "metallicity": "dex",
     "offset": "arcmin",
 }
 

@@ -53,7 +53,6 @@ UNITS = {
     **dict.fromkeys(("distance", "distance_error"), "kpc"),
     **dict.fromkeys(("r_pmra", "r_pmdec", "confirm_pm_difference"), "mas / yr"),
     **dict.fromkeys(("g_mean", "g_brightest", "m_v", "m_v_error", "reddening"), "mag"),
-    "metallicity": "dex",
     "seconds": "s",
 }
 

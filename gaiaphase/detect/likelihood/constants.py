@@ -225,6 +225,8 @@ MOTION_CHI2, MOTION_MARGIN = 30.0, 0.02
 """Tuned: the χ² that rules a star out, with a variance added for the fit to move in."""
 FEW_POINTS, MANY_POINTS, MANY_POINTS_FROM = 96, 2048, 100
 """Tuned: points that sample a profile, and the richness from which it takes many."""
+MEMBER_ODDS = 0.75
+"""Tuned on mocks of 8 to 1,500 stars, of two profiles: a factor on the odds that are reported."""
 MIN_FRACTION = 0.05
 """Tuned: the least observed fraction."""
 
@@ -395,7 +397,7 @@ UNKNOWN_SHAPE = 1.25
 
 MODULUS_FLOOR, MAX_COLOURLESS = 0.2, 0.8
 """Tuned: the error in mag of isochrones and reddening; the most members without a colour."""
-M_V_FLOOR = 0.15
+M_V_FLOOR = 0.1
 """Tuned, mag: the error of the luminosity function and the completeness."""
 SHEAR_INFORMATION = 2 / 3
 """Derived: one star's Fisher information on each component of the shear."""

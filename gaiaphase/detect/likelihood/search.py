@@ -13,6 +13,7 @@ from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import Found, find_contents
 from gaiaphase.detect.likelihood.p_field import Conditions, over_scales, p_field, p_filling
 from gaiaphase.detect.likelihood.signal import Clumps
+from gaiaphase.detect.likelihood.terms import calibrated
 from gaiaphase.detect.paper.scores import paper_scores, paper_significance
 from gaiaphase.releases import gaia_release
 from gaiaphase.sky.frames import axis_turn, turned, turned_angle, turned_covariance
@@ -52,7 +53,9 @@ class Searched:
                 rows = self.prepared.stars.order[each.stars[own]]
                 centre, figures = clump_figures(field, self.prepared, each, rows)
                 order, figures["p_field"] = np.argsort(rows), self.chances[number]
-                detections[number] = Detection(rows[order], figures, each.probability[own][order])
+                detections[number] = Detection(
+                    rows[order], figures, calibrated(each.probability[own][order])
+                )
                 centres.append(centre)
         if detections and field.zoom == 1:
             scores, crowded = paper_scores(field, np.array(centres), backend)
@@ -87,7 +90,9 @@ def _members(field: Field, found: list[Found]) -> list[Ints]:
     for each in found:
         own = np.flatnonzero(each.probability > c.SOLE_OWNER * total[each.stars])
         own = own[np.argsort(-each.probability[own], kind="stable")]
-        lists.append(own[: max(np.count_nonzero(each.probability[own] >= floor), fewest)])
+        lists.append(
+            own[: max(np.count_nonzero(calibrated(each.probability[own]) >= floor), fewest)]
+        )
     return lists
 
 

@@ -146,6 +146,14 @@ def membership(background: Background, clump: Clumps) -> Floats:
     return probability
 
 
+def calibrated(probability: Floats, factor: Floats | float = c.MEMBER_ODDS) -> Floats:
+    """The probabilities that are reported: k p / (k p + 1 − p), as in Platt 1999.
+
+    The fit's own run high, since the signal has long tails that keep ts from resting on few stars.
+    """
+    return np.asarray(factor * probability / (1 - (1 - factor) * probability))
+
+
 def in_disc(stars: Stars, centre: Floats, radius: float) -> Ints:
     """The stars within a radius of a point."""
     (x, y), (centre_x, centre_y) = stars.position, centre

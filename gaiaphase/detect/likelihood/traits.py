@@ -13,11 +13,11 @@ from gaiaphase.detect.likelihood.fit import template_chances
 from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cuts
 from gaiaphase.detect.likelihood.photometry import OLD
 from gaiaphase.detect.likelihood.signal import Clumps, plummer_term
-from gaiaphase.detect.likelihood.terms import Pairs
+from gaiaphase.detect.likelihood.terms import Pairs, calibrated
 from gaiaphase.stellar.population import distance_modulus, kiloparsecs
 
 
-class Isochrone(NamedTuple):
+class FittedPopulation(NamedTuple):
     """Means over the old templates' posterior. Lengths are magnitudes."""
 
     modulus: float
@@ -41,7 +41,7 @@ class Isochrone(NamedTuple):
         }
 
 
-NO_ISOCHRONE = Isochrone(*[np.nan] * 5)
+NO_POPULATION = FittedPopulation(*[np.nan] * 5)
 
 
 def template_posterior_of(background: Background, clump: Clumps) -> Floats:
@@ -51,28 +51,30 @@ def template_posterior_of(background: Background, clump: Clumps) -> Floats:
     return np.asarray(template_chances(pairs, whole, pairs.terms(whole))[1][0])
 
 
-def isochrone(background: Background, posterior: Floats, p: Floats) -> Isochrone:
+def isochrone(background: Background, posterior: Floats, p: Floats) -> FittedPopulation:
     """All NaN unless the stars have G and colour and look like an old population."""
     stars, diagram = background.field.stars, background.field.diagram
     colourless = p @ np.isnan(stars.colour) > c.MAX_COLOURLESS * p.sum()
     if colourless or not (stars.has_g and stars.has_colour):
-        return NO_ISOCHRONE
+        return NO_POPULATION
     weights = np.exp(np.maximum(posterior[OLD], -100))
     old, moduli = weights.sum(), background.templates.modulus[OLD]
     weights /= old
     cube = weights.reshape(-1, len(c.METALS), len(c.MODULI))
     # At either end of the grid, the true distance may lie anywhere beyond it.
     if old < 1 / 2 or cube[:, :, [0, -1]].sum() > 1 / 2:
-        return NO_ISOCHRONE
+        return NO_POPULATION
     modulus, by_dust = weights @ moduli, cube.sum(axis=(1, 2))
     spread = np.sqrt(weights @ (moduli - modulus) ** 2)
     reddening = by_dust @ diagram.reddenings + p @ stars.dereddened / (p.sum() + 1e-9)
     metals = cube.sum(axis=(0, 2)) @ c.METALS
-    return Isochrone(*map(float, (modulus, spread, by_dust @ diagram.dimmings, reddening, metals)))
+    return FittedPopulation(
+        *map(float, (modulus, spread, by_dust @ diagram.dimmings, reddening, metals))
+    )
 
 
 def brightness(
-    background: Background, clump: Clumps, p: Floats, fitted: Isochrone
+    background: Background, clump: Clumps, p: Floats, fitted: FittedPopulation
 ) -> dict[str, float]:
     """M_V, with the errors of the count and of the distance."""
     if np.isnan(fitted.modulus):
@@ -81,6 +83,7 @@ def brightness(
     step = np.hypot(fitted.modulus_error, c.MODULUS_FLOOR) * np.array([-1, 0, 1])
     apparent = distance_modulus(away["distance"]) + fitted.dimming + step
     stars = clump.richness.item() * before_cuts(background, p, clump.motion)
+    stars *= (calibrated(p).sum() + 1) / (p.sum() + 1)
     near, m_v, far = absolute_magnitude(background, stars, apparent, fitted.metals)
     counting = (2.5 / np.log(10)) ** 2 / (p @ p + 1)
     error = np.sqrt(counting + ((far - near) / 2) ** 2 + c.M_V_FLOOR**2)

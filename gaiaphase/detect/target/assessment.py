@@ -14,6 +14,7 @@ from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cu
 from gaiaphase.detect.likelihood.objects import Found
 from gaiaphase.detect.likelihood.refit import Fit, discount
 from gaiaphase.detect.likelihood.search import clump_figures
+from gaiaphase.detect.likelihood.terms import calibrated
 from gaiaphase.detect.likelihood.uncertainties import Uncertainties, uncertainties
 from gaiaphase.detect.methods import one_thread
 from gaiaphase.detect.target import outcome
@@ -100,7 +101,10 @@ def _assess(
         more, samples, probability = summarise(field, density, sample(density, errors, rng), rng)
     else:
         more = {name: quick[name] for name in outcome.FIGURES if name in quick and name != "ts"}
-        samples, probability = {}, fit.probability
+        samples, probability = {}, calibrated(fit.probability)
+        unseen = max(more["n_members"] - fit.probability.sum(), 0)
+        more["n_members"] = probability.sum() + unseen
+        more["n_members_error"] = np.sqrt(2 * probability @ (1 - probability) + unseen)
     figures |= more
     figures["offset"] = 60 * float(separation(more["ra"], more["dec"], expected.ra, expected.dec))
     members = np.flatnonzero(probability >= t.MIN_MEMBER)

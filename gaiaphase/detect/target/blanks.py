@@ -48,7 +48,7 @@ def blank_factors(evidence: Evidence, log_bayes: float, rng: np.random.Generator
             *drawn, *model, evidence.trials.prior, shapes.richness * evidence.fraction
         )
         found = -np.sort(-np.append(found, more))
-        plain = len(found) >= t.BLANKS[0] and log_bayes > found[t.TAIL_BLANKS - 1] + t.FAR_BEYOND
+        plain = log_bayes > found[t.TAIL_BLANKS - 1] + t.FAR_BEYOND
         if plain or np.count_nonzero(found >= log_bayes) >= t.ENOUGH_BETTER:
             break
     return found

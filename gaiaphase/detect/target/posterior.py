@@ -21,7 +21,7 @@ from gaiaphase.detect.likelihood.photometry import OLD
 from gaiaphase.detect.likelihood.refit import Fit
 from gaiaphase.detect.likelihood.signal import MotionKernel
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
-from gaiaphase.detect.likelihood.terms import in_disc
+from gaiaphase.detect.likelihood.terms import Pairs, in_disc
 from gaiaphase.detect.likelihood.uncertainties import Uncertainties
 from gaiaphase.detect.target import tuning as t
 from gaiaphase.detect.target.beliefs import Beliefs
@@ -75,7 +75,7 @@ class Posterior:
     """(3, cells): x, y and area of what lies in gaps or beyond the disc."""
     bounds: Floats
     """(2, parameters)."""
-    isochrone: traits.Isochrone
+    isochrone: traits.FittedPopulation
     """That of the quick fit. It stands in for a population that is not free."""
 
     @classmethod
@@ -98,8 +98,7 @@ class Posterior:
         motion = np.broadcast_to(clump.motion, offset.shape)
         kernel = MotionKernel(covariance[:, kept], motion, field.max_pm, background.odds[near])
         own = background.templates.of(near, clump.template.item())
-        # The uniform part stays as it was fitted, and counts as background.
-        peak = kernel.peak / (1 + clump.uniform * kernel.at(offset)[0] * own)
+        peak = kernel.peak / (1 + _uniform_part(fit) * kernel.at(offset)[0] * own)
         measured = field.stars.position[:, near], field.stars.motion[:, near], kernel.precision
         values = np.ascontiguousarray(np.vstack([*measured, peak, kernel.cut_gradient]))
 
@@ -168,6 +167,18 @@ class Posterior:
             spread = np.hypot(self.isochrone.modulus_error, t.GRID_ERROR)
             total -= ((at.modulus - at.shift - self.isochrone.modulus) / spread) ** 2 / 2
         return total
+
+
+def _uniform_part(fit: Fit) -> float:
+    """η, which counts as background. One that gains little is only the clump's own outskirts.
+
+    gain = Σ ln(1 + η ratio / (1 + λ profile × ratio)) − η area
+    """
+    pairs, clump = Pairs.of(fit.fitted, fit.clump), fit.clump
+    terms = pairs.terms(clump)
+    odds = clump.uniform * terms.ratio / (1 + clump.richness * terms.profile * terms.ratio)
+    gain = np.log1p(odds).sum() - (clump.uniform * pairs.area).item()
+    return float(clump.uniform.item()) if gain > t.UNIFORM_GAIN else 0.0
 
 
 def _unobserved(grid: SkyGrid, centre: Floats, radius: float, reach: float) -> Floats:

@@ -9,6 +9,8 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import traits
 from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cuts
+from gaiaphase.detect.likelihood.terms import calibrated
+from gaiaphase.detect.target import tuning as t
 from gaiaphase.detect.target.posterior import Point, Posterior
 from gaiaphase.detect.target.sampling import Chain
 from gaiaphase.sky.frames import axis_turn, turned, turned_angle
@@ -60,6 +62,8 @@ def summarise(
         figures |= {name: fitted.figures[name] for name in ("reddening", "metallicity")}
         samples["distance"] = kiloparsecs(at.modulus)
         stars = before_cuts(background, probability, np.array([[at.u.mean()], [at.v.mean()]]))
+        # λ runs as high as the probabilities did before they were calibrated.
+        stars *= min(members.mean() / np.exp(at.log_richness).mean(), 1)
         apparent = at.modulus + posterior.dimming(at) - at.shift
         metals = np.nan_to_num(fitted.metals, nan=float(np.mean(c.METALS)))
         m_v = absolute_magnitude(background, stars * np.exp(at.log_richness), apparent, metals)
@@ -86,7 +90,8 @@ def _members(posterior: Posterior, at: Point, rng: np.random.Generator) -> tuple
         points, points.shape[1] * len(posterior.stars) // _ODDS_AT_ONCE + 1, axis=1
     ):
         _, fraction, odds = posterior.likelihood(own := Point(*part), keep=True)
-        p = odds / (1 + odds)
+        factor = t.MEMBER_ODDS * np.exp(rng.normal(0, t.MEMBER_ODDS_SPREAD, (len(odds), 1)))
+        p = calibrated(odds / (1 + odds), factor)
         total[posterior.stars] += p.sum(axis=0)
         unseen = rng.poisson(np.exp(own.log_richness) * (1 - fraction))
         counts.append(np.count_nonzero(rng.random(p.shape) < p, axis=1) + unseen)

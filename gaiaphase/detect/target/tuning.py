@@ -22,7 +22,7 @@ TENSION = 3.0
 
 # evidence
 
-SHAPES, SHAPE_SIGMAS, SHAPE_REACH = 32, 1.6, 3.0
+SHAPES, SHAPE_SIGMAS, SHAPE_REACH = 32, 1.4, 3.0
 """Tuned: the profiles tried; the most σ that their sizes lie from the median; the radii taken."""
 MOST_STARS = 50_000
 """Tuned: the most stars round a target that are taken, which bounds time and memory."""
@@ -61,6 +61,8 @@ RING_RATIO, SECTORS, OUTERMOST, SUBSAMPLES = 1.3, 16, 10.0, 5
 """Tuned: the polar cells that sum what is not observed: out to so many discs, and their samples."""
 EXPONENTIAL_SCALE = 1.678
 """Derived: the half-light radius of an exponential profile, in its scale lengths."""
+UNIFORM_GAIN = 5.0
+"""Tuned: the ln L that a uniform part must gain to be kept."""
 MIN_STARS = 1.5
 """Tuned: the least λ of something that was detected."""
 ISOCHRONE_ERROR = 0.1
@@ -78,6 +80,12 @@ STUCK = 25.0
 """Tuned: a walker this far below the median in ln P after the burn-in restarts from another."""
 MIN_EFFECTIVE, MAX_R_HAT = 400, 1.05
 """Cited: converged chains have so many effective samples (Vehtari et al. 2021), and a lower R̂."""
+
+# summary
+
+MEMBER_ODDS, MEMBER_ODDS_SPREAD = 0.74, 0.2
+"""Tuned on mocks: a factor on the odds of membership, as in the search, and the spread of its
+logarithm from one kind of dwarf to another."""
 MIN_MEMBER = 0.01
 """Tuned: the least probability that is listed."""
 
