@@ -127,13 +127,23 @@ class ReportedTarget:
         rough = "The sampler has not converged, so the errors and the corner plot are rough"
         if math.isfinite(known["r_hat"] + known["n_effective"]):
             rough += f" (R-hat {known['r_hat']:.2f}, {known['n_effective']:.0f} effective draws)"
+        no_limit = {
+            "edge": "It has no limits, since at its distance it may move faster than the cut.",
+            "crowded": "It has no limits, since the stars crowd there without moving together.",
+        }
+        if not self.is_detected:
+            return [no_limit[flag] for flag in self.flags if flag in no_limit]
         texts = {
             "unconverged": f"{rough}.",
             "second_mode": f"{second}. It could be the target, but these are not its figures.",
             "edge": "It lies at the edge of the input or of the cut in proper motion. Members may "
             "be missing, which biases its figures.",
-            "tension": "A figure is more than 3σ from the prior that was given. The prior may be "
-            "wrong, or this clump may be another object.",
+            "crowded": "It is so dense that Gaia loses stars in its core, which makes it seem "
+            "larger, fainter and farther than it is.",
+            "small": "The input is small for it, so its size, brightness and members are in "
+            "doubt. A wider table would mend that.",
+            "tension": "A figure or its centre is more than 3σ from the prior that was given. The "
+            "prior may be wrong, or this clump may be another object.",
         }
         return [texts[flag] for flag in self.flags]
 

@@ -238,3 +238,19 @@ def test_r_hat_shows_walkers_that_have_not_mixed():
     assert split_r_hat(values) < 1.01
     values[:, :4, 1] += 1.5
     assert split_r_hat(values) > 1.1
+
+
+def test_a_place_inside_a_large_host_is_flagged_and_a_dense_cluster_too():
+    cut_out = cutter(background(), dwarf(900, r_half=250))
+    inside, middle = (
+        assess(cut_out, replace(HERE, dec=HERE.dec + by), posterior=False) for by in (0.12, 0)
+    )
+    assert inside.figures["flag_tension"] and not middle.figures["flag_tension"]
+    dense = assess(cutter(background(), dwarf(300, r_half=6)), HERE, posterior=False)
+    assert dense.figures["flag_crowded"] and not middle.figures["flag_crowded"]
+
+
+def test_there_is_no_limit_where_a_dwarf_would_move_beyond_the_cut():
+    got = assess(cutter(background()), replace(IMAGED, distance=7.0))
+    assert got.status == outcome.NOT_DETECTED and got.figures["flag_edge"]
+    assert got.figures.keys().isdisjoint({"n_members_limit", "m_v_limit"})

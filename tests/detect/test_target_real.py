@@ -38,10 +38,7 @@ def test_the_stars_of_ko_2_are_confirmed_in_a_real_field():
         ("gc_ko_2_edr3.txt", "koposov_2", ()),
         ("gc_ko_2_edr3.txt", "koposov_2", ("r_half", "distance")),
         ("gc_ngc_288_edr3.txt", "ngc_0288", ()),
-        pytest.param(
-            *("gc_ngc_288_edr3.txt", "ngc_0288", ("r_half", "distance")),
-            marks=pytest.mark.xfail(reason="a limit ignores motions beyond the cut", strict=True),
-        ),
+        ("gc_ngc_288_edr3.txt", "ngc_0288", ("r_half", "distance")),
     ],
 )
 def test_a_cluster_that_its_own_small_table_hides_gets_no_wrong_number(table, key, given):
@@ -51,3 +48,10 @@ def test_a_cluster_that_its_own_small_table_hides_gets_no_wrong_number(table, ke
     assert not {"n_members_limit", "m_v_limit"} & set(found.figures)
     for axis in {"pmra", "pmdec"} & set(found.figures):
         assert abs(cluster.pull(found.figures, axis)) < 3
+
+
+def test_sextans_keeps_its_size_although_its_cone_holds_only_part_of_it():
+    sextans = database()["sextans_1"]
+    figures = real_sky("dwarf_sextans_dr2.vot").measured(sextans.given("distance")).found.figures
+    assert figures["flag_small"] and figures["r_half"] == pytest.approx(22.8, rel=0.2)
+    assert abs(sextans.pull(figures, "m_v")) < 2

@@ -1,6 +1,7 @@
 """What is expected of a satellite before the stars are looked at."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
@@ -26,6 +27,14 @@ def motion_prior(
         spread = 2 * ((speed / (KM_S * distance)) ** 2 + variance)
         density += share / (np.pi * spread) * np.exp(-np.minimum(square / spread, 50))
     return density
+
+
+def share_inside_cut(field: PreparedField, distance: float) -> float:
+    """The chance that a bound orbit at so many kpc has a motion inside the cut."""
+    shares, speeds = np.transpose(c.ORBITS)
+    spread, mean = speeds / (KM_S * distance), field.reflex[:, None] / distance
+    inside = ndtr((field.max_pm - mean) / spread) - ndtr((-field.max_pm - mean) / spread)
+    return float(inside.prod(axis=0) @ shares / shares.sum())
 
 
 def log_radius_prior(field: PreparedField, radius: Floats) -> Floats:

@@ -29,7 +29,8 @@ FIGURES = (
     *("reddening", "metallicity", "offset", "scale", "n_effective", "r_hat"),
 )
 """The numbers of a measurement."""
-FLAGS = ("flag_unconverged", "flag_second_mode", "flag_edge", "flag_tension")
+FLAGS: tuple[str, ...] = ("flag_unconverged", "flag_second_mode", "flag_edge", "flag_tension")
+FLAGS += ("flag_crowded", "flag_small")
 
 
 @dataclass(frozen=True)

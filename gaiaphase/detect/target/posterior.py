@@ -19,7 +19,7 @@ from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import priors, traits
 from gaiaphase.detect.likelihood.photometry import OLD
 from gaiaphase.detect.likelihood.refit import Fit
-from gaiaphase.detect.likelihood.signal import MotionKernel
+from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.detect.likelihood.terms import Pairs, in_disc
 from gaiaphase.detect.likelihood.uncertainties import Uncertainties
@@ -119,7 +119,7 @@ class Posterior:
             (np.fmin(c.MODULI[0], given - 1), np.fmax(c.MODULI[-1], given + 1)),
             *((-np.inf, np.inf), (0, len(c.REDDENINGS) - 1), (0, len(c.METALS) - 1)),
         ]
-        unobserved = _unobserved(field.grid, clump.position, clump.radius.item(), reach)
+        unobserved = _unobserved(field.grid, clump, reach)
         isochrone = traits.isochrone(fit.background, chances, fit.probability)
         return cls(fit, beliefs, near, values, ratio, unobserved, np.transpose(bounds), isochrone)
 
@@ -142,7 +142,9 @@ class Posterior:
         inside &= Point(*walkers.T).ellipticity < c.MAX_ELLIPTICITY
         result = np.full(len(walkers), -np.inf)
         at = Point(*walkers[inside].T)
-        result[inside] = self.likelihood(at)[0] + self._log_prior(at)
+        log_likelihood, fraction, _ = self.likelihood(at)
+        result[inside] = np.where(fraction > c.MIN_FRACTION, log_likelihood, -np.inf)
+        result[inside] += self._log_prior(at)
         return result
 
     def likelihood(self, at: Point, *, keep: bool = False) -> tuple[Floats, Floats, Floats]:
@@ -181,19 +183,25 @@ def _uniform_part(fit: Fit) -> float:
     return float(clump.uniform.item()) if gain > t.UNIFORM_GAIN else 0.0
 
 
-def _unobserved(grid: SkyGrid, centre: Floats, radius: float, reach: float) -> Floats:
-    """Polar cells round the quick fit. They stay put, so that f is smooth in the parameters."""
-    step, inner = np.log(t.RING_RATIO), np.ceil(np.log(10 * reach / radius) / np.log(t.RING_RATIO))
-    rings = np.arange(-inner, np.ceil(np.log(t.OUTERMOST) / step))
+def _unobserved(grid: SkyGrid, clump: Clumps, reach: float) -> Floats:
+    """Polar cells round the quick fit. They stay put, so that f is smooth in the parameters.
+
+    Each ring is turned by the golden ratio of a sector, so that no ellipse can lie along them.
+    """
+    centre, seen = clump.position, clump.quantiles(c.FEW_POINTS)[:, 0] + clump.position
+    ratio, sectors = t.FINE_CELLS if grid.covers(*seen).mean() < t.FINE_BELOW else t.COARSE_CELLS
+    step, innermost = np.log(ratio), np.log(clump.radius.item() / (t.OUTERMOST * reach))
+    rings = np.arange(np.floor(innermost / step), np.ceil(np.log(t.OUTERMOST) / step))
     within = (np.arange(t.SUBSAMPLES) + 0.5) / t.SUBSAMPLES
     r = (reach * np.exp(step * (rings[:, None] + within)))[:, None, :, None]
-    turn = (2 * np.pi / t.SECTORS * (np.arange(t.SECTORS)[:, None] + within))[:, None, :]
+    turn = np.arange(sectors)[:, None] + rings[:, None, None] * (np.sqrt(5) - 1) / 2 + within
+    turn = 2 * np.pi / sectors * turn[:, :, None]
     x, y = centre[0] + r * np.cos(turn), centre[1] + r * np.sin(turn)
     lost = 1 - (r < reach) * grid.covers(x, y)
     share = lost.mean(axis=(2, 3))
     # Each cell's point is the geometric middle of what it loses.
     middle = np.exp((lost * np.log(r)).mean(axis=(2, 3)) / np.maximum(share, 1e-9))
     turn = (lost * turn).mean(axis=(2, 3)) / np.maximum(share, 1e-9)
-    area = share * middle**2 * step * 2 * np.pi / t.SECTORS
+    area = share * middle**2 * step * 2 * np.pi / sectors
     cells = [centre[0] + middle * np.cos(turn), centre[1] + middle * np.sin(turn), area]
     return np.ascontiguousarray(np.array(cells)[:, share > 0])

@@ -65,7 +65,8 @@ class Scene:
         """Whether the input reaches far enough beyond the target to tell it from its field."""
         area, (log_major, _) = self.background.field.grid.area(), self.beliefs.log_major
         large = t.BACKGROUND_AREA * np.pi * np.exp(2 * log_major)
-        return bool(area > (large if self.beliefs.has_size else SMALL_TABLE / self.field.zoom**2))
+        large = large if self.beliefs.has_size else SMALL_TABLE / self.field.zoom**2
+        return bool(area > large and self.background.weights.sum() > t.BACKGROUND_STARS)
 
     def fit(self, evidence: Evidence, terms: Floats) -> Fit:
         """The search's fit of the target, from its match or else from the highest terms of B.

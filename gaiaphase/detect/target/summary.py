@@ -9,8 +9,13 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import traits
 from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cuts
+from gaiaphase.detect.likelihood.objects import Found
+from gaiaphase.detect.likelihood.refit import Fit
+from gaiaphase.detect.likelihood.search import clump_figures
 from gaiaphase.detect.likelihood.terms import calibrated
+from gaiaphase.detect.likelihood.uncertainties import Uncertainties
 from gaiaphase.detect.target import tuning as t
+from gaiaphase.detect.target.outcome import FIGURES
 from gaiaphase.detect.target.posterior import Point, Posterior
 from gaiaphase.detect.target.sampling import Chain
 from gaiaphase.sky.frames import axis_turn, turned, turned_angle
@@ -28,12 +33,32 @@ class Summary(NamedTuple):
     probability: Floats
 
 
+def quick_summary(field: Field, fit: Fit, errors: Uncertainties) -> Summary:
+    """The figures that the search would give, which know nothing of the target's priors."""
+    prepared, raw, own = fit.fitted.field, fit.probability, np.flatnonzero(fit.probability)
+    likeliest = prepared.stars.order[np.argsort(-raw, kind="stable")[: max(round(raw.sum()), 2)]]
+    found = Found(fit.clump, errors, own, raw[own], fit.is_gradient)
+    _, every = clump_figures(field, prepared, found, likeliest)
+    figures = {name: every[name] for name in (*FIGURES, "flag_edge") if name in every}
+    del figures["ts"]
+    p, unseen = calibrated(raw), max(figures["n_members"] - raw.sum(), 0)
+    figures["n_members"] = p.sum() + unseen
+    # The doubt about λ adds about as much again as that about each star.
+    figures["n_members_error"] = float(np.sqrt(2 * p @ (1 - p) + unseen))
+    return Summary(figures, {}, p)
+
+
 def summarise(
-    field: Field, posterior: Posterior, chain: Chain, rng: np.random.Generator
+    field: Field,
+    posterior: Posterior,
+    chain: Chain,
+    crowded: bool,
+    rng: np.random.Generator,
 ) -> Summary:
     """Each figure is a median, and its error is half of the range from 16% to 84%.
 
-    The errors that all stars share, of the motion and of the luminosity function, are drawn here.
+    The errors that all stars share are drawn here: of the motion, the profile and the luminosity
+    function, and those of a `crowded` object or a table of few stars.
     """
     at, background, fitted = chain.points, posterior.fit.background, posterior.isochrone
     probability, members = _members(posterior, at, rng)
@@ -44,7 +69,13 @@ def summarise(
     shared = rng.normal(0, background.field.survey.pm_systematic, (2, len(ra)))
     pmra, pmdec = turned(np.array([at.u, at.v]), back) + shared
     samples = {"ra": field.ra + (ra - field.ra + 180) % 360 - 180, "dec": dec}
-    samples |= {"pmra": pmra, "pmdec": pmdec, "r_half": 60 * field.zoom * np.exp(at.log_major)}
+    small = bool(background.weights.sum() < t.BACKGROUND_STARS)
+    floors = np.array([t.FLOORS, *[t.CROWDED_FLOORS] * crowded, *[t.SMALL_FLOORS] * small])
+    larger, farther, fainter = np.linalg.norm(floors, axis=0)[:, None] * rng.normal(
+        size=(3, len(ra))
+    )
+    r_half = 60 * field.zoom * np.exp(at.log_major + larger)
+    samples |= {"pmra": pmra, "pmdec": pmdec, "r_half": r_half}
     samples["ellipticity"] = at.ellipticity
     samples["position_angle"] = traits.about_their_mean(turned_angle(at.angle, back))
     drawn = {"log_major": at.log_major, "ellipticity": at.ellipticity, "modulus": at.modulus}
@@ -60,14 +91,15 @@ def summarise(
         fitted = fitted._replace(reddening=float(reddening), metals=float(metals))
     if not np.isnan(fitted.modulus) or not np.isnan(posterior.beliefs.modulus[0]):
         figures |= {name: fitted.figures[name] for name in ("reddening", "metallicity")}
-        samples["distance"] = kiloparsecs(at.modulus)
+        samples["distance"] = kiloparsecs(at.modulus + farther)
         stars = before_cuts(background, probability, np.array([[at.u.mean()], [at.v.mean()]]))
         # λ runs as high as the probabilities did before they were calibrated.
         stars *= min(members.mean() / np.exp(at.log_richness).mean(), 1)
         apparent = at.modulus + posterior.dimming(at) - at.shift
         metals = np.nan_to_num(fitted.metals, nan=float(np.mean(c.METALS)))
         m_v = absolute_magnitude(background, stars * np.exp(at.log_richness), apparent, metals)
-        samples["m_v"] = m_v - at.shift + rng.normal(0, c.M_V_FLOOR, len(m_v))
+        if np.median(apparent) < t.FARTHEST:
+            samples["m_v"] = m_v - at.shift + fainter
     samples["n_members"] = members
 
     for name, values in samples.items():

@@ -57,8 +57,10 @@ CULLED_CHI2, WINDOW = 45.0, (6.0, 0.15, 2.0)
 """Tuned: the χ² that rules a star out; a mode spans so many errors, within these mas/yr."""
 DISC_RADII, MAX_SIZE_IN_DISC = 9.0, 0.7
 """Tuned: the disc, in half-light radii of the quick fit, and the largest size as a share of it."""
-RING_RATIO, SECTORS, OUTERMOST, SUBSAMPLES = 1.3, 16, 10.0, 5
-"""Tuned: the polar cells that sum what is not observed: out to so many discs, and their samples."""
+COARSE_CELLS, FINE_CELLS, FINE_BELOW = (1.3, 16), (1.12, 64), 0.9
+"""Tuned: the ratio of rings and the sectors that sum what is not observed; fine below this f."""
+OUTERMOST, SUBSAMPLES = 10.0, 5
+"""Tuned: those cells reach out to so many discs; each is sampled so many times on each axis."""
 EXPONENTIAL_SCALE = 1.678
 """Derived: the half-light radius of an exponential profile, in its scale lengths."""
 UNIFORM_GAIN = 5.0
@@ -86,10 +88,29 @@ MIN_EFFECTIVE, MAX_R_HAT = 400, 1.05
 MEMBER_ODDS, MEMBER_ODDS_SPREAD = 0.74, 0.2
 """Tuned on mocks: a factor on the odds of membership, as in the search, and the spread of its
 logarithm from one kind of dwarf to another."""
+FLOORS = (0.04, 0.0, 0.1)
+"""Tuned: errors that no number of stars lowers: of the size's logarithm, the modulus and M_V."""
+CROWDED_FLOORS, SMALL_FLOORS = (0.5, 0.25, 0.4), (0.35, 0.1, 0.4)
+"""Tuned on real clusters: those added for a crowded object, and for a table of few stars."""
 MIN_MEMBER = 0.01
 """Tuned: the least probability that is listed."""
 
-# assessment
+# upper_limits
+
+MIN_INSIDE_CUT, PEAK_CONTRAST = 0.9, 2.0
+"""Tuned: a limit needs this chance of a motion inside the cut, and a map below this many times its
+median."""
+
+# cautions
+
+CROWDED = 150.0
+"""Tuned: Gaia loses stars where an object has more than this many to a square arcmin."""
+SMALL_AREA = 5.0
+"""Tuned: a table of fewer half-light circles leaves much of a profile to be extrapolated."""
+CENTRE_SCATTER = 0.05
+"""Tuned, half-light radii: by this much two good centres of a rich object may differ."""
+
+# scene and assessment
 
 SCALE_SIZES = {2: 24.0, 8: 100.0, 20: 240.0}
 """Tuned: the largest half-light radius, in arcmin, that a field of each scale is chosen for."""
@@ -105,6 +126,6 @@ SECOND_MOTION, SECOND_SHARE, SECOND_FACTOR = (0.4, 4.0), 0.05, 3
 detected at a level so many times lower."""
 FARTHEST = 23.0
 """Derived: the apparent modulus at which Gaia sees only the top magnitude of the giant branch."""
-MIN_COVERED, BACKGROUND_AREA = 0.25, 30.0
-"""Tuned: the least share of a target that is covered, and the least area that gives it a
-background, in half-light circles."""
+MIN_COVERED, BACKGROUND_AREA, BACKGROUND_STARS = 0.25, 10.0, 100
+"""Tuned: the least share of a target that is covered; and the least area, in half-light circles,
+and stars that give it a background."""
