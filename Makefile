@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CUDA ?= cuda12
+CUDA_VENV ?= build/venv-$(CUDA)
 
-.PHONY: install demo data test lint clean
+.PHONY: install demo data test test-cuda lint clean
 
 install: .venv/installed
 
@@ -14,7 +16,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable '.[dev]'
 	touch .venv/installed $@
 
 demo: .venv/installed
@@ -26,6 +28,18 @@ data: .venv/installed
 test: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
+# An environment of its own, since dask-cuda pins Dask and the CUDA libraries take gigabytes.
+$(CUDA_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(CUDA_VENV)
+	$(CUDA_VENV)/bin/python -m pip install --quiet --no-compile --editable '.[$(CUDA)]' \
+		array-api-strict hypothesis pytest
+	touch $@
+
+test-cuda: $(CUDA_VENV)/installed
+	$(CUDA_VENV)/bin/python -c 'import cupy, dask_cuda'
+	OPENBLAS_NUM_THREADS=1 $(CUDA_VENV)/bin/pytest tests/wavelet/test_cuda_names.py \
+		tests/wavelet/test_backend.py tests/compute/test_gpus.py
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -33,4 +47,4 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 clean:
-	rm -rf .venv gaiaphase-demo dist
+	rm -rf .venv gaiaphase-demo build dist

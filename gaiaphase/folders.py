@@ -1,23 +1,20 @@
-"""Output folders: atomic writes, locks, versioned records, and the check on resuming."""
+"""Output folders: atomic writes, claims, versioned records, and the check on resuming."""
 
 import json
 import os
 import shutil
 import tempfile
-import uuid
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
+from gaiaphase.locks import PARTIAL_SUFFIX, check_leases, partial_path, take_lock
 from gaiaphase.version import __version__
 
 LOCK_NAME = ".lock"
-PARTIAL_SUFFIX = ".partial"
 
 Stamp = Mapping[str, int | str]
 """The entries that open a record. The first is the version of its format."""
@@ -26,12 +23,13 @@ Stamp = Mapping[str, int | str]
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden path to write to, which becomes `path` if the block ends without error."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    partial = partial_path(path)
     try:
         with os_errors(path, "cannot be written", GaiaphaseError):
             yield partial
             with partial.open("rb+") as stream:
                 os.fsync(stream.fileno())
+            check_leases(path)
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -115,8 +113,8 @@ class Folder:
     def claim(self, *, wait: bool = False) -> Iterator[None]:
         """Create the folder if needed, and keep other processes out for the length of the block.
 
-        One that another process holds is refused, unless `wait` is set. The operating system
-        frees the lock when a process dies.
+        One that another process holds is refused, unless `wait` is set. The lock of a process
+        that has died comes free by itself.
         """
         with os_errors(self.path, "cannot be used as a folder"):
             self.path.mkdir(parents=True, exist_ok=True)
@@ -127,10 +125,7 @@ class Folder:
 
     def lock(self, name: str, doing: str, *, wait: bool = False) -> AbstractContextManager[object]:
         """Take a lock in the folder now. Leaving the result, as a context, frees it."""
-        try:
-            return FileLock(self.path / name).acquire(timeout=-1 if wait else 0)
-        except Timeout:
-            raise InputError(f"{self.path}: another gaiaphase process is {doing}") from None
+        return take_lock(self.path / name, doing, wait=wait)
 
     def read(self, *required: str) -> dict[str, Any]:
         """The saved record, which must have the `required` entries."""

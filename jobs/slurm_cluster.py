@@ -4,23 +4,37 @@
     pip install dask-jobqueue
     python jobs/slurm_cluster.py CATALOG --out DIR --jobs 10 --queue normal --account NAME
 
-Run it where it may live for hours, such as in a small job of its own. Workers that reach their
-wall time are replaced; if this process ends, the same command resumes.
+Run it where it may live for hours, such as in a small job of its own. Jobs that end, at their wall
+time or otherwise, are replaced; if this process ends, the same command resumes.
 """
 
 import argparse
 import sys
+from contextlib import closing
 
+import dask
 from dask_jobqueue import SLURMCluster
 
 import gaiaphase
+from gaiaphase.cli.app import run
 from gaiaphase.cli.console import progress_bar
+from gaiaphase.compute.cluster import FORGETFUL
+from gaiaphase.compute.driver import Compute
+from gaiaphase.compute.gpus import UNWATCHED
+from gaiaphase.compute.slurm import JobKeeper
+from gaiaphase.pipeline.job import Job
+from gaiaphase.pipeline.plan import Area
+from gaiaphase.pipeline.store import RunStore
 
 
 def make_cluster(
     queue: str | None, account: str | None, interface: str | None, cores: int
 ) -> SLURMCluster:
     """A cluster whose jobs each run one single-threaded worker per core, for up to four hours."""
+    dask.config.set(UNWATCHED | FORGETFUL)
+    prologue = dask.config.get("jobqueue.slurm.job-script-prologue", None) or []
+    # If a job has GPUs, each goes to one of its workers.
+    dealing = ["--preload", "gaiaphase.compute.gpus"] if cores > 1 else []
     return SLURMCluster(
         queue=queue,
         account=account,
@@ -30,7 +44,8 @@ def make_cluster(
         memory=f"{4 * cores}GB",
         walltime="04:00:00",
         # Workers retire shortly before the wall time, and not all at once.
-        worker_extra_args=["--lifetime", "225m", "--lifetime-stagger", "5m"],
+        worker_extra_args=["--lifetime", "225m", "--lifetime-stagger", "5m", *dealing],
+        job_script_prologue=[*prologue, "export DASK_DISTRIBUTED__DIAGNOSTICS__NVML=False"],
         scheduler_options={"dashboard_address": "127.0.0.1:8787"},
     )
 
@@ -46,23 +61,20 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=10)
     parser.add_argument("--cores", type=int, default=10, help="workers in each job")
     options = parser.parse_args()
+    if min(options.jobs, options.cores) < 1:
+        parser.error("--jobs and --cores must be at least 1")
 
+    job = Job.plan(options.catalog, Area(), gaiaphase.Settings.load(options.config), None)
     with (
         make_cluster(options.queue, options.account, options.interface, options.cores) as cluster,
+        closing(JobKeeper(cluster, options.jobs)) as keeper,
         progress_bar() as bar,
     ):
-        cluster.adapt(minimum_jobs=options.jobs, maximum_jobs=options.jobs)
-        print(f"Dask dashboard: {cluster.dashboard_link}", file=sys.stderr)
-        run = gaiaphase.search(
-            options.catalog,
-            options.out,
-            settings=options.config,
-            scheduler=cluster.scheduler_address,
-            progress=bar,
-        )
-    print(run)
-    sys.exit(0 if run.complete else 1)
+        address = cluster.scheduler_address
+        job.run(RunStore(options.out), Compute(None, address, bar, "auto", watch=keeper.check))
+    print(result := gaiaphase.open_run(options.out))
+    sys.exit(0 if result.complete else 1)
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

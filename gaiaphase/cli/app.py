@@ -54,7 +54,7 @@ class _Notices(logging.Handler):
         err.print(record.getMessage())
 
 
-def run(command: typer.Typer) -> None:
+def run(command: Callable[[], object]) -> None:
     """Run a command so that an expected failure gives one message and its exit code."""
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)

@@ -43,7 +43,7 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "min_latitude": (float, 0.0, ("DEG", "Leave out what lies at |b| below this.")),
     "release": (str | None, None, ("|".join(RELEASES), "The Gaia release.")),
     "method": (Literal["likelihood", "paper"] | None, None, ("", "By default the likelihood.")),
-    "backend": (Literal["auto", "cpu", "gpu"], "auto", ("", "With auto, a GPU if there is one.")),
+    "backend": (Literal["auto", "cpu", "gpu"], "auto", ("", "With auto, every core and any GPUs.")),
     "workers": (int | None, None, ("N", "Local Dask workers; 0 runs without a cluster.")),
     "scheduler": (str | None, None, ("ADDRESS", "Address or scheduler file of a running cluster.")),
     "config": (Path | None, None, ("FILE", "Settings, as TOML.")),

@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import re
 import signal
 import socket
 import sys
@@ -15,8 +14,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gaiaphase.compute.gpus import UNWATCHED, deal_gpus, visible_gpus
 from gaiaphase.errors import InputError, log
-from gaiaphase.wavelet.backend import BackendName, get_backend
+from gaiaphase.wavelet.backend import VISIBLE, BackendName, get_backend
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 CONNECT_SECONDS = 10
 BYTES_PER_WORKER = 2 * 2**30
 """By default there is a worker per core, but no more than the memory allows at this rate."""
+FORGETFUL = {"distributed.admin.low-level-log-length": 0}
+"""Dask otherwise keeps the last thousand messages of each connection, with the tasks in them."""
 
 _LOOPBACK, _DASHBOARD_PORT = "127.0.0.1", 8787
 
@@ -37,14 +39,17 @@ def open_cluster(
     workers: int | None, scheduler: Address, backend: BackendName, dashboard: str | None
 ) -> Iterator["Client"]:
     """A client of the cluster at `scheduler`, or of a new local one. See `Compute`."""
+    import dask
     from distributed import Client
 
     with ExitStack() as stack:
         stack.enter_context(_quiet())
+        stack.enter_context(dask.config.set(FORGETFUL))
         if scheduler is not None:
             client = _connect(os.fspath(scheduler))
         else:
             stack.enter_context(_main_hidden())
+            stack.enter_context(dask.config.set({} if backend == "gpu" else UNWATCHED))
             cluster = stack.enter_context(_start(workers, backend, _dashboard_address(dashboard)))
             client = Client(cluster, set_as_default=False)
         stack.callback(client.close)
@@ -67,38 +72,35 @@ def default_workers() -> int:
 
 
 def gpu_count() -> int:
-    """How many GPUs dask-cuda sees. It asks the driver without making a CUDA context."""
-    if find_spec("dask_cuda") is None:
-        return 0
-    try:
-        from dask_cuda.utils import get_gpu_count
-
-        present = int(get_gpu_count())
-    except Exception:  # Without a driver, NVML raises classes of its own.
-        return 0
-    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is None or not present:
-        return present
-    # "", "-1" and SLURM's "NoDevFiles" all mean none.
-    return sum(bool(re.match(r"\d|GPU-|MIG-", name.strip())) for name in visible.split(","))
+    """How many GPUs dask-cuda can use. The driver is asked without making a CUDA context."""
+    found = visible_gpus() if find_spec("dask_cuda") else ""
+    return len(found) if isinstance(found, list) else 0
 
 
 def _start(workers: int | None, backend: BackendName, dashboard: str) -> "Cluster":
-    gpus = 0 if backend == "cpu" else gpu_count()
-    options = {"host": _LOOPBACK, "dashboard_address": dashboard, "silence_logs": logging.CRITICAL}
     # No memory limit: a paused worker would never come back, since it holds nothing to spill.
-    options |= {"threads_per_worker": 1, "memory_limit": 0}
-    if backend == "gpu" and not 0 < (workers or 1) <= gpus:
-        raise InputError(
-            f"backend gpu: dask-cuda sees {gpus} GPUs and needs one for each worker (it comes with "
-            "gaiaphase's cuda12 and cuda13 extras). Use --backend cpu or auto."
-        )
-    if gpus and (workers or gpus) <= gpus:
+    options = {"host": _LOOPBACK, "silence_logs": logging.CRITICAL, "memory_limit": 0}
+    if backend == "gpu":
+        if not 0 < (workers or 1) <= (gpus := gpu_count()):
+            raise InputError(
+                f"backend gpu: dask-cuda sees {gpus} GPUs and needs one for each worker (it comes "
+                "with gaiaphase's cuda12 and cuda13 extras). Use --backend cpu or auto."
+            )
         from dask_cuda import LocalCUDACluster
 
+        options |= {"threads_per_worker": 1, "dashboard_address": dashboard}
         return LocalCUDACluster(n_workers=workers or gpus, **options)
-    from distributed import LocalCluster
+    from distributed import Nanny, Scheduler, SpecCluster
 
-    return LocalCluster(n_workers=workers or default_workers(), **options)
+    workers = workers or default_workers()
+    options |= {"nthreads": 1, "dashboard": False, "dashboard_address": None}
+    specs = {
+        number: {"cls": Nanny, "options": options | {"env": {VISIBLE: gpu}}}
+        for number, gpu in enumerate(deal_gpus(workers) if backend == "auto" else [""] * workers)
+    }
+    listening = {"host": _LOOPBACK, "port": 0, "dashboard": True, "dashboard_address": dashboard}
+    scheduler = {"cls": Scheduler, "options": listening}
+    return SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL, name="gaiaphase")
 
 
 def _connect(scheduler: str) -> "Client":

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 from gaiaphase.compute.cluster import Address, open_cluster
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError, cause, log, warn
 from gaiaphase.limits import check_count
-from gaiaphase.wavelet.backend import BackendName, get_backend
+from gaiaphase.wavelet.backend import BackendName, fallback_notice, get_backend, with_fallback
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -24,12 +24,13 @@ Result = TypeVar("Result")
 
 Progress = Callable[[str, int, int], None]
 """Is called with what is counted, how many are done and how many there are."""
+Watch = Callable[[int], None]
 
 MAX_WORKERS = 1024
 MAX_WARNINGS = 20
 _SHOWN = (GaiaphaseWarning, RuntimeWarning)
 _POLL_SECONDS = 2
-_PATIENCE_SECONDS = 30
+_PATIENCE_SECONDS, _REMINDER_SECONDS = 30, 300
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,12 @@ class Compute:
         The number of local Dask workers, 0 for none; or a running cluster.
     backend
         With "gpu" every worker must have a GPU, and a local cluster has one worker for each.
-        "auto" starts such a cluster if it can.
+        With "auto" it has a worker per core, and gives each GPU to one of them.
     dashboard
         HOST:PORT of a local cluster's dashboard. By default it listens on loopback only.
+    watch
+        Called every few seconds while tasks are on a cluster, with how many have finished. It may
+        raise a `GaiaphaseError` to stop the work.
     """
 
     workers: int | None = None
@@ -52,6 +56,7 @@ class Compute:
     progress: Progress | None = None
     backend: BackendName = "cpu"
     dashboard: str | None = None
+    watch: Watch | None = None
 
     def __post_init__(self) -> None:
         if self.backend not in get_args(BackendName):
@@ -66,10 +71,10 @@ class Compute:
         unasked = self.workers is None and self.scheduler is None
         if not work or self.workers == 0 or (unasked and work <= little):
             get_backend(self.backend if work else "cpu")
-            yield Driver(None, self.progress)
+            yield Driver(None, self.progress, self.backend)
         else:
             with open_cluster(self.workers, self.scheduler, self.backend, self.dashboard) as client:
-                yield Driver(client, self.progress)
+                yield Driver(client, self.progress, self.backend, self.watch)
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,10 @@ class Driver:
 
     client: "Client | None"
     progress: Progress | None
+    backend: BackendName = "cpu"
+    watch: Watch | None = None
     warned: set[str] = field(default_factory=set)
+    noted: set[str] = field(default_factory=set)
 
     def results(
         self,
@@ -129,10 +137,16 @@ class Driver:
         task graph nor the results pile up. `name` labels them on the dashboard. Their warnings
         are given here, each once. An `InputError` is raised at once, since no retry can mend it.
         """
-        call, client = partial(_with_warnings, function), self.client
-        attempts = _on_cluster(client, call, tasks, name) if client else _in_process(call, tasks)
+        call = partial(_attempt, function, self.backend)
+        if self.client:
+            attempts = _on_cluster(self.client, call, tasks, name, self.watch)
+        else:
+            attempts = _in_process(call, tasks)
         try:
-            for task, (outcome, messages) in attempts:
+            for task, (outcome, messages, notice) in attempts:
+                if notice and notice[1] not in self.noted:
+                    self.noted.add(notice[1])
+                    log.log(*notice)
                 for message in messages:
                     self.warn(message)
                 if isinstance(outcome, InputError):
@@ -155,15 +169,17 @@ class Driver:
             warn(message)
 
 
-Attempt = tuple[Result | Exception, list[str]]
+Attempt = tuple[Result | Exception, list[str], tuple[int, str] | None]
 
 
-def _with_warnings(function: Callable[[Task], Result], task: Task) -> Attempt[Result]:
-    """A task's result, and its warnings for the user, who may sit at another machine."""
+def _attempt(
+    function: Callable[[Task], Result], backend: BackendName, task: Task
+) -> Attempt[Result]:
+    """A task's result, with its warnings and any notice for the user at another machine."""
     with warnings.catch_warnings(record=True, action="always", category=GaiaphaseWarning) as caught:
-        result = function(task)
+        result = with_fallback(backend, partial(function, task))
     shown = (str(each.message) for each in caught if each.category in _SHOWN)
-    return result, list(dict.fromkeys(shown))
+    return result, list(dict.fromkeys(shown)), fallback_notice(backend)
 
 
 def _in_process(
@@ -173,34 +189,44 @@ def _in_process(
         try:
             attempt = function(task)
         except Exception as error:
-            attempt = error, []
+            attempt = error, [], None
         yield task, attempt
 
 
 def _on_cluster(
-    client: "Client", function: Callable[[Task], Attempt[Result]], tasks: Iterable[Task], name: str
+    client: "Client",
+    function: Callable[[Task], Attempt[Result]],
+    tasks: Iterable[Task],
+    name: str,
+    watch: Watch | None,
 ) -> Iterator[tuple[Task, Attempt[Result]]]:
     from distributed import wait
 
     waiting, token = enumerate(tasks), uuid.uuid4().hex[:8]
     running: dict[Future, Task] = {}
-    threads, counted, staffed = 0, -float("inf"), time.monotonic()
+    threads, finished, counted, staffed = 0, 0, -float("inf"), time.monotonic()
+    patience = _PATIENCE_SECONDS
     while True:
         if client.status != "running":
             raise _lost()
         if (now := time.monotonic()) - counted > _POLL_SECONDS:
             threads, counted = sum(client.nthreads().values()), now
-            if not threads and now - staffed > _PATIENCE_SECONDS:
-                log.info("the cluster has no workers; waiting for some to join")
-                staffed = float("inf")
-            elif threads:
-                staffed = now
+            if threads:
+                staffed, patience = now, _PATIENCE_SECONDS
+            elif now - staffed > patience:
+                log.warning(
+                    f"the cluster has had no workers for {now - staffed:.0f} s; waiting for some "
+                    f"to join {client.scheduler.address}"
+                )
+                patience += _REMINDER_SECONDS
         for number, task in islice(waiting, max(threads + threads // 2 + 2 - len(running), 0)):
             # Bound here, because Dask would search an argument for futures and rebuild it.
             call = partial(function, task)
             running[client.submit(call, key=(f"{name}-{token}", number), priority=-number)] = task
         if not running:
             return
+        if watch:
+            watch(finished)
         try:
             with client.as_current():
                 done = wait(list(running), _POLL_SECONDS, "FIRST_COMPLETED").done
@@ -214,8 +240,9 @@ def _on_cluster(
             except Exception as error:
                 if future.status != "error":
                     continue  # Its worker died with the result, and it is being computed again.
-                outcome = error, []
+                outcome = error, [], None
             future.release()
+            finished += not isinstance(outcome[0], Exception)
             yield running.pop(future), outcome
 
 

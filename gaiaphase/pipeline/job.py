@@ -89,7 +89,8 @@ def search(
     settings
         A `Settings`, a nested mapping, or a TOML file.
     backend
-        Where the filter runs. With "auto" each worker uses a GPU if it has one.
+        Where the filter runs. With "auto" each worker uses a GPU if it has one that works, and
+        a local cluster gives each GPU to one worker.
     workers, scheduler
         The number of local Dask workers (0 for none), or the address or scheduler file of a
         running cluster. By default a local cluster is started unless there are only a few fields.

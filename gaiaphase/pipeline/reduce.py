@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.feather as feather
 
 from gaiaphase.arrays import Ints
 from gaiaphase.detect.likelihood import constants as c
@@ -25,7 +24,9 @@ from gaiaphase.sky.frames import galactic
 from gaiaphase.tables.stars import by_name, floats
 from gaiaphase.tables.writing import write_table
 
-MEMBERS_AT_ONCE = 250_000
+MEMBERS_AT_ONCE = 25_000
+_LINES = 2_000
+"""Candidates that are spelt out as text at once."""
 
 
 def reduce_run(store: RunStore) -> None:
@@ -64,12 +65,13 @@ def reduce_run(store: RunStore) -> None:
     nobody = schema.member_schema(record["input"]["columns"], method).empty_table()
     sorted_members = _members(parts, winners, taken, record["input"]["columns"], method, store.path)
     write_table(store.path / "members.parquet", nobody, schema.UNITS, more=sorted_members)
+    in_pieces = pa.Table.from_batches(candidates.to_batches(_LINES), candidates.schema)
     for name, table in (
         *tables.items(),
         ("fields.parquet", narrow),
         ("detections.parquet", detections.add_column(0, "candidate_id", [ids[objects]])),
         ("candidates.parquet", candidates),
-        ("candidates.ecsv", candidates),
+        ("candidates.ecsv", in_pieces),
     ):
         write_table(store.path / name, table, schema.UNITS)
 
@@ -183,10 +185,13 @@ def _members(
                 for rank in taken.keys() & ranks.tolist():
                     left &= (owners != rank) | ~np.isin(ids, taken[rank])
                 rows = rows.add_column(0, "candidate_id", [owners + 1]).filter(left)
-                feather.write_feather(rows, Path(scratch, f"{bucket}-{part}"), "uncompressed")
+                with (
+                    Path(scratch, str(bucket)).open("ab") as file,
+                    pa.ipc.new_stream(file, rows.schema) as writer,
+                ):
+                    writer.write_table(rows)
         for bucket in np.unique(bucket_of):
-            paths = [
-                Path(scratch, f"{bucket}-{p}") for p in np.unique(part_of[bucket_of == bucket])
-            ]
-            rows = pa.concat_tables(feather.read_table(path, memory_map=False) for path in paths)
+            with pa.OSFile(str(Path(scratch, str(bucket)))) as file:
+                holders = np.unique(part_of[bucket_of == bucket])
+                rows = pa.concat_tables(pa.ipc.open_stream(file).read_all() for _ in holders)
             yield rows.take(np.argsort(rows["candidate_id"].to_numpy(), kind="stable"))

@@ -13,6 +13,7 @@ from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, model_record
 from gaiaphase.errors import InputError, log
 from gaiaphase.folders import Folder, remove_partials, stamp
+from gaiaphase.locks import lock_names
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard
@@ -144,8 +145,8 @@ class RunStore(Folder):
     def is_busy(self) -> bool:
         """Whether a process is searching any shard. The caller has claimed the folder."""
         try:
-            for path in self.path.glob(".lock-*"):
-                with self.lock(path.name, "searching"):
+            for name in lock_names(self.path, ".lock-*"):
+                with self.lock(name, "searching"):
                     pass
         except InputError:
             return True

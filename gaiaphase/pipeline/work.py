@@ -17,7 +17,7 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch
 from gaiaphase.pipeline.loading import BatchStars, table_of
 from gaiaphase.pipeline.plan import Centres
-from gaiaphase.wavelet.backend import Backend, BackendName, get_backend
+from gaiaphase.wavelet.backend import BackendName, get_backend, with_fallback
 from gaiaphase.wavelet.memory import reuse_freed_memory
 
 STARS_PER_LAUNCH = 200_000
@@ -46,16 +46,15 @@ class Part:
 
 def search_batch(batch: Batch, *, backend: BackendName) -> Part:
     """Search a batch. A field that fails is recorded with its cause, and the others go on."""
-    device = get_backend(backend)
     reuse_freed_memory()
     stars, rows = BatchStars(batch), field_rows(batch.fields, schema.FAILED)
     clumps, segments = list[Listed](), list[Listed]()
-    for launch in _launches(stars, rows, device.fields):
+    for launch in _launches(stars, rows, get_backend(backend).fields):
         start = time.perf_counter()
-        outcomes = _search([each for _, each in launch], stars.field, device)
+        outcomes = _search([each for _, each in launch], stars.field, backend)
         seconds = (time.perf_counter() - start) / len(launch)
-        for (row, each), outcome in zip(launch, outcomes, strict=True):
-            row.update(n_stars=len(each), seconds=seconds, backend=device.name)
+        for (row, each), (outcome, device) in zip(launch, outcomes, strict=True):
+            row.update(n_stars=len(each), seconds=seconds, backend=device)
             if isinstance(outcome, Exception):
                 row["error"] = cause(outcome)
                 continue
@@ -102,14 +101,16 @@ def _launches(
 
 
 def _search(
-    fields: Sequence[Field], cut_out: CutOut, device: Backend
-) -> Sequence[Findings | Exception]:
+    fields: Sequence[Field], cut_out: CutOut, backend: BackendName
+) -> Sequence[tuple[Findings | Exception, str]]:
+    """Each field's outcome, and the name of the backend that gave it."""
     try:
-        return search_tiles(fields, cut_out, device)
+        found = with_fallback(backend, lambda: search_tiles(fields, cut_out, get_backend(backend)))
+        return [(each, get_backend(backend).name) for each in found]
     except Exception as error:
         if len(fields) == 1:
-            return [error]
-    return [outcome for each in fields for outcome in _search([each], cut_out, device)]
+            return [(error, get_backend(backend).name)]
+    return [outcome for each in fields for outcome in _search([each], cut_out, backend)]
 
 
 def _pooled(listed: Sequence[Listed]) -> tuple[list[Detection], pa.Table]:

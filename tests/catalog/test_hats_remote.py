@@ -1,5 +1,6 @@
 """Catalogues behind real HTTP, on loopback servers that fail, stall and truncate."""
 
+import os
 from collections import Counter
 from itertools import count
 
@@ -125,9 +126,10 @@ def test_refusals(site, monkeypatch):
 
 
 def test_s3_on_a_loopback_endpoint(site, monkeypatch):
-    pytest.importorskip("s3fs", reason="the s3 extra is not installed")
-    for name in ("AWS_ACCESS_KEY_ID", "AWS_PROFILE"):
-        monkeypatch.delenv(name, raising=False)
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "dummy")
     for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
         monkeypatch.setenv(name, str(site / "absent"))
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
@@ -135,3 +137,6 @@ def test_s3_on_a_loopback_endpoint(site, monkeypatch):
         monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
         for bucket in ("ours", "set", "unlisted"):
             assert read_all(f"s3://{bucket}").equals(STARS)
+        assert not storage._s3().anon
+        monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+        assert storage._s3().anon

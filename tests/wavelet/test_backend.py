@@ -3,34 +3,18 @@
 from collections import Counter
 from dataclasses import replace
 
-import array_api_strict
 import numpy as np
 import pytest
 
+from benchmarks.devices import Stopwatch, strict_backend
 from benchmarks.screen import varied_field
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import InputError
-from gaiaphase.wavelet.backend import CPU, Backend, get_backend
+from gaiaphase.settings import Settings
+from gaiaphase.wavelet.backend import CPU, get_backend
 from tests.helpers import PAPER, field_of, plain_sky
 
 HAS_GPU = get_backend("auto").name == "gpu"
-
-
-def strict_backend(transfers=None):
-    """array-api-strict's second device, with a GPU's sizes of launch."""
-    transfers = Counter() if transfers is None else transfers
-
-    class Counting(Backend):
-        def upload(self, values):
-            transfers["up"] += 1
-            return super().upload(values)
-
-    def download(array):
-        transfers["down"] += 1
-        return np.asarray(array.to_device(array_api_strict.Device("CPU_DEVICE")))
-
-    device = array_api_strict.Device("device1")
-    return Counting("gpu", array_api_strict, device, download, fields=16, voxels=2**23)
 
 
 def assert_agrees_with_cpu(backend, fields):
@@ -73,9 +57,26 @@ def test_the_second_device_really_refuses_host_arrays():
         search_fields([varied_field(1, PAPER)], replace(backend, download=np.asarray))
 
 
+@pytest.mark.parametrize("method", ["paper", "likelihood"])
+def test_a_whole_launch_on_the_gpu_or_its_stand_in_agrees_with_the_cpu(method):
+    backend, settings = get_backend("gpu") if HAS_GPU else strict_backend(), Settings(method=method)
+    numbers = range(1, backend.fields + 1)
+    skies = (
+        plain_sky(50, 10, 1.5, [(50, 9.7 + n / 30, 1, n / 9)], 50 + 10 * n, n) for n in numbers
+    )
+    assert_agrees_with_cpu(backend, [field_of(stars, 50, 10, settings) for stars in skies])
+
+
 @pytest.mark.skipif(not HAS_GPU, reason="there is no CUDA device")
 def test_the_gpu_agrees_with_the_cpu():
     assert_agrees_with_cpu(get_backend("gpu"), [varied_field(n, PAPER) for n in range(1, 17)])
+
+
+@pytest.mark.parametrize("method", ["paper", "likelihood"])
+def test_the_stopwatch_of_the_benchmark_runs_the_device_code(method):
+    stars, watch = plain_sky(50, 10, 1.5, [(50.1, 10.1, 1, 1)], 100), Stopwatch("stopwatch")
+    assert_agrees_with_cpu(watch.backend(), [field_of(stars, 50, 10, Settings(method=method))])
+    assert watch.seconds > 0
 
 
 @pytest.mark.skipif(HAS_GPU, reason="there is a CUDA device")

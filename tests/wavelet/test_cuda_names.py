@@ -1,17 +1,19 @@
 """Our CuPy and dask-cuda names and keywords against those packages, which need no GPU to import.
 
-They come with the cuda12 and cuda13 extras.
+They come with the cuda12 and cuda13 extras. `make test-cuda` installs them and runs this.
 """
 
 import ast
 import inspect
+import re
 import warnings
+from importlib.metadata import distributions
 from pathlib import Path
 
 import pytest
 
 from gaiaphase import wavelet
-from gaiaphase.compute import cluster
+from gaiaphase.compute import cluster, gpus
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -47,16 +49,28 @@ def test_arrays_and_devices_have_what_we_use():
     assert inspect.isclass(cupy.cuda.Device)
 
 
+def test_nvml_has_what_we_use():
+    import pynvml
+
+    names = set(re.findall(r"pynvml\.(\w+)", inspect.getsource(gpus)))
+    assert len(names) > 2 and names <= set(dir(pynvml))
+
+
+def test_the_extras_bring_cublas_the_compiler_and_the_headers():
+    names = {file.name for each in distributions() for file in each.files or ()}
+    for start in ("libcublas.so", "libnvrtc.so", "cuda_runtime.h"):
+        assert any(name.startswith(start) for name in names), start
+
+
 def test_the_cuda_cluster_takes_our_keywords(monkeypatch):
-    from dask_cuda import utils
     from distributed import LocalCluster
 
     known = {*inspect.signature(dask_cuda.LocalCUDACluster).parameters}
     known |= {*inspect.signature(LocalCluster).parameters}
-    monkeypatch.setattr(utils, "get_gpu_count", lambda: 4)
+    monkeypatch.setattr(gpus, "_count", lambda: 4)
     monkeypatch.setattr(dask_cuda, "LocalCUDACluster", dict)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1,3")
-    options = cluster._start(None, "auto", "127.0.0.1:0")
+    options = cluster._start(None, "gpu", "127.0.0.1:0")
     assert options["n_workers"] == 2 and options.keys() <= known
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert cluster.gpu_count() == 0
