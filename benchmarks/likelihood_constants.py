@@ -21,9 +21,10 @@ import pyarrow as pa
 
 from benchmarks.likelihood_fields import Case, as_columns, real_case, troubled_case
 from benchmarks.real_data import SHARED, pinned_tables
+from gaiaphase.compiled import record
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood import isochrones, mixture, photometry, seeds
+from gaiaphase.detect.likelihood import isochrones, photometry, seeds
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
 from gaiaphase.mocks.field_stars import draw_field
@@ -32,7 +33,9 @@ from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts
 
 FACTORS = (0.6, 1.6)
-CACHES = (isochrones.isochrone_table, photometry._kernel, mixture._motion_grid, seeds._matrices)
+LAYOUT = {"GRID", "MAX_GAUSSIANS"}
+"""These must suit the lanes of the compiled loops, which check no index."""
+CACHES = (isochrones.isochrone_table, photometry._kernel, record, seeds._starlet, seeds._centres)
 SETTINGS = Settings.load({"release": "dr3", "likelihood": {"max_p_field": 1}})
 
 
@@ -81,7 +84,9 @@ def tuned() -> Iterator[str]:
         if isinstance(statement, ast.Assign) and ast.unparse(mark).lstrip("'\"").startswith(
             "Tuned"
         ):
-            yield from re.findall(r"\w+", ast.unparse(statement.targets[0]))
+            yield from (
+                n for n in re.findall(r"\w+", ast.unparse(statement.targets[0])) if n not in LAYOUT
+            )
 
 
 def changed(value: Any) -> Iterator[list[Any]]:

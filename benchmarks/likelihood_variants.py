@@ -8,21 +8,23 @@ from unittest.mock import patch
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from gaiaphase.arrays import Floats, Singles
+from gaiaphase.arrays import Floats
+from gaiaphase.compiled import record
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import alternatives, background, data, fit, mixture, objects
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background, PreparedField
+from gaiaphase.detect.likelihood.loops.mixture_loops import QUASARS, TAIL
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.settings import Filter
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.operators import filter_terms
 
-_densities, _prepare, _fit = mixture._densities, data.prepare, Background.fit
+_fitted, _prepare, _fit = mixture.FieldMixture.fitted, data.prepare, Background.fit
 
 
-def _paper_seeds(field: Background, _: object) -> Clumps:
+def _paper_seeds(field: Background) -> Clumps:
     """Peaks of the paper's filter on every third voxel, against each motion's mean and spread."""
     prepared, grid = field.field, np.arange(7, 90, 3)
     points = np.vstack(
@@ -47,10 +49,11 @@ def _paper_seeds(field: Background, _: object) -> Clumps:
     return Clumps.start(best[:2] * HALF_WIDTH_DEG, size, best[2:] * prepared.max_pm, band)
 
 
-def _gaussians_only(*arguments: Singles) -> Singles:
-    density = _densities(*arguments)
-    density[[mixture.QUASARS, mixture.TAIL]] *= 1e-6
-    return density
+def _gaussians_only(own: mixture.FieldMixture, weights: Floats, steps: int) -> mixture.FieldMixture:
+    for _ in range(steps):
+        own = _fitted(own, weights, 1)
+        own.components.weights[:, [QUASARS, TAIL]] *= 1e-6
+    return own
 
 
 def _without_parallax(field: Field) -> data.Stars:
@@ -68,8 +71,8 @@ def _with_the_dwarf(
     return _fit(prepared, free, free, start, density)
 
 
-def _flat(surface: SkyGrid, weights: Floats, *_: object, **__: object) -> Floats:
-    return np.full(surface.covered.shape, weights.sum() / surface.area())
+def _flat(surface: SkyGrid, counts: Floats, *_: object) -> Floats:
+    return np.full(surface.covered.shape, counts.sum() / surface.area())
 
 
 def _constant(value: object) -> Callable[..., object]:
@@ -82,15 +85,17 @@ VARIANTS: dict[str, list[tuple[object, str, object]]] = {
         (c, "MAGNITUDE_NODES", (0.5,)),
         (c, "COLOUR_NODES", (0.5,)),
     ],
-    "no quasars or tails": [(mixture, "_densities", _gaussians_only)],
+    "no quasars or tails": [(mixture.FieldMixture, "fitted", _gaussians_only)],
     "dwarf left in the background": [(Background, "fit", _with_the_dwarf)],
-    "no prior of a bound orbit": [(c, "ORBITS", ())],
+    "no prior of a bound orbit": [(c, "ORBITS", ((0.0, 1.0),))],
     "no parallax": [(background, "prepare", _without_parallax)],
     "motions not turned": [(data, "axis_turn", lambda ra, *_: 0 * ra)],
     "plain likelihood ratio": [(fit, "log_volume", _constant(0.0))],
-    "seeds from the paper's filter": [(objects, "find_seeds", _paper_seeds)],
+    "seeds from the paper's filter": [
+        (objects, "find_seeds", lambda all, _: [*map(_paper_seeds, all)])
+    ],
     "even background, no alternatives": [
-        (SkyGrid, "density", _flat),
+        (SkyGrid, "mapped", _flat),
         (alternatives, "discount", _constant(0.0)),
         (c, "PATCH_STARS", np.inf),
     ],
@@ -104,4 +109,6 @@ def variant(name: str) -> Iterator[None]:
     with ExitStack() as stack:
         for change in VARIANTS.get(name, []):
             stack.enter_context(patch.object(*change))
+        record.cache_clear()
+        stack.callback(record.cache_clear)
         yield

@@ -8,7 +8,6 @@ from scipy.optimize import Bounds, minimize
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.mixture import hats
 from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Calibration, Tail
@@ -56,7 +55,7 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
         *((trials[at].conditions.columns, trials[at].conditions.scale) for at in first), strict=True
     )
     density = np.log([trial.conditions.stars for trial in trials])
-    nodes = hats(density, np.log(NODES)).T
+    nodes = np.transpose([np.interp(density, np.log(NODES), own) for own in np.eye(len(NODES))])
 
     # Locations and log scales by column set and node are linear in numbers of unit variance.
     sets, walk = np.eye(len(names)), np.tril(np.ones((len(NODES),) * 2))

@@ -20,10 +20,12 @@ WIDE_STARS = 160_000
 
 def faintness(columns: Mapping[str, Floats], settings: Settings) -> Floats:
     """Each star's G, or else the G that its parallax error suggests. Position breaks ties."""
-    g = survey(settings.release).magnitude_at(columns["parallax_error"])
-    if "phot_g_mean_mag" in columns and "phot_g_mean_mag" not in settings.likelihood.ignore:
-        g = np.where(np.isfinite(own := columns["phot_g_mean_mag"]), own, g)
-    return np.asarray(g + 1e-4 * (1e5 * (columns["ra"] + columns["dec"]) % 1))
+    has_g = "phot_g_mean_mag" in columns and "phot_g_mean_mag" not in settings.likelihood.ignore
+    g = columns["phot_g_mean_mag"].copy() if has_g else np.full(len(columns["ra"]), np.nan)
+    missing = np.flatnonzero(~np.isfinite(g))
+    g[missing] = survey(settings.release).magnitude_at(columns["parallax_error"][missing])
+    tie = 1e5 * (columns["ra"] + columns["dec"])
+    return np.asarray(g + 1e-4 * (tie - np.floor(tie)))
 
 
 def depth(magnitudes: Floats) -> float:

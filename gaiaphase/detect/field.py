@@ -96,7 +96,7 @@ class Field:
         bins = self.settings.filter.bins
         return 1 - 2 * searched_range(bins)[0] / bins
 
-    @property
+    @cached_property
     def is_empty(self) -> bool:
         """Whether there are too few stars for a candidate, or none in the searched part.
 

@@ -58,4 +58,4 @@ def exponent(precision: Floats, mean: Floats, constant: Floats | float = 0.0) ->
 def gaussian_matrix(outputs: Floats, inputs: Floats, width: float) -> Floats:
     """Smoothing weights that peak at 1, cut off at 5σ before they become subnormal and slow."""
     square = ((outputs[:, None] - inputs) / width) ** 2
-    return np.where(square < 25, np.exp(-0.5 * np.minimum(square, 25)), 0)
+    return np.exp(-0.5 * square, out=np.zeros(square.shape), where=square < 25)

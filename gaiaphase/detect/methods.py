@@ -35,10 +35,10 @@ def search_tiles(fields: Sequence[Field], cut_out: CutOut, backend: Backend) -> 
         pairs = zip(fields, search_fields(fields, backend), strict=True)
         return [Findings([(field, each) for each in found], []) for field, found in pairs]
     with one_thread():
-        return [
-            Findings([], []) if field.is_empty else search_centred(field, cut_out, backend)
-            for field in fields
-        ]
+        found = iter(
+            search_centred([each for each in fields if not each.is_empty], cut_out, backend)
+        )
+    return [Findings([], []) if field.is_empty else next(found) for field in fields]
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import pixel_area, pixel_of
 from gaiaphase.sky.tiling import CORNER_RADIUS, corner_radius, field_area
 
-MAX_FIELDS, MAX_WIDE_FIELDS = 200, 16
+MAX_FIELDS, MAX_WIDE_FIELDS = 200, 40
 MAX_STARS = 2_000_000
 """A batch is split until it is expected to hold no more stars than this, or is one field."""
 MIN_BATCHES = 8

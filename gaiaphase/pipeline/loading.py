@@ -136,10 +136,10 @@ class BatchStars:
     def _load(self, source: InputPiece, *, wide: bool) -> _Piece:
         tables, settings = [], self._batch.settings
         for stars in self._read(source) if isinstance(source, Partition) else [source]:
-            near = self._near(stars)
             if wide:
-                near &= faintness(Columns(stars), settings) < WIDE_G_LIMIT
-            tables.append(stars.filter(near))
+                stars = stars.filter(faintness(Columns(stars), settings) < WIDE_G_LIMIT)
+            near = self._near(stars)
+            tables.append(stars if near.all() else stars.filter(near))
         nobody = star_schema(("source_id", *REQUIRED)).empty_table()
         stars = pa.concat_tables(tables or [nobody], promote_options="default").combine_chunks()
         if not wide:

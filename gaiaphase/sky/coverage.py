@@ -26,17 +26,25 @@ def covered_share(x: Floats, y: Floats) -> float:
     column = np.minimum(((x - x.min()) * (GRID / width)).astype(np.int64), GRID - 1)
     row = np.minimum(((y - y.min()) * (GRID / height)).astype(np.int64), GRID - 1)
     counts = np.bincount(column * GRID + row, minlength=GRID**2).reshape(GRID, GRID)
+    widest = 0
     for window in WINDOWS:
-        stars = _window_sums(np.pad(counts, window - 1), window)
+        if window > widest:
+            widest = max(window, WINDOWS[3])
+            running = _running(counts, widest - 1)
+        inner = slice(widest - window, len(running) - (widest - window))
+        stars = _squares(running[inner, inner], window)
         # A low quantile, so that a bright dwarf does not make the field round it look empty.
-        if _quantile(stars[stars > 0], 0.35) >= EXPECTED:
+        filled = np.count_nonzero(stars)
+        if np.count_nonzero(stars >= EXPECTED) >= filled - int(0.35 * filled):
             break
     covered = _window_sums((stars == 0).astype(np.int64), window) == 0
+    if width * height / 4 * covered.mean() > 0.99:
+        return 1.0
     on_border = int(counts[_window_sums((stars == 1).astype(np.int64), window) > 0].sum())
 
-    cells = _window_sums(np.pad(covered, window - 1).astype(np.int64), window)
-    filled = 2 * cells >= cells.max()
-    typical_stars = _quantile(stars[filled] / cells[filled], 0.5) * covered.sum()
+    cells = _squares(_running(covered.astype(np.int64), window - 1), window)
+    full = 2 * cells >= cells.max()
+    typical_stars = _quantile(stars[full] / cells[full], 0.5) * covered.sum()
     inner_stars = max(min(typical_stars, len(x)) - on_border, 1)
     share = width * height / 4 * covered.mean() * (1 + on_border / inner_stars)
     noise = min(np.sqrt(on_border) / inner_stars, 0.1)
@@ -45,9 +53,18 @@ def covered_share(x: Floats, y: Floats) -> float:
 
 def _window_sums(counts: Ints, window: int) -> Ints:
     """The sum in every square of this width that fits in the grid."""
-    total = np.zeros((len(counts) + 1,) * 2, dtype=np.int64)
-    counts.cumsum(axis=0).cumsum(axis=1, out=total[1:, 1:])
-    strips = total[window:] - total[:-window]
+    return _squares(_running(counts, 0), window)
+
+
+def _running(counts: Ints, pad: int) -> Ints:
+    """The sums below and left of each corner, with so many empty cells round the grid."""
+    total = np.zeros((len(counts) + 2 * pad + 1,) * 2, dtype=np.int64)
+    total[pad + 1 : len(total) - pad, pad + 1 : len(total) - pad] = counts
+    return total.cumsum(axis=0, out=total).cumsum(axis=1, out=total)
+
+
+def _squares(running: Ints, window: int) -> Ints:
+    strips = running[window:] - running[:-window]
     return strips[:, window:] - strips[:, :-window]
 
 

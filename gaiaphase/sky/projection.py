@@ -11,9 +11,11 @@ PHASE_SPACE = ("ra", "dec", "pmra", "pmdec")
 
 def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> Floats:
     """Cartesian directions, shape (..., 3)."""
-    lon, lat = np.broadcast_arrays(np.radians(ra), np.radians(dec))
+    lon, lat = np.radians(ra), np.radians(dec)
     cos_lat = np.cos(lat)
-    return np.stack([cos_lat * np.cos(lon), cos_lat * np.sin(lon), np.sin(lat)], axis=-1)
+    vectors = np.empty((*np.shape(x := cos_lat * np.cos(lon)), 3), dtype=x.dtype)
+    vectors[..., 0], vectors[..., 1], vectors[..., 2] = x, cos_lat * np.sin(lon), np.sin(lat)
+    return vectors
 
 
 def angles(vectors: Floats) -> tuple[Floats, Floats]:

@@ -73,7 +73,9 @@ def _shared(ids: Ints) -> Ints:
 
 def _reused(stars: pa.Table) -> Bools:
     """Which rows have an id that stands for more than one place on the sky."""
-    rows = stars.select(["source_id", "ra", "dec"]).take(_shared(_ids(stars))).drop_null()
+    if not len(shared := _shared(_ids(stars))):
+        return np.zeros(len(stars), dtype=bool)
+    rows = stars.select(["source_id", "ra", "dec"]).take(shared).drop_null()
     ids, ra, dec = _ids(rows), floats(rows, "ra"), floats(rows, "dec")
     order = np.lexsort((ra, dec, ids))
     ids, ra, dec = ids[order], ra[order], dec[order]
@@ -121,9 +123,10 @@ def _crowded(points: Floats) -> Ints:
     crowded = np.zeros(len(points), dtype=bool)
     for shift in (0, 0.5):
         key = np.floor(z / 4 + shift) * 2**25 + x + y / 2
-        order = np.argsort(key)
-        close = np.diff(key[order]) < 2
-        crowded[order[1:][close]] = crowded[order[:-1][close]] = True
+        # Sorting the keys alone is several times faster, and there are seldom any close ones.
+        if (close := np.diff(np.sort(key)) < 2).any():
+            order = np.argsort(key)
+            crowded[order[1:][close]] = crowded[order[:-1][close]] = True
     return np.flatnonzero(crowded)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from gaiaphase import Stream, draw_stream
 from gaiaphase.detect.likelihood.background import PreparedField
-from gaiaphase.detect.likelihood.bands import _quadrature
+from gaiaphase.detect.likelihood.bands import integrals
 from gaiaphase.detect.likelihood.objects import find_contents
 from gaiaphase.detect.likelihood.search import Searched
 from gaiaphase.detect.likelihood.segments import listed_segments
@@ -58,7 +58,7 @@ def test_the_stars_expected_of_a_band_are_its_integral_over_the_field():
     band, axis = segment.band, np.linspace(-1, 1, 801)
     points = np.reshape(np.meshgrid(axis, axis), (2, -1))
     plain = 4 * band.density(*band.frame(points)).mean()
-    assert _quadrature(prepared.grid, band)[2].sum() == pytest.approx(plain, rel=0.02)
+    assert integrals(prepared.grid, band)[0, 0] == pytest.approx(plain, rel=0.02)
     # At the maximum of the likelihood, that is the sum of the members' probabilities.
     assert segment.probability.sum() == pytest.approx(plain, rel=0.05)
 

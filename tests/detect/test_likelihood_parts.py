@@ -17,7 +17,7 @@ from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.detect.likelihood.terms import membership
 from gaiaphase.sky.frames import axis_turn
 from gaiaphase.wavelet.backend import CPU
-from gaiaphase.wavelet.starlet import Scale, best_scores, finest_planes
+from gaiaphase.wavelet.starlet import Starlet, WeightedPoints, peak_scores
 from tests.detect.likelihood_support import DEC, LIKELIHOOD, RA, background, dwarf
 from tests.helpers import field_of
 
@@ -131,12 +131,12 @@ def test_the_wavelet_scores_equal_sums_over_the_points():
     unit = ((weights**2).sum(axis=0) + 4) / (weights.sum(axis=0) + 2) / 2
     across, along = (gaussian_matrix(centres, values, 1) for values in (y, x))
     seen = np.einsum("yn,xn,nw->yxw", across, along, weights / unit)
-    bonus, level = rng.normal(size=5), np.full((1, 8), 1 / 8)
+    bonus, level = rng.normal(size=5), np.full((1, 8), 1 / 8, dtype=np.float32)
     score = 2 * (np.sqrt(seen + 0.375) - np.sqrt(seen.mean(axis=(0, 1)) + 0.375)) + bonus
 
-    planes = finest_planes(CPU, x, y, features, weightings, 8)
-    scale = Scale(np.eye(8), np.ones((8, 1)), np.ones((8, 8)))
-    [(best, which)] = best_scores(CPU, planes, level, [scale], bonus)
+    starlet = Starlet(level, (np.eye(8, dtype=np.float32),), (np.ones((8, 1), dtype=np.float32),))
+    points = WeightedPoints(x, y, features.astype(np.float32), weightings, bonus, [np.ones((8, 8))])
+    [[(best, which)]] = peak_scores(CPU, starlet, [points])
     assert best == pytest.approx(score.max(axis=2), abs=1e-3)
     assert (which == score.argmax(axis=2)).all()
 

@@ -13,8 +13,10 @@ from gaiaphase.detect.likelihood.mixture import QUASARS
 from gaiaphase.detect.likelihood.p_field import over_scales
 from gaiaphase.detect.likelihood.unevenness import explained, scatter
 from gaiaphase.detect.methods import search_fields
+from gaiaphase.mocks.dwarf import expected_stars
 from gaiaphase.mocks.field_stars import draw_wide_field
 from gaiaphase.pipeline.loading import Columns
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import angles, project, unit_vectors
 from gaiaphase.sky.tiling import FIELDS, field_centres, half_width
 from gaiaphase.stellar.extinction import extinction
@@ -51,8 +53,9 @@ def test_a_wide_dwarf_is_measured_within_its_errors(scale, size, stars):
     own = dwarf(stars, r_half=np.radians(size) * 60_000)
     [found] = significant(search_fields([wide(sky(scale=scale), own, scale=scale)])[0])
     assert found["scale"] == scale and found["p_field"] < 1e-10 and np.isnan(found["sigma_w"])
-    for name, truth in (vars(DWARF) | {"r_half": 60 * size}).items():
-        if f"{name}_error" in found:
+    m_v = DWARF.m_v - 2.5 * np.log10(stars / expected_stars(DWARF, ebv=0.03, cuts=Cuts()))
+    for name, truth in (vars(DWARF) | {"r_half": 60 * size, "m_v": m_v}).items():
+        if f"{name}_error" in found and name != "position_angle":  # It is round.
             assert abs(found[name] - truth) < 3 * found[f"{name}_error"], name
     assert size / 50 < found["ra_error"] < size / 5
 
@@ -81,7 +84,8 @@ def test_quasars_stay_even_where_the_disc_thickens():
     model = model_of(
         stars.filter(quasar | (rng.random(len(stars)) < np.exp(plane(stars)[0] / 4 - 1)))
     )
-    tilt = model.mixture.tilt - np.median(model.mixture.tilt, axis=0)
+    tilt = model.mixture.components.tilt.T[: model.mixture.components.size]
+    tilt = tilt - np.median(tilt, axis=0)
     assert tilt[QUASARS] == pytest.approx([-1, 0], abs=0.3)
 
 
@@ -89,7 +93,7 @@ def test_the_map_follows_a_step_in_depth_for_faint_stars_alone():
     stars = sky(density=6000)
     shallow = (plane(stars)[0] > 0) & (floats(stars, "phot_g_mean_mag") > 19.3)
     model = model_of(stars.filter(~shallow))
-    own, local = model.field.stars, model.mixture.odds(model.field.stars) / model.odds
+    own, local = model.field.stars, model.mixture.odds() / model.odds
     east, west = (side * own.position[0] > 0.3 for side in (1, -1))
     bright = own.magnitude < 17.5
     # The bright stars have no step. Their map starts from that of all, and sheds most of its step.

@@ -31,6 +31,8 @@ One field goes through these modules in turn:
     search         members and output columns; `segments` has those of streams
     centred        all of that once more, in a field centred on each clump
 
+The modules state the equations, and call `loops` for what is done star by star.
+
 Every adjustable number stands in `constants`, which the others know as `c`. Positions lie in the
 field's tangent plane and run from −1 to 1 across it, whatever its width: they are degrees in a 2°
 field, and `zoom` degrees in a wider one. Motions are mas/yr along its axes. docs/likelihood.md and

@@ -7,22 +7,27 @@ from the field's own stars.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from gaiaphase.arrays import Floats, Ints
+from gaiaphase.arrays import Floats, Ints, quantiles
+from gaiaphase.compiled import record
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.gaussians import diagonal, widened
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.data import prepare
 from gaiaphase.detect.likelihood.dust import deredden
-from gaiaphase.detect.likelihood.mixture import FieldMixture, hats
+from gaiaphase.detect.likelihood.loops.clump_loops import Surroundings
+from gaiaphase.detect.likelihood.loops.map_loops import at_nodes, counts_by_node
+from gaiaphase.detect.likelihood.loops.ratio_loops import motion_ratios, moving_with
+from gaiaphase.detect.likelihood.mixture import FieldMixture
 from gaiaphase.detect.likelihood.photometry import Diagram, Templates
-from gaiaphase.detect.likelihood.signal import MotionKernel
+from gaiaphase.detect.likelihood.signal import sampled_points
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
-from gaiaphase.stellar.motion import solar_reflex
+from gaiaphase.stellar.motion import KM_S, solar_reflex
+from gaiaphase.stellar.population import kiloparsecs
 from gaiaphase.stellar.survey import survey
 
 
@@ -53,7 +58,20 @@ class PreparedField:
         self.reflex = np.array(solar_reflex(field.ra, field.dec, 1.0))
         self.searched = field.searched_half_width * HALF_WIDTH_DEG
         self.scale, self.zoom, self.survey = field.scale, field.zoom, survey(field.settings.release)
+        self.is_uneven = field.zoom > 1
         self.usual_radius = c.RADIUS if field.zoom == 1 else c.WIDE_RADIUS
+
+    @cached_property
+    def error_excess(self) -> Floats:
+        """ln(trace C / σ²(G)) of each star. Only the shape of σ matters, so any release serves."""
+        stars = self.stars
+        usual = survey("dr3").parallax_error(stars.magnitude) if stars.has_g else 1.0
+        return np.asarray(np.log((stars.covariance[0] + stars.covariance[2]) / usual**2))
+
+    @cached_property
+    def depth_nodes(self) -> Floats:
+        """The magnitudes that have a map of their own."""
+        return np.unique(quantiles(self.stars.magnitude, c.DEPTH_NODES))
 
 
 @dataclass(frozen=True)
@@ -84,13 +102,30 @@ class Background:
         """Fit it; from an earlier mixture, or with a given map, if there is one."""
         stars, steps = field.stars, c.LATER_STEPS if start else c.FIRST_STEPS
         start = start or FieldMixture.start(stars, weights, field.max_pm, tilted=field.zoom > 1)
-        mixture, templates = start.fitted(stars, weights, steps), field.diagram.templates(weights)
+        mixture, templates = start.fitted(weights, steps), field.diagram.templates(weights)
         if density is None:
             local = _by_magnitude(field, weights, density := field.grid.density(weights))
         else:
             local = field.grid.at_stars(density)
-        odds = mixture.odds(stars) * unclaimed / local
+        odds = mixture.odds() * unclaimed / local
         return cls(field, mixture, density, templates, weights, unclaimed, odds)
+
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        """The same for the compiled loops."""
+        field, stars, templates = self.field, self.field.stars, self.templates
+        near = 1 / kiloparsecs(templates.modulus)
+        orbits = np.array([templates.prior, near, (near / KM_S) ** 2])
+        of_stars = stars.position, stars.motion, stars.covariance, self.odds, templates.cells
+        of_field = field.grid.bordered, field.grid.frame, field.reflex, float(field.max_pm)
+        lengths = field.usual_radius, self.least_reach, HALF_WIDTH_DEG
+        points = sampled_points(c.FEW_POINTS), sampled_points(c.MANY_POINTS)
+        return Surroundings(*of_stars, templates.ratio, orbits, *of_field, *lengths, *points)
+
+    @property
+    def least_reach(self) -> float:
+        """The least radius of the disc that a clump is fitted in."""
+        return min(c.MIN_REACH, float(np.sqrt(c.REACH_STARS / (np.pi * self.density.mean()))))
 
     @property
     def unexplained(self) -> Floats:
@@ -99,14 +134,16 @@ class Background:
 
     def comoving(self, motion: Floats, variance: float) -> tuple[Ints, Floats]:
         """The stars that may share a motion, and their u/b without profile and template."""
-        stars = self.field.stars
-        offset = stars.motion - motion
-        square = offset**2 / (diagonal(stars.covariance) + variance + c.MOTION_MARGIN)
-        near = np.flatnonzero(square.sum(axis=0) < c.MOTION_CHI2)
-        covariance = widened(stars.covariance[:, near], 1, variance)
-        mean = np.broadcast_to(motion, offset.shape)[:, near]
-        kernel = MotionKernel(covariance, mean, self.field.max_pm, self.odds[near])
-        return near, kernel.at(offset[:, near])[0]
+        stars, margin = self.field.stars, np.array([variance + c.MOTION_MARGIN])
+        motion = np.ascontiguousarray(motion)
+        near = moving_with(stars.motion, stars.covariance, motion, margin, c.MOTION_CHI2)
+        return near, self.motion_ratio(near, motion, variance)
+
+    def motion_ratio(self, chosen: Ints, motion: Floats, variance: float) -> Floats:
+        """u(μ) × `odds` of some stars: see `MotionKernel`. `motion` is one, or one a star."""
+        stars, mean = self.field.stars, np.ascontiguousarray(motion)
+        about = chosen, mean, float(variance), float(self.field.max_pm), record(c)
+        return motion_ratios(stars.motion, stars.covariance, self.odds, *about)
 
     def normalised(self, motion: Floats, variance: float) -> Self:
         """The same for clumps of one motion, with each template's ratio divided by Z:
@@ -138,9 +175,10 @@ def _by_magnitude(field: PreparedField, weights: Floats, density: Floats) -> Flo
 
     Dust and shallow scans take the faint stars from a place, and leave the bright ones.
     """
-    grid, magnitude, local = field.grid, field.stars.magnitude, np.zeros(len(weights))
-    total = np.vdot(density, grid.covered)
-    for own in hats(magnitude, np.unique(np.quantile(magnitude, c.DEPTH_NODES))):
-        alike = grid.density(own * weights, like=density)
-        local += own * grid.at_stars(alike) * (total / np.vdot(alike, grid.covered))
-    return local
+    grid, total = field.grid, np.vdot(density, field.grid.covered)
+    stars = grid.cells, field.stars.magnitude, field.depth_nodes
+    maps = counts_by_node(*stars, weights, density.size)
+    for own in maps[:-1]:
+        alike = grid.mapped(own.reshape(density.shape), density)
+        own[:] = alike.ravel() * (total / np.vdot(alike, grid.covered))
+    return at_nodes(*stars, maps)

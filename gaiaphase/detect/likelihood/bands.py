@@ -8,16 +8,18 @@ Their other factors, and the uniform part η, are those of a dwarf. c is bounded
 much longer than it is wide, and the ridge may lie beyond the field.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.gaussians import diagonal, widened
+from gaiaphase.compiled import record
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background
-from gaiaphase.detect.likelihood.signal import MotionKernel
+from gaiaphase.detect.likelihood.background import Background, PreparedField
+from gaiaphase.detect.likelihood.loops.band_loops import band_integrals, band_stars, band_sums
+from gaiaphase.detect.likelihood.loops.ratio_loops import moving_with
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.sky.frames import turned
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
@@ -54,6 +56,20 @@ class Band:
         """The reverse."""
         return turned(np.array([s, d]), np.array(self.angle)) + self.origin
 
+    def motion_at(self, position: Floats) -> Floats:
+        """μ at (2, N) positions."""
+        along = np.array([np.cos(self.angle), np.sin(self.angle)])
+        return np.asarray(self.motion + self.gradient * (along @ position - along @ self.origin))
+
+    def parameters(self) -> Floats:
+        """As the compiled loops take them."""
+        turn, rest = (
+            (np.cos(self.angle), np.sin(self.angle)),
+            (self.variance, self.uniform, self.core),
+        )
+        parts = self.origin, turn, self.width, self.along, self.motion, self.gradient, rest
+        return np.concatenate(parts, axis=None)
+
     def density(self, s: Floats, d: Floats) -> Floats:
         """ρ."""
         level, slope, curve = self.along
@@ -81,11 +97,12 @@ class BandFit(NamedTuple):
 
 def comoving(background: Background, band: Band) -> Ints:
     """The stars whose motion a fit from this start may reach."""
-    field = background.field
-    drift = c.BAND_GRADIENT * field.zoom * np.hypot(*(field.stars.position - band.origin))
-    variance = diagonal(field.stars.covariance) + band.variance + c.MOTION_MARGIN + drift**2 / 4
-    motion = band.motion + band.gradient * band.frame(field.stars.position)[0]
-    return np.flatnonzero(((field.stars.motion - motion) ** 2 / variance).sum(0) < c.MOTION_CHI2)
+    stars, drift = background.field.stars, (c.BAND_GRADIENT * background.field.zoom / 2) ** 2
+    margin = (
+        band.variance + c.MOTION_MARGIN + drift * np.square(stars.position - band.origin).sum(0)
+    )
+    motion = band.motion_at(stars.position)
+    return moving_with(stars.motion, stars.covariance, motion, margin, c.MOTION_CHI2)
 
 
 def fit_band(
@@ -96,108 +113,82 @@ def fit_band(
     The gradient in the parameters θ of ρ is Σ p φ − ∫ρ φ, with φ = ∂ ln ρ / ∂θ and p a star's share
     in the band. The information is Σ p² φ φᵀ, steadied by a part of ∫ρ φ φᵀ.
     """
-    field, templates = background.field, background.templates
-    position, motion = field.stars.position[:, stars], field.stars.motion[:, stars]
-    covariance, area = field.stars.covariance[:, stars], field.grid.area()
-    factor = background.odds[stars] * templates.of(stars, band.template)
+    field, area = background.field, background.field.grid.area()
+    measured = field.stars.position, field.stars.motion, field.stars.covariance
+    factor = background.odds[stars] * background.templates.of(stars, band.template)
     own, fraction = (core.odds[stars], core.fraction) if core else (np.zeros(len(stars)), 0.0)
-    best, left = BandFit(band, -np.inf, stars, own), background.unexplained[stars]
+    rows = band_stars(*measured, stars, np.array([factor, own, background.unexplained[stars]]))
+    # Z of `Background.normalised` changes as the band's motion does.
+    best, about = (
+        BandFit(band, -np.inf, stars, own),
+        (area * field.is_uneven, float(field.max_pm), record(c)),
+    )
     for _ in range(steps + 1):
-        s, d = band.frame(position)
-        mean = band.motion + band.gradient * s
-        kernel = MotionKernel(widened(covariance, 1, band.variance), mean, field.max_pm, factor)
-        ratio, weight, pull = kernel.at(offset := motion - mean)
-        density, of_core = band.density(s, d), band.core * own
-        if field.zoom > 1:
-            # Z of `Background.normalised`, which changes as the band's motion does.
-            ratio = ratio / max(float(ratio @ left) / area, 1)
-        odds = np.array([density * ratio, band.uniform * ratio, of_core])
-        grid_s, grid_d, expected = _quadrature(field.grid, band)
-        totals = np.array([expected.sum(), band.uniform * area, band.core * fraction])
-        value = float(np.log1p(total := odds.sum(axis=0)).sum() - totals.sum())
+        value, odds, on_sky, in_motion = band_sums(band.parameters(), rows, *about)
+        expected, others = integrals(field.grid, band), [band.uniform * area, band.core * fraction]
+        value -= expected[0, 0] + sum(others)
         gain = value - best.log_likelihood
         if gain > 0:
-            best = BandFit(band, value, stars, odds[0] / (1 + odds[1]))
+            best = BandFit(band, value, stars, odds[: len(stars)].astype(np.float64))
         if abs(gain) < c.BAND_SETTLED:
             break
-        p, *others = odds / (1 + total)
-        scores = np.vstack([p * _slopes(band, s, d), others])
-        slopes = _slopes(band, grid_s, grid_d)
-        gradient = scores.sum(axis=1) - np.append(slopes @ expected, totals[1:])
-        steady = np.diag([*[0] * len(slopes), *totals[1:]])
-        steady[:-2, :-2] = (slopes * expected) @ slopes.T
-        information = scores @ scores.T + c.BAND_STEADY * steady + c.BAND_DAMPING * np.eye(8)
-        moving = _motion_step(band, field.zoom, s, p, kernel, weight, pull, offset)
-        band = _spatial_step(moving, gradient, information)
+        steady = np.diag([*[0] * expected.shape[1], *others])
+        steady[:-2, :-2] = expected[1:]
+        information = on_sky[1:] + c.BAND_STEADY * steady + c.BAND_DAMPING * np.eye(8)
+        moving = _motion_step(band, field, in_motion)
+        band = _spatial_step(moving, on_sky[0] - np.append(expected[0], others), information)
     return best
 
 
-def _quadrature(grid: SkyGrid, band: Band) -> tuple[Floats, Floats, Floats]:
-    """s and d of points that cover the band inside the field, and the stars expected at each."""
-    (middle_s,), (middle_d,) = band.frame(np.zeros((2, 1)))
-    reach = c.BAND_REACH * band.width
-    low = max(-reach, middle_d - _CORNER)
-    span = np.array([2 * _CORNER, max(min(reach, middle_d + _CORNER) - low, 0)])
-    # A lattice by the golden ratio, in which no two points share an s or a d.
-    steps = np.arange(c.BAND_POINTS) + 0.5
-    s = middle_s - _CORNER + span[0] * steps / c.BAND_POINTS
-    d = low + span[1] * (steps * (np.sqrt(5) - 1) / 2 % 1)
-    covered = grid.covers(*band.place(s, d))
-    return s, d, band.density(s, d) * covered * span.prod() / c.BAND_POINTS
+def integrals(grid: SkyGrid, band: Band) -> Floats:
+    """∫ρ φ over the covered field, and then the rows of ∫ρ φ φᵀ. With u = d/σ,
 
+        φ = (1, s, s², u, u s, u²)
 
-def _slopes(band: Band, s: Floats, d: Floats) -> Floats:
-    """φ: of a, b and c; of a shift and a turn, in units of σ; and of ln σ."""
-    u = d / band.width
-    return np.array([np.ones(len(s)), s, s * s, u, u * s, u * u])
+    is for a, b and c; for a shift and a turn, in units of σ; and for ln σ.
+    """
+    return band_integrals(band.parameters(), grid.bordered, grid.frame, _CORNER, record(c))
 
 
 def _spatial_step(band: Band, gradient: Floats, information: Floats) -> Band:
     """One step. A parameter that would leave its bounds is held there, and the others follow."""
     shortest = max(c.BAND_RATIO * band.width, c.MIN_BAND_LENGTH)
-    low, high = np.full((2, len(gradient)), [[-np.inf], [np.inf]])
-    low[2], high[2] = np.array([-0.5 / shortest**2, 0]) - band.along[2]
-    low[5], high[5] = np.log(np.array(c.BAND_WIDTHS) / band.width)
+    low, high = np.full(len(gradient), -np.inf), np.full(len(gradient), np.inf)
+    low[2], high[2] = -0.5 / shortest**2 - band.along[2], -band.along[2]
+    low[5], high[5] = (math.log(bound / band.width) for bound in c.BAND_WIDTHS)
     step = np.linalg.solve(information, gradient)
     if (held := (step < low) | (step > high)).any():
-        step, free = np.clip(step, low, high) * held, np.flatnonzero(~held)
+        step, free = step.clip(low, high) * held, np.flatnonzero(~held)
         rest = (gradient - information @ step)[free]
-        step[free] = np.linalg.solve(information[np.ix_(free, free)], rest)
+        step[free] = np.linalg.solve(information[free][:, free], rest)
     step /= max(np.abs(step / c.MAX_BAND_STEPS).max(), 1)
-    *along, shift, turn, widen, uniform, core = np.clip(step, low, high)
+    *along, shift, turn, widen, uniform, core = step.clip(low, high).tolist()
+    across = np.array([[-math.sin(band.angle)], [math.cos(band.angle)]])
     return replace(
         band,
-        origin=band.place(np.zeros(1), np.array([shift * band.width])),
-        angle=band.angle + float(np.arctan(turn * band.width)),
-        width=band.width * float(np.exp(widen)),
+        origin=band.origin + shift * band.width * across,
+        angle=band.angle + math.atan(turn * band.width),
+        width=band.width * math.exp(widen),
         along=band.along + along,
-        uniform=band.uniform * float(np.exp(uniform)),
-        core=band.core * float(np.exp(core)),
+        uniform=band.uniform * math.exp(uniform),
+        core=band.core * math.exp(core),
     )
 
 
-def _motion_step(
-    band: Band,
-    zoom: float,
-    s: Floats,
-    p: Floats,
-    kernel: MotionKernel,
-    weight: Floats,
-    pull: Floats,
-    offset: Floats,
-) -> Band:
+def _motion_step(band: Band, field: PreparedField, sums: Floats) -> Band:
     """A weighted regression of each motion on s, and a step of scoring for the variance."""
-    terms, precision = np.array([np.ones(len(s)), s]), diagonal(kernel.precision)
-    prior = np.diag([c.MOTION_DAMPING, (c.BAND_GRADIENT * zoom) ** -2])
-    line = np.hstack([band.motion, band.gradient])
-    for axis, coefficients in enumerate(line):
-        information = (terms * p * weight * precision[axis]) @ terms.T + prior
-        slope = terms @ (p * pull[axis]) - prior @ [0, coefficients[1]]
-        coefficients += np.linalg.solve(information, slope)
-    score = ((weight * precision * offset**2 - 1) * precision).sum(axis=0) @ p
-    widen = score / ((precision**2).sum(axis=0) @ p + c.VARIANCE_DAMPING)
-    variance = float(np.clip(band.variance + widen, 0, c.MAX_BAND_DISPERSION**2))
-    limit = c.BEYOND_CUT * kernel.max_pm
+    (of_1, of_s, of_ss, pull, turn, score, information), stiff = (
+        sums.T,
+        (c.BAND_GRADIENT * field.zoom) ** -2,
+    )
+    of_1, of_ss, turn = of_1 + c.MOTION_DAMPING, of_ss + stiff, turn - stiff * band.gradient[:, 0]
+    change = np.array([of_ss * pull - of_s * turn, of_1 * turn - of_s * pull]) / (
+        of_1 * of_ss - of_s**2
+    )
+    line = np.hstack([band.motion, band.gradient]) + change.T
+    widen = score.sum() / (information.sum() + c.VARIANCE_DAMPING)
+    variance = float(min(max(band.variance + widen, 0), c.MAX_BAND_DISPERSION**2))
+    limit = c.BEYOND_CUT * field.max_pm
     return replace(
         band, motion=line[:, :1].clip(-limit, limit), gradient=line[:, 1:], variance=variance
     )

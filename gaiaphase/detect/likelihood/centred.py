@@ -5,15 +5,16 @@ where to look, and a search of a field centred there gives the figures, or drops
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.detection import CutOut, Findings
+from gaiaphase.detect.detection import CutOut, Detection, Findings
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.search import Searched
+from gaiaphase.detect.likelihood.search import Searched, search_each
 from gaiaphase.detect.likelihood.segments import listed_segments
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.sky.frames import axis_turn, motion_difference, turned
@@ -22,10 +23,18 @@ from gaiaphase.sky.projection import deproject, project, separation, unit_vector
 from gaiaphase.wavelet.backend import Backend
 
 
-def search_centred(field: Field, cut_out: CutOut, backend: Backend) -> Findings:
-    """Search a field that is not empty, and fit what it finds once more."""
-    first, order = Searched(field, backend), int(np.log2(c.CENTRING / field.zoom))
-    places = _places(first)
+def search_centred(fields: Sequence[Field], cut_out: CutOut, backend: Backend) -> list[Findings]:
+    """Search fields that are not empty, and fit what they find once more."""
+    # In two steps, so that the first searches are freed before the last fits begin.
+    searches = search_each(fields, backend, describe=False)
+    firsts = [(each.field, _places(each), listed_segments(each)) for each in searches]
+    return [_last_fits(*first, cut_out, backend) for first in firsts]
+
+
+def _last_fits(
+    field: Field, places: Floats, first: list[Detection], cut_out: CutOut, backend: Backend
+) -> Findings:
+    order = int(np.log2(c.CENTRING / field.zoom))
     groups: dict[tuple[float, float], list[int]] = defaultdict(list)
     for number, (ra, dec) in enumerate(places[:2].T.tolist()):
         # On a grid, so that fields which differ a little on the centre get the very same fit.
@@ -33,8 +42,7 @@ def search_centred(field: Field, cut_out: CutOut, backend: Backend) -> Findings:
         near = (at for at in groups if separation(ra, dec, *at) < c.CENTRED * field.zoom)
         groups[next(near, (own_ra, own_dec))].append(number)
 
-    clumps, segments = [], [(field, each) for each in listed_segments(first)]
-    del first
+    clumps, segments = [], [(field, each) for each in first]
     for centre, numbers in groups.items():
         if (centred := cut_out(*centre, field.scale)).is_empty:
             continue
@@ -61,9 +69,11 @@ def _is_lopsided(searched: Searched, number: int) -> bool:
 
 def _places(searched: Searched) -> Floats:
     """(6, objects): RA, Dec, pmra, pmdec, the half-light radius in degrees, and the richness."""
+    if not searched.found:
+        return np.zeros((6, 0))
     field, clumps = searched.field, [each.clump for each in searched.found]
     values = [np.vstack([each.position, each.motion, each.major, each.richness]) for each in clumps]
-    x, y, u, v, radius, richness = np.hstack([np.zeros((6, 0)), *values])
+    x, y, u, v, radius, richness = np.hstack(values)
     ra, dec = deproject(np.radians(x) * field.zoom, np.radians(y) * field.zoom, field.ra, field.dec)
     motion = turned(np.array([u, v]), -axis_turn(ra, dec, field.ra, field.dec))
     return np.array([ra, dec, *motion, radius * field.zoom, richness])

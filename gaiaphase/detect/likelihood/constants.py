@@ -28,6 +28,8 @@ GUESSED_ERRORS = 1.1
 """Tuned: widens motion errors that are guessed from parallax errors."""
 MAX_ERROR, MAX_CORRELATION, MAX_EBV, COLOUR_RANGE, MAGNITUDE_RANGE = 1e3, 0.95, 3, (-5, 10), (0, 25)
 """Derived: limits, beyond any real star, that keep a corrupt value from overflowing."""
+MAX_ERROR_RATIO = 10
+"""Derived: nor is one error of a motion so many times the other, which single precision needs."""
 SHORT_TAIL = 0.75
 """Tuned: parallaxes were cut earlier if their upper tail is shorter than this share of the
 lower."""
@@ -50,8 +52,8 @@ DEPTH_NODES = (0.05, 0.3, 0.65, 0.95)
 # sky_grid
 
 GRID, MIN_SIDE = 64, 0.02
-"""Tuned: cells along each side of the stars' bounding box, and that side's least length in
-degrees."""
+"""Tuned: cells along each side of the stars' bounding box, a multiple of 16; and that side's least
+length in degrees."""
 GAP_WINDOWS = (1, 3, 5, 7, 9, 13, 17, 25, 33)
 """Tuned, cells: widths of the square that is laid over the grid to find gaps."""
 GAP_STARS = 14
@@ -98,7 +100,8 @@ out."""
 # mixture
 
 MAX_GAUSSIANS, STARS_PER_GAUSSIAN = 8, 25
-"""Tuned: the mixture has a Gaussian for each doubling of this many stars."""
+"""Tuned: the mixture has a Gaussian for each doubling of this many stars. Eight is the most
+that the compiled loops have room for."""
 MIXTURE_SAMPLE, MAX_SAMPLE_FACTOR = 15_000, 4
 """Tuned: it is fitted to about this many field stars, among at most this many times more."""
 FIRST_STEPS, LATER_STEPS = 12, 2

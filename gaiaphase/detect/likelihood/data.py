@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.arrays import Bools, Floats, Ints, median
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.gaussians import diagonal, widened
 from gaiaphase.detect.likelihood import constants as c
@@ -67,7 +67,9 @@ class Stars:
 
     def chosen(self, index: Ints) -> "Stars":
         """Some of them."""
-        arrays = {k: v[..., index] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays = {
+            k: v.take(index, axis=-1) for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return replace(self, **arrays)  # type: ignore[arg-type]
 
     @property
@@ -93,23 +95,31 @@ def prepare(field: Field) -> Stars:
         order = np.lexsort([*map(field.column, sorted(used)), *field.points.T[::-1]])
 
     def column(name: str) -> Floats:
-        values = field.column(name, order) if name in used else np.full(len(order), np.nan)
-        return np.where(np.isfinite(values), values, np.nan)
+        if name not in used:
+            return np.full(len(order), np.nan)
+        values = field.column(name, order)
+        values[np.isinf(values)] = np.nan
+        return values
 
     gaia = survey(field.settings.release)
     parallax_factor, *motion_factors = gaia.error_factors(unit_vectors(field.ra, field.dec))
     parallax, error = column("parallax"), _usable(column("parallax_error"))
-    error[np.isnan(error)] = _median(error, c.USUAL_PARALLAX_ERROR)
+    if (missing := np.isnan(error)).any():
+        error[missing] = _median(error, c.USUAL_PARALLAX_ERROR)
     limit = np.minimum(cuts.parallax_sigma * error, _earlier_cut(parallax))
 
-    g, guess = column("phot_g_mean_mag"), gaia.magnitude_at(error / parallax_factor)
-    magnitude = np.clip(np.where(np.isnan(g), guess + _median(g - guess, 0), g), *c.MAGNITUDE_RANGE)
+    if np.isnan(magnitude := (g := column("phot_g_mean_mag"))).any():
+        guess = gaia.magnitude_at(error / parallax_factor)
+        magnitude = np.where(np.isnan(g), guess + _median(g - guess, 0), g)
+    magnitude = np.clip(magnitude, *c.MAGNITUDE_RANGE)
 
     east, north = _usable(column("pmra_error")), _usable(column("pmdec_error"))
     has_errors = _mostly(east + north)
     for own, factor in zip((east, north), motion_factors, strict=True):
-        ratio = c.GUESSED_ERRORS * _median(own / error, factor / parallax_factor)
-        np.copyto(own, ratio * error, where=np.isnan(own))
+        if (missing := np.isnan(own)).any():
+            ratio = c.GUESSED_ERRORS * _median(own / error, factor / parallax_factor)
+            np.copyto(own, ratio * error, where=missing)
+    east, north = np.maximum([east, north], np.maximum(east, north) / c.MAX_ERROR_RATIO)
     correlation = np.clip(column("pmra_pmdec_corr"), -c.MAX_CORRELATION, c.MAX_CORRELATION)
     covariance = np.array([east**2, np.nan_to_num(correlation) * east * north, north**2])
 
@@ -124,16 +134,17 @@ def prepare(field: Field) -> Stars:
         dimming, redder = extinction(c.GIANT_COLOUR, ebv)
         colour -= redder
         if field.zoom > 1:
-            magnitude -= dimming - np.median(dimming)
+            magnitude -= dimming - median(dimming)
     extragalactic = (column("in_qso_candidates") > 0) | (column("in_galaxy_candidates") > 0)
     noisy = column("astrometric_excess_noise") > np.maximum(c.NOISE_ERRORS * error, c.NOISE_FLOOR)
 
-    position, motion = np.split(field.points[order].T, 2)
-    angle = axis_turn(column("ra"), column("dec"), field.ra, field.dec)
-    error = np.hypot(error, c.PARALLAX_FLOOR)
+    position, motion = np.split(field.points.T.take(order, axis=1), 2)
+    # Single precision is several times faster, and good to 1e-7 of a motion.
+    angle = axis_turn(column("ra"), column("dec"), field.ra, field.dec).astype("f4")
+    error = np.sqrt(error**2 + c.PARALLAX_FLOOR**2)
     return Stars(
         order=order,
-        position=np.ascontiguousarray(position) * HALF_WIDTH_DEG,
+        position=position * HALF_WIDTH_DEG,
         motion=turned(motion * cuts.max_pm, angle),
         covariance=turned_covariance(widened(covariance, 1, c.MOTION_FLOOR**2), angle),
         parallax=parallax / error,
@@ -142,7 +153,7 @@ def prepare(field: Field) -> Stars:
         colour=colour,
         dereddened=redder,
         flags=np.array([extragalactic, blended | noisy | (column("ruwe") > c.MAX_RUWE)]),
-        ebv=float(np.median(ebv)) if has_ebv else None,
+        ebv=median(ebv) if has_ebv else None,
         has_errors=has_errors,
         has_g=_mostly(g),
         has_colour=_mostly(column("bp_rp")),
@@ -151,7 +162,7 @@ def prepare(field: Field) -> Stars:
 
 def _earlier_cut(parallax: Floats) -> float:
     """Many tables were cut at a fixed parallax, which leaves their upper tail the shorter one."""
-    low, middle, high = np.quantile(parallax, [0, 0.5, 1])
+    low, middle, high = parallax.min(), median(parallax), parallax.max()
     return float(high) if high - middle < c.SHORT_TAIL * (middle - low) else np.inf
 
 
@@ -165,4 +176,4 @@ def _mostly(values: Floats) -> bool:
 
 def _median(values: Floats, otherwise: float) -> float:
     known = values[~np.isnan(values)]
-    return float(np.median(known)) if len(known) else float(otherwise)
+    return median(known) if len(known) else float(otherwise)

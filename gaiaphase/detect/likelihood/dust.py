@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from gaiaphase.arrays import Floats, Ints
+from gaiaphase.arrays import Floats, Ints, median, quantiles
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.data import Stars
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
@@ -45,7 +45,7 @@ def deredden(
     magnitude, (dimming, redder) = stars.magnitude, extinction(c.GIANT_COLOUR, 1.0)
     if wide:
         magnitude = magnitude - total * dimming / redder
-    above_median = total + (stars.dereddened - np.median(stars.dereddened) if wide else 0)
+    above_median = total + (stars.dereddened - median(stars.dereddened) if wide else 0)
     colour, dereddened = stars.colour - total, stars.dereddened + total
     stars = replace(stars, colour=colour, magnitude=magnitude, dereddened=dereddened)
     patchiness = c.PATCHINESS_OF_MAP * max(spreads)
@@ -65,14 +65,14 @@ def _remaining(stars: Stars, known: Ints, patchiness: float) -> Reddening:
         return Reddening(0.0, max(c.PATCHINESS_OF_EBV * stars.ebv, patchiness))
     mean, magnitude = c.MIN_REDDENING, stars.magnitude[known]
     if len(known) >= c.MIN_COLOURS:
-        brighter = known[magnitude <= np.quantile(magnitude, c.BRIGHTER_SHARE)]
-        mean = max(float(np.quantile(stars.colour[brighter], 1 / 4)) - c.BLUE_QUARTILE, mean)
+        brighter = known[magnitude <= quantiles(magnitude, c.BRIGHTER_SHARE)]
+        mean = max(float(quantiles(stars.colour[brighter], 1 / 4)) - c.BLUE_QUARTILE, mean)
     return Reddening(mean, max(c.PATCHINESS_OF_SHIFT * mean, patchiness))
 
 
 def _field_stars(stars: Stars, grid: SkyGrid, density: Floats) -> Ints:
     """The stars, less any that move with a crowd, which may be a bright dwarf."""
-    local, usual = grid.at_stars(density), np.median(density[grid.covered > 0])
+    local, usual = grid.at_stars(density), median(density[grid.covered > 0])
     if local.max() <= c.CROWD_CONTRAST * usual:
         return np.arange(len(stars))
     crowd = np.median(stars.motion[:, local > (local.max() + usual) / 2], axis=1, keepdims=True)
@@ -91,7 +91,7 @@ def _local_offsets(values: Floats, clip: float, grid: SkyGrid, known: Ints) -> t
     """
     if len(known) < c.MIN_PATCHES * c.PATCH_STARS:
         return np.zeros(len(values)), 0.0
-    residual = values[known] - np.median(values[known])
+    residual = values[known] - median(values[known])
     unclipped = max(float(np.mean(np.abs(residual) < clip)), c.MIN_UNCLIPPED)
     residual = np.clip(residual, -clip, clip) / unclipped
     residual -= residual.mean()
@@ -101,9 +101,9 @@ def _local_offsets(values: Floats, clip: float, grid: SkyGrid, known: Ints) -> t
     weight = x @ counts @ y + 1
     mean = x @ sums @ y / weight
     noise = residual.var() * ((x * x) @ counts @ (y * y) + 1) / weight**2
-    mean -= np.median(mean[covered])
-    variance = (c.MAD_TO_SIGMA * np.median(np.abs(mean[covered]))) ** 2
-    if (variance := variance - c.MAP_NOISE_FACTOR * np.median(noise[covered])) <= 0:
+    mean -= median(mean[covered])
+    variance = (c.MAD_TO_SIGMA * median(np.abs(mean[covered]))) ** 2
+    if (variance := variance - c.MAP_NOISE_FACTOR * median(noise[covered])) <= 0:
         return np.zeros(len(values)), 0.0
     spread = float(np.sqrt(variance))
     offsets = np.clip(mean * variance / (variance + noise), -c.MAX_BLUEING * spread, None)

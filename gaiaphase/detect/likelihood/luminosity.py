@@ -9,7 +9,7 @@ field's completeness. S is a member's chance of passing the cuts (Horvitz & Thom
 import numpy as np
 from scipy.special import ndtr
 
-from gaiaphase.arrays import Floats
+from gaiaphase.arrays import Floats, quantiles
 from gaiaphase.detect.gaussians import diagonal
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background
@@ -51,7 +51,7 @@ def completeness(background: Background) -> Floats:
     field, stars = background.field, background.field.stars
     shift, limit = 0.0, G_LIMIT
     if len(stars) > c.MIN_DEPTH_STARS:
-        limit = min(float(np.quantile(stars.magnitude, c.FAINTEST_QUANTILE)), limit)
+        limit = min(float(quantiles(stars.magnitude, c.FAINTEST_QUANTILE)), limit)
     faint = np.flatnonzero((stars.magnitude > limit - c.DEPTH_RANGE) & (stars.magnitude < limit))
     if stars.has_g and len(faint):
         passing = np.maximum(ndtr(stars.parallax_limit[faint]), c.MIN_PASSING)

@@ -1,5 +1,6 @@
 """From a field's seeds to its distinct objects, the strongest taken out first."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -44,21 +45,42 @@ class Contents(NamedTuple):
     bands: list[Segment]
     unclaimed: Floats
     """Each star's chance of belonging to none of them, nor to a gradient."""
+    describe: bool = False
+    """Whether the objects get their `traits`."""
 
 
-def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list[Found]:
-    """The objects of a field, highest ts first."""
-    return find_contents(field, backend, lap).objects
+class Opening(NamedTuple):
+    """A field up to its first seeds."""
+
+    first: Background
+    background: Background
+    contents: Contents
+    """The same and none, unless an object dominates the field."""
+    banded: Background
+    seeds: Clumps
 
 
-def find_contents(
-    field: PreparedField, backend: Backend, lap: Lap = str, starts: Clumps | None = None
-) -> Contents:
-    """Each object or band that is found joins the background. `starts` are further seeds."""
+def open_fields(
+    fields: Sequence[PreparedField], backend: Backend, lap: Lap = str, *, describe: bool = False
+) -> list[Opening]:
+    """The seeds of all the fields go in one launch."""
+    begun = [_begun(field, lap, describe) for field in fields]
+    banded = [_in_bands(background) for _, background, _ in begun]
+    seeds = find_seeds(banded, backend)
+    lap("seeds")
+    return [
+        Opening(*own, coarse, first)
+        for own, coarse, first in zip(begun, banded, seeds, strict=True)
+    ]
+
+
+def _begun(
+    field: PreparedField, lap: Lap, describe: bool
+) -> tuple[Background, Background, Contents]:
     everyone = np.ones(len(field.stars))
-    found, bands, _ = contents = Contents([], [], everyone)
-    # In a 2° field one map for all magnitudes is good enough for the seeds, and quicker.
-    density = field.density if field.zoom == 1 else None
+    found, bands, *_ = contents = Contents([], [], everyone, describe)
+    # In an even field one map for all magnitudes is good enough for the seeds, and quicker.
+    density = None if field.is_uneven else field.density
     first = background = Background.fit(field, everyone, everyone, density=density)
     lap("background")
     if start := dominant_start(background):
@@ -66,9 +88,37 @@ def find_contents(
         found[:] = [each for each in found if not each.is_gradient]
         background = rest if rest and (found or bands) else background
         lap("refit")
-    for _ in range(c.PASSES):
+    return first, background, contents
+
+
+def _in_bands(background: Background) -> Background:
+    return replace(background, templates=background.templates.in_bands())
+
+
+def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list[Found]:
+    """The objects of a field, highest ts first."""
+    return find_contents(field, backend, lap).objects
+
+
+def find_contents(field: PreparedField, backend: Backend, lap: Lap = str) -> Contents:
+    """The same with its bands."""
+    return contents_from(open_fields([field], backend, lap)[0], backend, lap)
+
+
+def contents_from(
+    opening: Opening, backend: Backend, lap: Lap = str, starts: Clumps | None = None
+) -> Contents:
+    """Each object or band that is found joins the background. `starts` are further seeds."""
+    first, background, contents, banded, seeds = opening
+    field, (found, bands, *_) = first.field, contents
+    seeds = seeds if starts is None else Clumps.join([seeds, starts])
+    for turn in range(c.PASSES):
         known, known_bands, seeded = len(found), len(bands), background
-        clumps, starts = fit_seeds(background, backend, lap, starts), None
+        if turn:
+            [seeds] = find_seeds([banded := _in_bands(background)], backend)
+            lap("seeds")
+        clumps = _fitted(background, banded, seeds)
+        lap("fit")
         for number in np.flatnonzero(clumps.ts > c.REFIT_TS).tolist():
             clump = clumps[[number]]
             if background is not seeded:
@@ -83,7 +133,7 @@ def find_contents(
     found = [each for each in found if not each.is_gradient]
     found = [each for each in found if smallest < each.clump.major < largest]
     if _is_small_table(field) and all(each.ts < c.DOMINANT_TS for each in found):
-        found = _filling(first) or found
+        found = _filling(first, contents.describe) or found
         lap("refit")
     return Contents(sorted(found, key=lambda each: -each.ts), bands, background.unclaimed)
 
@@ -100,11 +150,11 @@ def _is_small_table(field: PreparedField) -> bool:
     return small and np.abs(field.stars.position).max() < field.searched
 
 
-def _filling(background: Background) -> list[Found]:
+def _filling(background: Background, describe: bool) -> list[Found]:
     """The object that fills a small table, if most of it lies inside that and inside the cut."""
     _accept(
         *filling_start(background),
-        contents := Contents([], [], background.unclaimed),
+        contents := Contents([], [], background.unclaimed, describe),
         c.DOMINANT_TS,
     )
     return [
@@ -116,21 +166,14 @@ def _filling(background: Background) -> list[Found]:
     ]
 
 
-def fit_seeds(
-    background: Background, backend: Backend, lap: Lap = str, starts: Clumps | None = None
-) -> Clumps:
+def _fitted(background: Background, coarse: Background, clumps: Clumps) -> Clumps:
     """Fit all the seeds roughly, and the better ones well. The result is sorted, best first."""
-    coarse = replace(background, templates=background.templates.in_bands())
-    clumps = find_seeds(coarse, backend)
-    clumps = clumps if starts is None else Clumps.join([clumps, starts])
-    lap("seeds")
     if not len(clumps):
         return clumps
     clumps = _distinct(improve(coarse, clumps, c.SEED_STEPS, uniform=False).without_template())
     for best, steps, uniform in c.STAGES:
         clumps = clumps[: max(best, np.count_nonzero(clumps.ts > c.REFIT_TS))]
         clumps = _distinct(improve(background, clumps, steps, uniform=uniform))
-    lap("fit")
     return clumps
 
 
@@ -159,7 +202,13 @@ def _accept(
     if not fit.clump.ts > least_ts:
         return rest
     stars = np.flatnonzero(fit.probability > c.MIN_PROBABILITY)
-    new = Found(fit.clump, uncertainties(fit), stars, fit.probability[stars], fit.is_gradient)
+    new = Found(
+        fit.clump,
+        uncertainties(fit, describe=contents.describe),
+        stars,
+        fit.probability[stars],
+        fit.is_gradient,
+    )
     new.is_gradient |= any(_is_knot(fit.clump, each.band) for each in others)
     host = next((each for each in found if _is_fragment(new, each)), None)
     for each in found:

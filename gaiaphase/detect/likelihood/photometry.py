@@ -12,6 +12,7 @@ from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.data import Stars
 from gaiaphase.detect.likelihood.dust import Reddening
 from gaiaphase.detect.likelihood.isochrones import isochrone_table
+from gaiaphase.detect.likelihood.loops.map_loops import template_ratios
 from gaiaphase.stellar.extinction import extinction
 
 _ROWS, _COLUMNS = len(c.MAGNITUDES), len(c.COLOURS) + 1
@@ -55,8 +56,6 @@ class Diagram:
         Of each template: by reddening, metals and distance, then those like the field.
     reddenings, dimmings
         What each of the reddenings that are tried adds to the stars' colour, and to G.
-    dwarfs
-        (occupied cells, `OLD` templates): the share of a dwarf's observed stars in each cell.
     """
 
     def __init__(self, stars: Stars, reddening: Reddening) -> None:
@@ -76,28 +75,26 @@ class Diagram:
         self.modulus: Floats = (c.MODULI - dimming[:, None]).ravel()
         old = np.repeat(c.REDDENING_PRIOR, len(c.METALS)) / len(c.METALS) * (1 - c.FIELD_LIKE_PRIOR)
         self.prior = np.repeat(np.append(old, c.FIELD_LIKE_PRIOR) / len(c.MODULI), len(c.MODULI))
-        self.dwarfs = self._observed(isochrone_table(stars.has_g), shifts)
+        self._observe(isochrone_table(stars.has_g), shifts)
 
     def density(self, weights: Floats) -> Floats:
         """The smoothed share of the weighted stars in each occupied cell."""
-        counts = np.zeros(_ROWS * _COLUMNS)
+        counts = np.zeros(_ROWS * _COLUMNS, dtype=np.float32)
         counts[self.occupied] = np.bincount(self.cells, weights)
-        return _smoothed(counts.reshape(_ROWS, _COLUMNS)).ravel()[self.occupied]
+        return _smoothed(counts.reshape(_ROWS, _COLUMNS)).ravel()[self.occupied].astype(np.float64)
 
     def templates(self, weights: Floats) -> Templates:
         """Every template, against the field that the weighted stars make.
 
         ratio = (1 − ε) u(G, colour) / b(G, colour) + ε        ε = `PHOTOMETRIC_OUTLIERS`
         """
-        ratio = np.empty((len(self.occupied), len(self.prior)), dtype=np.float32)
-        ratio[:, self.dwarfs.shape[1] :] = 1
-        scale = ((1 - c.PHOTOMETRIC_OUTLIERS) / self.density(weights)).astype(np.float32)
-        np.multiply(self.dwarfs, scale[:, None], out=ratio[:, OLD])
-        ratio[:, OLD] += c.PHOTOMETRIC_OUTLIERS
+        scale = (1 - c.PHOTOMETRIC_OUTLIERS) * self._complete / self.density(weights)
+        shares = self._table, self._places, scale, self._per_template
+        ratio = template_ratios(*shares, c.PHOTOMETRIC_OUTLIERS, len(self.prior))
         return Templates(self.prior, self.modulus, ratio, self.cells)
 
-    def _observed(self, table: Singles, shifts: Ints) -> Singles:
-        """The isochrones reddened by each shift, times the completeness, and normalised again.
+    def _observe(self, table: Singles, shifts: Ints) -> None:
+        """u is the isochrones reddened by each shift, times the completeness, and normalised again.
 
         Beyond the commonest magnitude, the completeness is the fall of the field's own counts.
         """
@@ -106,13 +103,15 @@ class Diagram:
         complete = np.where(np.arange(_ROWS) > counts.argmax(), counts / counts.max(), 1.0)
         intrinsic = np.clip(column[:, None] - shifts, 0, _NO_COLOUR - 1)
         intrinsic[column == _NO_COLOUR] = _NO_COLOUR
-        shares: Singles = table[row[:, None], intrinsic]
+        self._table, self._places = (
+            table.reshape(-1, table.shape[2]),
+            row[:, None] * _COLUMNS + intrinsic,
+        )
         total = np.maximum(complete @ table[:, _NO_COLOUR], 1e-6)
-        shares *= (complete[row, None, None] / total).astype(np.float32)
-        return shares.reshape(len(row), -1)
+        self._complete, self._per_template = complete[row], (1 / total).astype(np.float32)
 
 
-def _smoothed(counts: Floats) -> Floats:
+def _smoothed(counts: Singles) -> Singles:
     """b(G, colour) = b(G) b(colour | G), where the second is 1 for a missing colour.
 
     Each is a broad kernel estimate B, corrected by a fine one F where there are stars enough:
@@ -122,7 +121,7 @@ def _smoothed(counts: Floats) -> Floats:
     This is the multiplicative bias correction of Jones, Linton & Nielsen 1995, with a prior.
     """
     by_g, coloured, fine = counts.sum(axis=1), counts[:, :_NO_COLOUR], _kernel("G", c.FINE_LF)
-    broad = _kernel("G", c.BROAD_LF) @ by_g + polyval(by_g.sum(), c.LF_FLOOR) / _ROWS
+    broad = _kernel("G", c.BROAD_LF) @ by_g + float(polyval(by_g.sum(), c.LF_FLOOR)) / _ROWS
     few = c.FINE_STARS * fine.max()
     magnitude = broad * (fine @ by_g + few) / (broad + few)
 
@@ -132,13 +131,14 @@ def _smoothed(counts: Floats) -> Floats:
     rows, columns = map(_kernel, ("G", "colour"), c.FINE_CMD)
     few = c.FINE_STARS * rows.max() * columns.max()
     colour = broad * (rows @ coloured @ columns.T + few) / (broad + few)
-    colour = np.column_stack([colour / colour.sum(axis=1, keepdims=True), np.ones(_ROWS)])
-    return np.asarray(colour * (magnitude / magnitude.sum())[:, None])
+    result = np.repeat((magnitude / magnitude.sum())[:, None], _COLUMNS, axis=1)
+    result[:, :_NO_COLOUR] *= colour / colour.sum(axis=1, keepdims=True)
+    return result
 
 
 @cache
-def _kernel(axis: str, width: float) -> Floats:
+def _kernel(axis: str, width: float) -> Singles:
     """A Gaussian smoothing of G or of colour, in which each row sums to about 1."""
     centres = c.MAGNITUDES if axis == "G" else c.COLOURS
     matrix = gaussian_matrix(centres, centres, width)
-    return np.asarray(matrix / matrix.sum(axis=1).max())
+    return np.asarray(matrix / matrix.sum(axis=1).max(), dtype=np.float32)

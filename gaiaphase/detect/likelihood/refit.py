@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaiaphase.arrays import Bools, Floats
+from gaiaphase.arrays import Bools, Floats, median, quantiles
 from gaiaphase.detect.gaussians import chi_square, diagonal, widened
 from gaiaphase.detect.likelihood import alternatives
 from gaiaphase.detect.likelihood import constants as c
@@ -91,7 +91,7 @@ def dominant_start(background: Background) -> tuple[Background, Clumps] | None:
     if len(stars) < patches * c.DETAIL_STARS:
         density = grid.density(background.weights, max(len(stars) / patches, patches))
     density = density * grid.covered
-    floor = float(np.quantile(density[grid.covered > 0], c.THIN_QUANTILE))
+    floor = float(quantiles(density[grid.covered > 0], c.THIN_QUANTILE))
     if density.max() < c.DOMINANT_CONTRAST * floor:
         return None
     local = grid.at_stars(density)
@@ -146,7 +146,7 @@ def _is_gradient(background: Background, clump: Clumps, probability: Floats) -> 
     ratio = probability / np.maximum(1 - probability, 1e-12) / spatial
     share = min(probability.sum() / unclaimed.sum(), 0.999)
     by_kind = share * ratio / (1 - share + share * ratio)
-    for weights in (unclaimed, unclaimed * (spatial <= np.median(spatial))):
+    for weights in (unclaimed, unclaimed * (spatial <= median(spatial))):
         [[aa, ab], [_, bb]] = np.cov(by_kind, spatial / (1 + spatial), aweights=weights + 1e-9)
         if ab * np.sqrt(weights.sum()) > c.SEGREGATION * np.sqrt(aa * bb):
             return False

@@ -1,6 +1,6 @@
 """The likelihood search of fields, and the figures of its detections."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.gaussians import diagonal
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import PreparedField
-from gaiaphase.detect.likelihood.objects import Found, find_contents
+from gaiaphase.detect.likelihood.objects import Found, Opening, contents_from, open_fields
 from gaiaphase.detect.likelihood.p_field import Conditions, over_scales, p_field, p_filling
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.likelihood.terms import calibrated
@@ -26,11 +26,16 @@ class Searched:
     """One field's objects up to the cut on p_field, with those chances, and its bands."""
 
     def __init__(
-        self, field: Field, backend: Backend, lap: Lap = str, starts: Clumps | None = None
+        self,
+        field: Field,
+        backend: Backend,
+        lap: Lap = str,
+        starts: Clumps | None = None,
+        opening: Opening | None = None,
     ) -> None:
-        self.field, self.prepared, rules = field, PreparedField(field), field.settings.likelihood
-        lap("prepare")
-        found, self.bands, _ = find_contents(self.prepared, backend, lap, starts)
+        opening = opening or _opened([field], backend, lap, describe=True)[0]
+        self.field, self.prepared, rules = field, opening.first.field, field.settings.likelihood
+        found, self.bands, *_ = contents_from(opening, backend, lap, starts)
         conditions = Conditions.of(self.prepared)
         if field.zoom > 1:
             # p_field is for a share of the sky, and a wide field that is partly covered has fewer.
@@ -64,13 +69,32 @@ class Searched:
         return detections
 
 
+def _opened(
+    fields: Sequence[Field], backend: Backend, lap: Lap, *, describe: bool
+) -> list[Opening]:
+    prepared = list(map(PreparedField, fields))
+    lap("prepare")
+    return open_fields(prepared, backend, lap, describe=describe)
+
+
+def search_each(
+    fields: Sequence[Field], backend: Backend, lap: Lap = str, *, describe: bool = True
+) -> Iterator[Searched]:
+    """Search fields that are not empty, whose seeds share a launch. It holds on to no result."""
+    for start in range(0, len(fields), backend.fields):
+        openings = _opened(
+            some := fields[start : start + backend.fields], backend, lap, describe=describe
+        )
+        for field in some:
+            yield Searched(field, backend, lap, opening=openings.pop(0))
+
+
 def search_likelihood(
     fields: Sequence[Field], backend: Backend = CPU, lap: Lap = str
 ) -> list[list[Detection]]:
     """The detections of fields that are not empty, best first, each as its own field fits it."""
     results = []
-    for field in fields:
-        searched = Searched(field, backend, lap)
+    for searched in search_each(fields, backend, lap):
         results.append(list(searched.detections(range(len(searched.found)), backend).values()))
         lap("members")
     return results

@@ -56,6 +56,17 @@ class Clumps:
         """Several sets as one."""
         return cls(*(np.concatenate([vars(p)[name] for p in parts], -1) for name in vars(parts[0])))
 
+    @classmethod
+    def from_parameters(cls, parameters: Floats) -> Self:
+        """The reverse of `parameters`."""
+        rows = np.ascontiguousarray(parameters.T)
+        return cls(rows[:2], rows[2], rows[3:5], rows[5].astype(np.int64), rows[6:8], *rows[8:])
+
+    def parameters(self) -> Floats:
+        """(S, parameters), as the compiled loops take them."""
+        rows = np.concatenate(list(vars(self).values()), axis=None, dtype=np.float64)
+        return rows.reshape(-1, len(self)).T.copy()
+
     def __len__(self) -> int:
         return len(self.radius)
 
@@ -105,6 +116,13 @@ def unit_plummer(points: int) -> Floats:
     turn = np.arange(points // 2) * np.pi * (3 - np.sqrt(5)) / 2
     half = np.sqrt(enclosed / (1 - enclosed)) * [np.cos(turn), np.sin(turn)]
     return np.hstack([half, -half])
+
+
+@cache
+def sampled_points(points: int) -> Floats:
+    """(4, points): `unit_plummer`; then half of twice as many, even on a disc of radius 1."""
+    x, y = half = unit_plummer(2 * points)[:, :points]
+    return np.vstack([unit_plummer(points), half / np.sqrt(1 + x * x + y * y)])
 
 
 class MotionKernel:

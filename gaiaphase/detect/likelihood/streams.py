@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.gaussians import widened
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background
 from gaiaphase.detect.likelihood.bands import Band, BandFit, Core, comoving, fit_band
-from gaiaphase.detect.likelihood.fit import amplitudes, improve, template_posterior
+from gaiaphase.detect.likelihood.fit import amplitudes, improve
+from gaiaphase.detect.likelihood.loops.clump_loops import template_gains
 from gaiaphase.detect.likelihood.priors import motion_prior
 from gaiaphase.detect.likelihood.refit import Fit
-from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel
+from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.likelihood.strips import best_strip
 from gaiaphase.detect.likelihood.terms import Pairs
 from gaiaphase.detect.likelihood.traits import isochrone
@@ -84,19 +84,21 @@ def find_band(fit: Fit) -> Outcome | None:
 def _both(background: Background, clump: Clumps, band: Band) -> tuple[float, BandFit]:
     """ln L of the clump with a uniform part over the whole field; and the fit of a band with it."""
     pairs, own = Pairs.of(background, clump), np.zeros(len(background.odds))
-    terms, area = pairs.terms(clump), background.field.grid.area()
-    own[pairs.star] = terms.profile * terms.ratio
+    area = background.field.grid.area()
+    own[pairs.star] = pairs.profile * pairs.ratio
     stars, ratio = background.comoving(clump.motion, clump.motion_variance.item())
     ratio *= background.templates.of(stars, clump.template.item())
-    richness, uniform = clump.richness, clump.uniform
+    richness, uniform, both = clump.richness, clump.uniform, np.array([own[stars], ratio])
     for _ in range(c.SINGLE_STEPS):
-        a, b = np.array([own[stars], ratio]) / (1 + richness * own[stars] + uniform * ratio)
+        a, b = both / (1 + np.append(richness, uniform) @ both)
         sums = np.array([[a.sum()], [b.sum()], [a @ a], [a @ b], [b @ b]])
-        richness, uniform = amplitudes(sums, richness, uniform, terms.fraction, area)
+        richness, uniform = amplitudes(sums, richness, uniform, pairs.fraction, area)
     alone = np.log1p(richness * own[stars] + uniform * ratio).sum()
-    alone -= (richness * terms.fraction + uniform * area).item()
+    alone -= (richness * pairs.fraction + uniform * area).item()
     band = replace(band, uniform=uniform.item() / 2 + 1)
-    stars, core = np.union1d(stars, comoving(background, band)), Core(own, terms.fraction.item())
+    near = np.zeros(len(own), dtype=bool)
+    near[stars] = near[comoving(background, band)] = True
+    stars, core = np.flatnonzero(near), Core(own, pairs.fraction)
     return float(alone), fit_band(background, band, stars, c.BAND_STEPS, core)
 
 
@@ -107,8 +109,7 @@ def _polished(background: Background, fitted: BandFit) -> Outcome:
         weights = unclaimed * (1 - _probability(background, fitted))
         background = Background.fit(field, weights, unclaimed, background.mixture)
         band = fitted.band
-        mean = band.motion + band.gradient * band.frame(field.stars.position)[0]
-        own = background.normalised(mean, band.variance)
+        own = background.normalised(band.motion_at(field.stars.position), band.variance)
         band = replace(band, template=int(_posterior(own, fitted).argmax()))
         fitted = fit_band(own, band, comoving(own, band), c.BAND_STEPS)
     stars, band = fitted.stars, fitted.band
@@ -147,14 +148,13 @@ def _posterior(background: Background, fitted: BandFit) -> Floats:
     odds = band.density(*band.frame(background.field.stars.position[:, stars]))
     odds *= _ratio(background, band, stars)
     moving = motion_prior(background.field, band.motion, c.MOTION_MARGIN, templates.modulus)
-    prior, owner = np.log(moving * templates.prior)[None], np.zeros(len(stars), dtype=np.int64)
-    return np.asarray(template_posterior(templates, prior, templates.cells[stars], odds, owner)[0])
+    logs, useful = np.log(moving * templates.prior), np.flatnonzero(odds > c.NEGLIGIBLE_ODDS)
+    template_gains(templates.ratio, templates.cells[stars[useful]], odds[useful], logs)
+    return np.asarray(logs)
 
 
 def _ratio(background: Background, band: Band, stars: Ints) -> Floats:
     """u/b of some stars for a density of 1, without the template."""
-    own = background.field.stars
-    mean = band.motion + band.gradient * band.frame(own.position[:, stars])[0]
-    covariance = widened(own.covariance[:, stars], 1, band.variance)
-    kernel = MotionKernel(covariance, mean, background.field.max_pm, background.odds[stars])
-    return kernel.at(own.motion[:, stars] - mean)[0]
+    return background.motion_ratio(
+        stars, band.motion_at(background.field.stars.position), band.variance
+    )

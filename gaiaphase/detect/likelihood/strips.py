@@ -7,6 +7,7 @@ import numpy as np
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.bands import Band
+from gaiaphase.detect.likelihood.loops.band_loops import below_edges
 from gaiaphase.detect.likelihood.refit import Fit
 
 _ANGLES = np.arange(c.STRIP_ANGLES) * np.pi / c.STRIP_ANGLES
@@ -23,8 +24,10 @@ def best_strip(fit: Fit, start: Band, stars: Ints, ratio: Floats) -> Band | None
     """
     clump, field = fit.clump, fit.fitted.field
     radius, core = clump.radius.item(), min(2 * clump.radius.item(), c.MAX_STRIP_GAP)
-    offset = field.stars.position[:, stars] - clump.position
-    weight = np.log1p(ratio * clump.richness / (4 * np.pi * radius**2)) * (np.hypot(*offset) > core)
+    offset = field.stars.position.take(stars, 1) - clump.position
+    weight = np.log1p(ratio * clump.richness / (4 * np.pi * radius**2)) * (
+        np.square(offset).sum(axis=0) > core**2
+    )
     cells = np.reshape(np.meshgrid(*field.grid.centres[:, 1::3]), (2, -1))
     cells = cells[:, field.grid.covers(*cells) > 0] - clump.position
     kept, beyond = weight > c.NEGLIGIBLE_ODDS * weight.max(initial=0), np.hypot(*cells) > core
@@ -55,6 +58,5 @@ def best_strip(fit: Fit, start: Band, stars: Ints, ratio: Floats) -> Band | None
 
 def _below(points: Floats, values: Floats) -> Floats:
     """(angles, edges): the sum of the points' values on one side of each edge of a strip."""
-    edges = 2 * c.STRIP_BINS + 2
-    bins = np.clip(_NORMALS @ points / c.STRIP_STEP + edges / 2, 0, edges - 1).astype(np.intp)
-    return np.cumsum([np.bincount(row, values, edges) for row in bins], axis=1)
+    points, normals = np.ascontiguousarray(points), _NORMALS / c.STRIP_STEP
+    return below_edges(points, values, normals, 2 * c.STRIP_BINS + 2)

@@ -9,11 +9,10 @@ from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import priors
 from gaiaphase.detect.likelihood.background import Background
-from gaiaphase.detect.likelihood.fit import template_chances
 from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cuts
 from gaiaphase.detect.likelihood.photometry import OLD
 from gaiaphase.detect.likelihood.signal import Clumps, plummer_term
-from gaiaphase.detect.likelihood.terms import Pairs, calibrated
+from gaiaphase.detect.likelihood.terms import calibrated, template_posterior
 from gaiaphase.stellar.population import distance_modulus, kiloparsecs
 
 
@@ -44,11 +43,17 @@ class FittedPopulation(NamedTuple):
 NO_POPULATION = FittedPopulation(*[np.nan] * 5)
 
 
+def figures_of(background: Background, clump: Clumps, p: Floats) -> dict[str, float]:
+    """All of them as output columns, from each star's probability."""
+    fitted = isochrone(background, template_posterior_of(background, clump), p)
+    return (
+        fitted.figures | brightness(background, clump, p, fitted) | elongation(background, clump, p)
+    )
+
+
 def template_posterior_of(background: Background, clump: Clumps) -> Floats:
-    """The log posterior of each of the background's templates for one clump."""
-    whole = replace(clump, uniform=0 * clump.uniform)
-    pairs = Pairs.of(background, whole)
-    return np.asarray(template_chances(pairs, whole, pairs.terms(whole))[1][0])
+    """The log posterior of each of the background's templates, with no uniform part."""
+    return template_posterior(background, replace(clump, uniform=0 * clump.uniform))
 
 
 def isochrone(background: Background, posterior: Floats, p: Floats) -> FittedPopulation:

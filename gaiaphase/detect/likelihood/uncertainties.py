@@ -18,10 +18,10 @@ class Uncertainties(NamedTuple):
     motion_covariance: Floats
     log_radius_error: float
     traits: dict[str, float]
-    """Output columns: of its population, its brightness and its shape."""
+    """Output columns: of its population, its brightness and its shape, if they were asked for."""
 
 
-def uncertainties(fit: Fit) -> Uncertainties:
+def uncertainties(fit: Fit, *, describe: bool = True) -> Uncertainties:
     """Inverses of the Fisher information, which allows for the doubt about members.
 
     On the sky it is Σ s sᵀ, for the scores in ln λ, the centre (in half-light radii) and ln a:
@@ -33,23 +33,20 @@ def uncertainties(fit: Fit) -> Uncertainties:
         I = Σ p C⁻¹ (ν + 2) / (ν + 4) − Σ p (1 − p) gradient gradientᵀ
     """
     clump, pairs = fit.clump, Pairs.of(fit.fitted, fit.clump)
-    terms, p = pairs.terms(clump), fit.probability[pairs.star]
-    (x, y), (xx, xy, yy), [radius] = terms.offset, clump.shape, clump.radius
-    towards = 4 * radius * terms.taper * np.array([xx * x + xy * y, xy * x + yy * y])
-    scores = p * np.array([np.ones(len(p)), *towards, 2 - 4 * terms.taper])
+    p = fit.probability[pairs.star]
+    (x, y), (xx, xy, yy), [radius] = pairs.offset, clump.shape, clump.radius
+    towards = 4 * radius * pairs.taper * np.array([xx * x + xy * y, xy * x + yy * y])
+    scores = p * np.array([np.ones(len(p)), *towards, 2 - 4 * pairs.taper])
     spatial = np.linalg.inv(scores @ scores.T + np.diag(c.SPATIAL_PRIORS))
     _, (_, xx, xy, _), (_, _, yy, _), (*_, log_radius_variance) = spatial
     unit = radius * (1 if clump.shear.any() else c.UNKNOWN_SHAPE)
     position, radius_error = np.array([xx, xy, yy]) * unit**2, float(np.sqrt(log_radius_variance))
 
-    uu, uv, vv = pairs.kernel.precision @ p * ((c.FREEDOM + 2) / (c.FREEDOM + 4))
+    uu, uv, vv = pairs.precision @ p * ((c.FREEDOM + 2) / (c.FREEDOM + 4))
     complete = np.array([[uu, uv], [uv, vv]]) + c.MOTION_PRIOR * np.eye(2)
-    missing = (terms.motion_gradient * p * (1 - p)) @ terms.motion_gradient.T
+    missing = (pairs.motion_gradient * p * (1 - p)) @ pairs.motion_gradient.T
     worst = np.linalg.eigvals(np.linalg.solve(complete, missing)).real.max()
     most = c.MAX_MISSING_INFORMATION
     (uu, uv), (_, vv) = np.linalg.inv(complete - missing * (most / max(worst, most)))
-    about = fit.background, clump, fit.probability
-    posterior = traits.template_posterior_of(fit.background, clump)
-    isochrone = traits.isochrone(fit.background, posterior, fit.probability)
-    figures = isochrone.figures | traits.brightness(*about, isochrone) | traits.elongation(*about)
+    figures = traits.figures_of(fit.background, clump, fit.probability) if describe else {}
     return Uncertainties(position, np.array([uu, uv, vv]), radius_error, figures)

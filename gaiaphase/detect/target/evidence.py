@@ -17,6 +17,7 @@ from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import priors
 from gaiaphase.detect.likelihood.background import Background
+from gaiaphase.detect.likelihood.seeds import motion_lattice
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.target import tuning as t
 from gaiaphase.detect.target.beliefs import Beliefs
@@ -58,23 +59,16 @@ class Trials(NamedTuple):
             reach = float(t.FASTEST / (KM_S * distance))
             area = min(np.pi * reach**2, (2 * field.max_pm) ** 2)
             spacing = max(np.sqrt(area / count), t.FINEST_SPACING)
-            motion = _lattice(field.reflex / distance, reach, spacing, field.max_pm)
+            motion = motion_lattice(field.reflex / distance, reach, spacing, field.max_pm)
             prior = priors.motion_prior(field, motion, 0, own) * spacing**2
             parts.append((motion, share * (1 - anywhere) * prior, spacing))
         coarse = max(coarse, 2 * field.max_pm / c.MAX_MOTIONS)
-        motion = _lattice(np.zeros(2), c.WHOLE_CUT * field.max_pm, coarse, field.max_pm)
+        motion = motion_lattice(np.zeros(2), c.WHOLE_CUT * field.max_pm, coarse, field.max_pm)
         parts.append((motion, np.full(motion.shape[1], anywhere / motion.shape[1]), coarse))
         motions, chances, spacings = zip(*parts, strict=True)
         prior, mix = np.concatenate(chances), np.column_stack([mix / shares, mix.sum(axis=1)])
         starts, blur = np.cumsum([0, *map(len, chances)]), np.square(spacings) / c.SPACING_VARIANCE
         return cls(np.hstack(motions), prior / prior.sum(), starts, blur, mix)
-
-
-def _lattice(centre: Floats, reach: float, spacing: float, max_pm: float) -> Floats:
-    steps = np.arange(-int(reach / spacing), int(reach / spacing) + 1) * spacing
-    offsets = np.reshape(np.meshgrid(steps, steps), (2, -1))
-    motion = offsets + centre[:, None]
-    return np.asarray(motion[:, (np.hypot(*offsets) <= reach) & (np.abs(motion) < max_pm).all(0)])
 
 
 @dataclass(frozen=True)

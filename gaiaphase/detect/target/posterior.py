@@ -81,9 +81,8 @@ class Posterior:
     @classmethod
     def around(cls, fit: Fit, errors: Uncertainties, beliefs: Beliefs) -> Self:
         background, clump, field = fit.fitted, fit.clump, fit.fitted.field
-        least = min(c.MIN_REACH, np.sqrt(c.REACH_STARS / (np.pi * background.density.mean())))
         major = max(clump.major.item(), np.exp(beliefs.log_major[0]) * beliefs.has_size)
-        reach = min(max(t.DISC_RADII * major, least), 4 * HALF_WIDTH_DEG)
+        reach = min(max(t.DISC_RADII * major, background.least_reach), 4 * HALF_WIDTH_DEG)
         near = in_disc(field.stars, clump.position.ravel(), reach)
         scale, variance = clump.error_scale, clump.motion_variance
         covariance = widened(field.stars.covariance[:, near], scale, variance)
@@ -177,8 +176,7 @@ def _uniform_part(fit: Fit) -> float:
     gain = Σ ln(1 + η ratio / (1 + λ profile × ratio)) − η area
     """
     pairs, clump = Pairs.of(fit.fitted, fit.clump), fit.clump
-    terms = pairs.terms(clump)
-    odds = clump.uniform * terms.ratio / (1 + clump.richness * terms.profile * terms.ratio)
+    odds = clump.uniform * pairs.ratio / (1 + clump.richness * pairs.profile * pairs.ratio)
     gain = np.log1p(odds).sum() - (clump.uniform * pairs.area).item()
     return float(clump.uniform.item()) if gain > t.UNIFORM_GAIN else 0.0
 

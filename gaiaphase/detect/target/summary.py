@@ -71,6 +71,7 @@ def summarise(
     samples = {"ra": field.ra + (ra - field.ra + 180) % 360 - 180, "dec": dec}
     small = bool(background.weights.sum() < t.BACKGROUND_STARS)
     floors = np.array([t.FLOORS, *[t.CROWDED_FLOORS] * crowded, *[t.SMALL_FLOORS] * small])
+    floors[0, 2] = floors[0, 2] if background.field.stars.has_g else t.NO_G_FLOOR
     larger, farther, fainter = np.linalg.norm(floors, axis=0)[:, None] * rng.normal(
         size=(3, len(ra))
     )

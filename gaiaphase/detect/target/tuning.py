@@ -90,6 +90,8 @@ MEMBER_ODDS, MEMBER_ODDS_SPREAD = 0.74, 0.2
 logarithm from one kind of dwarf to another."""
 FLOORS = (0.04, 0.0, 0.1)
 """Tuned: errors that no number of stars lowers: of the size's logarithm, the modulus and M_V."""
+NO_G_FLOOR = 0.35
+"""Tuned on real dwarfs: that of M_V in a table with no G, whose depth is unknown."""
 CROWDED_FLOORS, SMALL_FLOORS = (0.5, 0.25, 0.4), (0.35, 0.1, 0.4)
 """Tuned on real clusters: those added for a crowded object, and for a table of few stars."""
 MIN_MEMBER = 0.01
