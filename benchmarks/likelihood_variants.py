@@ -89,7 +89,7 @@ VARIANTS: dict[str, list[tuple[object, str, object]]] = {
     "dwarf left in the background": [(Background, "fit", _with_the_dwarf)],
     "no prior of a bound orbit": [(c, "ORBITS", ((0.0, 1.0),))],
     "no parallax": [(background, "prepare", _without_parallax)],
-    "motions not turned": [(data, "axis_turn", lambda ra, *_: 0 * ra)],
+    "motions not turned": [(data, "into_field_axes", _constant(None))],
     "plain likelihood ratio": [(fit, "log_volume", _constant(0.0))],
     "seeds from the paper's filter": [
         (objects, "find_seeds", lambda all, _: [*map(_paper_seeds, all)])

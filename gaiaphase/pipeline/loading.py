@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.arrays import Floats, Ints, Singles
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.detect.depth import WIDE_G_LIMIT, depth, faintness
 from gaiaphase.detect.field import Field
@@ -16,7 +16,7 @@ from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import Input, InputPiece
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.healpix import overlaps
-from gaiaphase.sky.projection import project, unit_vectors
+from gaiaphase.sky.projection import local_axes, project, unit_vectors
 from gaiaphase.sky.tiling import corner_radius, half_width
 from gaiaphase.tables.repeats import drop_repeats
 from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats, star_schema
@@ -25,10 +25,12 @@ MAX_STARS = 30_000_000
 """The most stars that a field may hold. Gaia's densest fields have about a fifth of this."""
 KEPT_STARS = 2_000_000
 """Pieces that were read stay in memory up to this many stars, the last used first."""
+_ROUNDING = 2e-6
+_NOBODY = star_schema(("source_id", *REQUIRED)).empty_table()
 
 
 class Columns(Mapping[str, Floats]):
-    """The columns of a star table as arrays, each converted when first used."""
+    """The columns of a star table as arrays, each converted when used, and kept unless large."""
 
     def __init__(self, stars: pa.Table) -> None:
         self.table = stars
@@ -36,9 +38,10 @@ class Columns(Mapping[str, Floats]):
         self._arrays: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
-        if name not in self._arrays:
-            self._arrays[name] = floats(self.table, name)
-        return self._arrays[name]
+        values = self._arrays[name] if name in self._arrays else floats(self.table, name)
+        if len(values) < KEPT_STARS // 4:
+            self._arrays[name] = values
+        return values
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -50,23 +53,32 @@ class Columns(Mapping[str, Floats]):
         return len(self._names)
 
 
-class _Piece:
-    """The stars of one piece, indexed by declination."""
+class _Piece(NamedTuple):
+    """The stars of one piece."""
 
-    def __init__(self, table: pa.Table, magnitudes: Floats | None) -> None:
-        self.table, self.magnitudes, dec = table, magnitudes, floats(table, "dec")
-        self._by_dec = np.argsort(dec)
-        self._dec = dec[self._by_dec]
-        self._vectors = unit_vectors(floats(table, "ra")[self._by_dec], self._dec)
+    table: pa.Table
+    vectors: Singles
+    """(3, N): their directions. Single precision is much faster, and good to `_ROUNDING`."""
+    magnitudes: Floats | None
 
     def inside(self, ra: float, dec: float, scale: int) -> Ints:
         """The sorted rows of the stars in a field."""
-        reach = corner_radius(scale) + 1e-6
-        start, stop = np.searchsorted(self._dec, [dec - reach, dec + reach])
-        closeness = self._vectors[start:stop] @ unit_vectors(ra, dec)
-        near = start + np.flatnonzero(closeness > np.cos(np.radians(reach)))
-        x, y = project(self._vectors.take(near, axis=0), ra, dec)
-        return np.sort(self._by_dec[near[np.maximum(np.abs(x), np.abs(y)) < half_width(scale)]])
+        axes, half = local_axes(ra, dec).astype(np.float32), half_width(scale)
+        least = np.cos(np.radians(corner_radius(scale))) - _ROUNDING
+        near = np.flatnonzero(axes[2] @ self.vectors > np.float32(least))
+        east, north, out = axes @ self.vectors.take(near, axis=1)
+        beyond = np.maximum(np.abs(east), np.abs(north)) - half * out
+        if len(rim := np.flatnonzero(np.abs(beyond) < _ROUNDING)):
+            own = self.table.select(["ra", "dec"]).take(near[rim])
+            x, y = project(unit_vectors(floats(own, "ra"), floats(own, "dec")), ra, dec)
+            beyond[rim] = np.sign(np.maximum(np.abs(x), np.abs(y)) - half)
+        return np.asarray(near[beyond < 0])
+
+
+def _directions(stars: pa.Table) -> Singles:
+    lon, lat = (np.radians(floats(stars, name)).astype(np.float32) for name in ("ra", "dec"))
+    across = np.cos(lat)
+    return np.array([across * np.cos(lon), across * np.sin(lon), np.sin(lat)])
 
 
 class BatchStars:
@@ -97,7 +109,7 @@ class BatchStars:
 
     def _field(self, ra: float, dec: float, scale: int, needs: Ints) -> Field:
         """Its columns are `Columns` of its own stars, each once and sorted by id."""
-        tables, magnitudes = [star_schema(("source_id", *REQUIRED)).empty_table()], np.zeros(0)
+        tables, magnitudes = [_NOBODY], np.zeros(0)
         for number in needs.tolist():
             piece = self._piece(number, wide=scale > 2)
             rows = piece.inside(ra, dec, scale)
@@ -114,7 +126,12 @@ class BatchStars:
             stars = stars.filter(
                 faintness(Columns(stars), self._batch.settings) < depth(magnitudes)
             )
-        stars = drop_repeats(stars.combine_chunks())[0]
+        if large := len(stars) > KEPT_STARS:
+            self._kept.clear()
+        stars = stars.combine_chunks()
+        stars = drop_repeats(stars)[0]
+        if large:
+            pa.default_memory_pool().release_unused()
         return Field.cut_out(Columns(stars), ra, dec, self._batch.settings, scale=scale)
 
     def _piece(self, number: int, *, wide: bool) -> _Piece:
@@ -134,18 +151,22 @@ class BatchStars:
         return piece
 
     def _load(self, source: InputPiece, *, wide: bool) -> _Piece:
-        tables, settings = [], self._batch.settings
+        tables, vectors, settings = [], [np.zeros((3, 0), dtype=np.float32)], self._batch.settings
+        ra, dec, radius = self._batch.cone
+        middle, least = unit_vectors(ra, dec).astype(np.float32), np.cos(np.radians(radius))
         for stars in self._read(source) if isinstance(source, Partition) else [source]:
+            own = _directions(stars)
+            near = middle @ own >= least - _ROUNDING
             if wide:
-                stars = stars.filter(faintness(Columns(stars), settings) < WIDE_G_LIMIT)
-            near = self._near(stars)
+                near &= faintness(Columns(stars), settings) < WIDE_G_LIMIT
             tables.append(stars if near.all() else stars.filter(near))
-        nobody = star_schema(("source_id", *REQUIRED)).empty_table()
-        stars = pa.concat_tables(tables or [nobody], promote_options="default").combine_chunks()
-        if not wide:
-            return _Piece(stars, None)
-        stars = drop_repeats(stars)[0]
-        return _Piece(stars, faintness(Columns(stars), settings))
+            vectors.append(own.compress(near, axis=1))
+        stars = pa.concat_tables(tables or [_NOBODY], promote_options="default").combine_chunks()
+        # Repeated rows would count towards the depth of a wide field.
+        if wide and not np.diff(np.sort(stars["source_id"].to_numpy())).all():
+            vectors = [_directions(stars := drop_repeats(stars)[0])]
+        magnitudes = faintness(Columns(stars), settings) if wide else None
+        return _Piece(stars, np.concatenate(vectors, axis=1), magnitudes)
 
     def _read(self, partition: Partition) -> Iterator[pa.Table]:
         counts = Counter[str]()
@@ -154,15 +175,6 @@ class BatchStars:
             counts.update(dropped, rows=len(table))
             yield stars
         self.counts[f"{partition.order}/{partition.pixel}"] = counts
-
-    def _near(self, stars: pa.Table) -> Bools:
-        ra, dec, radius = self._batch.cone
-        # Single precision is several times faster, and its error is far inside the margin.
-        lon = np.radians(floats(stars, "ra") - ra).astype(np.float32)
-        lat = np.radians(floats(stars, "dec")).astype(np.float32)
-        sin, cos = float(np.sin(np.radians(dec))), float(np.cos(np.radians(dec)))
-        closeness = sin * np.sin(lat) + cos * np.cos(lat) * np.cos(lon)
-        return np.asarray(closeness >= np.cos(np.radians(radius)) - 1e-5)
 
 
 def table_of(field: Field) -> pa.Table:

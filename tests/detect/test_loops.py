@@ -19,12 +19,14 @@ from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.bands import Band, Core, comoving, fit_band
 from gaiaphase.detect.likelihood.fit import improve
 from gaiaphase.detect.likelihood.loops.band_loops import below_edges
-from gaiaphase.detect.likelihood.loops.ratio_loops import single_amplitudes
+from gaiaphase.detect.likelihood.loops.ratio_loops import into_field_axes, single_amplitudes
 from gaiaphase.detect.likelihood.mixture import FieldMixture
 from gaiaphase.detect.likelihood.seeds import find_seeds
 from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
 from gaiaphase.detect.likelihood.terms import Pairs
+from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
+from gaiaphase.sky.projection import deproject
 from gaiaphase.tables.stars import floats
 from gaiaphase.wavelet.backend import CPU
 from tests.detect.likelihood_support import (
@@ -174,6 +176,16 @@ def test_each_amplitude_is_at_the_maximum_and_strips_sum_their_points():
     points, normals = rng.normal(0, 3, (2, 3000)), rng.normal(size=(5, 2))
     below = (normals @ points)[:, None] < np.append(np.arange(-4, 5), np.inf)[:, None]
     assert below_edges(points, profile, normals, 10) == pytest.approx(below @ profile)
+
+
+@pytest.mark.parametrize("dec", [0.0, 40.0, -84.0, 89.9, -90.0])
+def test_motions_are_turned_as_by_the_spherical_triangle(dec):
+    position, motion = np.random.default_rng(0).uniform(-0.17, 0.17, (2, 2, 50))
+    covariance = np.repeat([[0.3], [0.1], [0.2]], 50, axis=1)
+    angle = axis_turn(*deproject(*position, 10, dec), 10, dec)
+    wanted = np.vstack([turned(motion, angle), turned_covariance(covariance, angle)])
+    into_field_axes(position, dec, motion, covariance)
+    assert np.vstack([motion, covariance]) == pytest.approx(wanted, abs=1e-9)
 
 
 def _functions(values, results):

@@ -44,6 +44,8 @@ class PreparedField:
         How far from the middle clumps are looked for.
     scale, zoom
         Its width in degrees, and the degrees in a unit of position.
+    is_crowded, is_uneven
+        Whether it has so many stars, or that or such a width, that slight gradients show in it.
     usual_radius
         The middle of the prior on a clump's radius.
     """
@@ -58,7 +60,8 @@ class PreparedField:
         self.reflex = np.array(solar_reflex(field.ra, field.dec, 1.0))
         self.searched = field.searched_half_width * HALF_WIDTH_DEG
         self.scale, self.zoom, self.survey = field.scale, field.zoom, survey(field.settings.release)
-        self.is_uneven = field.zoom > 1
+        self.is_crowded = len(self.stars) > c.CROWDED_STARS
+        self.is_uneven = field.zoom > 1 or self.is_crowded
         self.usual_radius = c.RADIUS if field.zoom == 1 else c.WIDE_RADIUS
 
     @cached_property
@@ -101,7 +104,7 @@ class Background:
     ) -> Self:
         """Fit it; from an earlier mixture, or with a given map, if there is one."""
         stars, steps = field.stars, c.LATER_STEPS if start else c.FIRST_STEPS
-        start = start or FieldMixture.start(stars, weights, field.max_pm, tilted=field.zoom > 1)
+        start = start or FieldMixture.start(stars, weights, field.max_pm, tilted=field.is_uneven)
         mixture, templates = start.fitted(weights, steps), field.diagram.templates(weights)
         if density is None:
             local = _by_magnitude(field, weights, density := field.grid.density(weights))
@@ -118,7 +121,10 @@ class Background:
         orbits = np.array([templates.prior, near, (near / KM_S) ** 2])
         of_stars = stars.position, stars.motion, stars.covariance, self.odds, templates.cells
         of_field = field.grid.bordered, field.grid.frame, field.reflex, float(field.max_pm)
-        lengths = field.usual_radius, self.least_reach, HALF_WIDTH_DEG
+        ample = (
+            np.sqrt(c.CROWDED_STARS / (np.pi * self.density.mean())) if field.is_crowded else np.inf
+        )
+        lengths = field.usual_radius, self.least_reach, ample, HALF_WIDTH_DEG
         points = sampled_points(c.FEW_POINTS), sampled_points(c.MANY_POINTS)
         return Surroundings(*of_stars, templates.ratio, orbits, *of_field, *lengths, *points)
 
@@ -150,12 +156,12 @@ class Background:
 
             Z = Σᵢ (1 − pᵢ) (u/b)ᵢ / area       u/b without the profile
 
-        Z is 1 if b is right. A wide field has the stars to measure it, and needs to: an error of a
-        tenth in b outweighs a faint dwarf there. With Z, an even field gives no signal, whatever b.
+        Z is 1 if b is right. An uneven field has the stars to measure it, and needs to: an error of
+        a tenth in b outweighs a faint dwarf there. With Z, even stars give no signal, whatever b.
         Z is held at 1 or more, since the sum falls short where the field has no star at all.
         """
         field, templates = self.field, self.templates
-        if field.zoom == 1:
+        if not field.is_uneven:
             return self
         near, moving = self.comoving(motion, variance)
         moving *= self.unexplained[near]

@@ -46,6 +46,8 @@ GIANT_COLOUR = 0.9
 
 # background
 
+CROWDED_STARS = 200_000
+"""Tuned: with more stars, which no wide field has, a 2° field shows the disc's gradients."""
 DEPTH_NODES = (0.05, 0.3, 0.65, 0.95)
 """Tuned: the quantiles of G between which the map is interpolated."""
 
@@ -224,6 +226,8 @@ and a template and motion of prior density 0.01. It shifts every ts alike."""
 
 REACH, MIN_REACH, REACH_STARS = 7.0, 0.35, 1500
 """Tuned: a fit takes so many half-light radii, and at least this many degrees or else stars."""
+CROWDED_REACH = 3.0
+"""Tuned: but only so many radii, where that disc would hold over `CROWDED_STARS`."""
 MOTION_CHI2, MOTION_MARGIN = 30.0, 0.02
 """Tuned: the χ² that rules a star out, with a variance added for the fit to move in."""
 FEW_POINTS, MANY_POINTS, MANY_POINTS_FROM = 96, 2048, 100

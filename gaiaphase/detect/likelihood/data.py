@@ -1,6 +1,6 @@
 """A field's stars as the fit takes them: in a fixed order, in the field's axes, with no gaps."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from gaiaphase.arrays import Bools, Floats, Ints, median
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.gaussians import diagonal, widened
+from gaiaphase.detect.gaussians import diagonal
 from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.loops.ratio_loops import into_field_axes
 from gaiaphase.settings import OptionalColumn, Settings
-from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
 from gaiaphase.sky.projection import unit_vectors
-from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG, half_width
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.survey import colour_error, survey
 
@@ -96,7 +96,7 @@ def prepare(field: Field) -> Stars:
 
     def column(name: str) -> Floats:
         if name not in used:
-            return np.full(len(order), np.nan)
+            return np.broadcast_to(np.nan, len(order))
         values = field.column(name, order)
         values[np.isinf(values)] = np.nan
         return values
@@ -113,20 +113,12 @@ def prepare(field: Field) -> Stars:
         magnitude = np.where(np.isnan(g), guess + _median(g - guess, 0), g)
     magnitude = np.clip(magnitude, *c.MAGNITUDE_RANGE)
 
-    east, north = _usable(column("pmra_error")), _usable(column("pmdec_error"))
-    has_errors = _mostly(east + north)
-    for own, factor in zip((east, north), motion_factors, strict=True):
-        if (missing := np.isnan(own)).any():
-            ratio = c.GUESSED_ERRORS * _median(own / error, factor / parallax_factor)
-            np.copyto(own, ratio * error, where=missing)
-    east, north = np.maximum([east, north], np.maximum(east, north) / c.MAX_ERROR_RATIO)
-    correlation = np.clip(column("pmra_pmdec_corr"), -c.MAX_CORRELATION, c.MAX_CORRELATION)
-    covariance = np.array([east**2, np.nan_to_num(correlation) * east * north, north**2])
+    covariance, has_errors = _covariance(column, error, np.divide(motion_factors, parallax_factor))
 
     # A galaxy, or a star with a neighbour, has more light in BP and RP than G allows.
     colour, (base, slope) = np.clip(column("bp_rp"), *c.COLOUR_RANGE), c.MAX_EXCESS
-    clean = base + slope * colour**2 + c.EXCESS_ERRORS * colour_error(magnitude)
-    blended = column("phot_bp_rp_excess_factor") > clean
+    if (blended := ~np.isnan(excess := column("phot_bp_rp_excess_factor"))).any():
+        blended = excess > base + slope * colour**2 + c.EXCESS_ERRORS * colour_error(magnitude)
     colour[blended] = np.nan
     redder = np.zeros(len(order))
     if has_ebv := _mostly(ebv := column("ebv")):
@@ -138,15 +130,18 @@ def prepare(field: Field) -> Stars:
     extragalactic = (column("in_qso_candidates") > 0) | (column("in_galaxy_candidates") > 0)
     noisy = column("astrometric_excess_noise") > np.maximum(c.NOISE_ERRORS * error, c.NOISE_FLOOR)
 
-    position, motion = np.split(field.points.T.take(order, axis=1), 2)
-    # Single precision is several times faster, and good to 1e-7 of a motion.
-    angle = axis_turn(column("ra"), column("dec"), field.ra, field.dec).astype("f4")
+    position, motion = (
+        field.points.T[rows].take(order, axis=1) for rows in (slice(2), slice(2, 4))
+    )
+    motion *= cuts.max_pm
+    into_field_axes(position * half_width(field.scale), float(field.dec), motion, covariance)
+    position *= HALF_WIDTH_DEG
     error = np.sqrt(error**2 + c.PARALLAX_FLOOR**2)
     return Stars(
         order=order,
-        position=position * HALF_WIDTH_DEG,
-        motion=turned(motion * cuts.max_pm, angle),
-        covariance=turned_covariance(widened(covariance, 1, c.MOTION_FLOOR**2), angle),
+        position=position,
+        motion=motion,
+        covariance=covariance,
         parallax=parallax / error,
         parallax_limit=limit / error,
         magnitude=magnitude,
@@ -158,6 +153,23 @@ def prepare(field: Field) -> Stars:
         has_g=_mostly(g),
         has_colour=_mostly(column("bp_rp")),
     )
+
+
+def _covariance(
+    column: Callable[[str], Floats], error: Floats, factors: Floats
+) -> tuple[Floats, bool]:
+    """Along east and north, and whether most stars have errors of their own."""
+    east, north = _usable(column("pmra_error")), _usable(column("pmdec_error"))
+    has_errors = _mostly(east + north)
+    for own, factor in zip((east, north), factors, strict=True):
+        if (missing := np.isnan(own)).any():
+            ratio = c.GUESSED_ERRORS * _median(own / error, factor)
+            np.copyto(own, ratio * error, where=missing)
+    east, north = np.maximum([east, north], np.maximum(east, north) / c.MAX_ERROR_RATIO)
+    correlation = np.clip(column("pmra_pmdec_corr"), -c.MAX_CORRELATION, c.MAX_CORRELATION)
+    shared = np.where(np.isnan(correlation), 0, correlation * east * north)
+    floor = c.MOTION_FLOOR**2
+    return np.array([east**2 + floor, shared, north**2 + floor]), has_errors
 
 
 def _earlier_cut(parallax: Floats) -> float:

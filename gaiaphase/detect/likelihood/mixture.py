@@ -7,8 +7,8 @@
     qₖⱼ   the rate of flag j
     wₖ    linear between the nodes of a coarse colour-magnitude grid
 
-Across a wide field the disc gives way to the halo, so there wₖ has a factor exp(tₖ · position), the
-*tilt*, and the weights are normalised again at each star.
+Across a wide or crowded field the disc gives way to the halo, so there wₖ has a factor
+exp(tₖ · position), the *tilt*, and the weights are normalised again at each star.
 
 The fit is by expectation-maximisation (Dempster, Laird & Rubin 1977).
 """

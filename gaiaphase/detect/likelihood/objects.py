@@ -13,7 +13,7 @@ from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.bands import Band
 from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.refit import dominant_start, filling_start, refit
+from gaiaphase.detect.likelihood.refit import dominant_start, filling_start, is_smooth, refit
 from gaiaphase.detect.likelihood.seeds import find_seeds
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.likelihood.streams import Segment, find_band
@@ -170,10 +170,17 @@ def _fitted(background: Background, coarse: Background, clumps: Clumps) -> Clump
     """Fit all the seeds roughly, and the better ones well. The result is sorted, best first."""
     if not len(clumps):
         return clumps
-    clumps = _distinct(improve(coarse, clumps, c.SEED_STEPS, uniform=False).without_template())
+
+    def kept(fitted: Clumps) -> Clumps:
+        # What a crowded field's background misses of a gradient is not worth a fit of its own.
+        return _distinct(fitted[np.flatnonzero(~(is_smooth(fitted) & background.field.is_crowded))])
+
+    clumps = kept(improve(coarse, clumps, c.SEED_STEPS, uniform=False).without_template())
     for best, steps, uniform in c.STAGES:
         clumps = clumps[: max(best, np.count_nonzero(clumps.ts > c.REFIT_TS))]
-        clumps = _distinct(improve(background, clumps, steps, uniform=uniform))
+        clumps = (
+            kept(improve(background, clumps, steps, uniform=uniform)) if len(clumps) else clumps
+        )
     return clumps
 
 

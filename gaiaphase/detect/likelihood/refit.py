@@ -48,10 +48,9 @@ def refit(background: Background, clump: Clumps, least_ts: float = -np.inf) -> F
         else:
             fitted, clump = _fit_rich(fitted, clump, probability)
         probability = membership(fitted, clump)
-        faint = clump.radius > c.WIDE and clump.ts < c.WIDE_TS_PER_STAR * clump.richness
-        if faint or clump.radius > c.AT_BOUND * c.MAX_RADIUS:
+        if is_smooth(clump):
             return Fit(clump, fitted, background, probability, is_gradient=True)
-        if field.zoom > 1 and clump.ts - _uneven(fitted, clump, probability) < c.HOPELESS_TS:
+        if field.is_uneven and clump.ts - _uneven(fitted, clump, probability) < c.HOPELESS_TS:
             break
         (share, stars), (floor, per_star) = c.MEMBERS_SETTLED, c.MOTION_SETTLED
         still = np.abs(clump.motion - motion).max() < floor + per_star / (members + 1)
@@ -60,6 +59,12 @@ def refit(background: Background, clump: Clumps, least_ts: float = -np.inf) -> F
     if clump.ts > least_ts:
         clump = replace(clump, ts=clump.ts - discount(fitted, clump, probability))
     return Fit(clump, fitted, background, probability, _is_gradient(fitted, clump, probability))
+
+
+def is_smooth(clumps: Clumps) -> Bools:
+    """Which are too wide, or too wide for their contrast, to be told from the background."""
+    faint = (clumps.radius > c.WIDE) & (clumps.ts < c.WIDE_TS_PER_STAR * clumps.richness)
+    return np.asarray(faint | (clumps.radius > c.AT_BOUND * c.MAX_RADIUS))
 
 
 def discount(background: Background, clump: Clumps, probability: Floats) -> float:
@@ -71,7 +76,7 @@ def _uneven(background: Background, clump: Clumps, probability: Floats) -> float
     """The ts that `unevenness` explains. A wide field shows how much of that there is."""
     field, radius = background.field, clump.radius.item()
     share = c.UNEVENNESS * min(field.zoom * radius / c.UNEVEN_RADIUS, 1) ** 2
-    if field.zoom > 1:
+    if field.is_uneven:
         stars, ratio = background.comoving(clump.motion, clump.motion_variance.item())
         ratio *= background.templates.of(stars, clump.template.item())
         density = clump.richness.item() / (4 * np.pi * radius**2)

@@ -35,6 +35,8 @@ class Surroundings(NamedTuple):
     max_pm: float
     usual_radius: float
     least_reach: float
+    ample_reach: float
+    """A disc grows beyond this only as far as `CROWDED_REACH`."""
     half_width: float
     few_points: Floats
     many_points: Floats
@@ -66,7 +68,8 @@ def gather(field: Surroundings, clump: Floats, constants: Constants) -> Disc:
     """The stars within a clump's reach that have a like motion, with the parts of u(μ)."""
     c, x, y, u, v = constants[0], clump[X], clump[Y], clump[U], clump[V]
     major = clump[RADIUS] * math.exp(math.asinh(math.hypot(clump[PLUS], clump[CROSS])) / 2)
-    reach, scale, variance = max(c.REACH * major, field.least_reach), clump[SCALE], clump[VARIANCE]
+    reach = min(c.REACH * major, max(c.CROWDED_REACH * major, field.ample_reach))
+    reach, scale, variance = max(reach, field.least_reach), clump[SCALE], clump[VARIANCE]
     start, stop = (
         _first_from(field.position[0], x - reach),
         _first_from(field.position[0], x + reach),

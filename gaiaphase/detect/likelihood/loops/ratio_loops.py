@@ -1,4 +1,4 @@
-"""Loops over a whole field's stars, for `background`, `alternatives` and `seeds`."""
+"""Loops over a whole field's stars, for `data`, `background`, `alternatives` and `seeds`."""
 
 import math
 
@@ -149,3 +149,30 @@ def seed_features(
         kept[count] = i
         count += best > math.log(c.MIN_SEED_ODDS)
     return kept[:count], features[:count]
+
+
+@kernel
+def into_field_axes(position: Floats, dec: float, motion: Floats, covariance: Floats) -> None:
+    """Turn motions and their covariances in place, by the angle of `sky.frames.axis_turn`.
+
+    It follows from a star's gnomonic x and y with no trigonometry: the local east, p × s for the
+    pole p and the star s, is carried to the centre along their great circle.
+    """
+    north, out = math.cos(math.radians(dec)), math.sin(math.radians(dec))
+    for i in range(position.shape[1]):
+        x, y = position[0, i], position[1, i]
+        drop = north * x / (1 + math.sqrt(1 + x * x + y * y))
+        cos, sin = north - out * y + drop * x, out * x + drop * y
+        length = math.sqrt(cos * cos + sin * sin)
+        cos, sin = (cos / length, sin / length) if length else (1.0, 0.0)
+        u, v, uu, uv, vv = (
+            motion[0, i],
+            motion[1, i],
+            covariance[0, i],
+            covariance[1, i],
+            covariance[2, i],
+        )
+        motion[0, i], motion[1, i] = cos * u - sin * v, sin * u + cos * v
+        change = sin * (sin * (vv - uu) - 2 * cos * uv)
+        covariance[0, i], covariance[2, i] = uu + change, vv - change
+        covariance[1, i] = cos * sin * (uu - vv) + (cos * cos - sin * sin) * uv
