@@ -1,5 +1,7 @@
 """The `gaiaphase` command: its subcommands, and how errors and warnings are shown."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -81,4 +83,8 @@ def run_alone(function: Callable[..., None]) -> None:
 
 def main() -> None:
     """Entry point of the `gaiaphase` command."""
+    # Importing the libraries makes a million lasting objects, and sweeping those again and again,
+    # and once more at the exit, would be a fifth of a small search.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     run(app)

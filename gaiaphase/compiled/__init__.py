@@ -14,6 +14,9 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
+
+from gaiaphase.errors import log
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Constants: TypeAlias = Any
@@ -25,6 +28,23 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+
+
+class _FirstRun(event.Listener):  # type: ignore[misc]
+    """Says once why a search pauses."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("gaiaphase."):
+            self.said = True
+            log.info("Compiling the likelihood for this machine: about half a minute, only once")
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing more."""
+
+
+event.register("numba:compile", _FirstRun())
 
 
 def kernel(function: Function) -> Function:

@@ -115,7 +115,8 @@ def in_area(objects: pa.Table, segments: pa.Table, plan: Centres) -> tuple[Bools
     """Which objects and segments reach a planned 2° field. Wide fields see far beyond those."""
     fields = plan[plan.scale == 2]
     centres, (points, radius, _, scale) = Points.at(fields.ra, fields.dec), Profiles.of(objects)
-    near = (scale == 2) | (nearest(points, centres)[1] < CORNER_RADIUS + radius)
+    near = scale == 2
+    near[~near] = nearest(points[~near], centres)[1] < CORNER_RADIUS + radius[~near]
     ridges = (track(row, np.linspace(-1 / 2, 1 / 2, 41)) for row in segments.to_pylist())
     reaches = [nearest(ridge, centres)[1].min() < CORNER_RADIUS for ridge in ridges]
     return near, np.array(reaches, dtype=bool)

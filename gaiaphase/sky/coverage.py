@@ -58,7 +58,7 @@ def _window_sums(counts: Ints, window: int) -> Ints:
 
 def _running(counts: Ints, pad: int) -> Ints:
     """The sums below and left of each corner, with so many empty cells round the grid."""
-    total = np.zeros((len(counts) + 2 * pad + 1,) * 2, dtype=np.int64)
+    total = np.zeros((len(counts) + 2 * pad + 1,) * 2, dtype="i4")
     total[pad + 1 : len(total) - pad, pad + 1 : len(total) - pad] = counts
     return total.cumsum(axis=0, out=total).cumsum(axis=1, out=total)
 

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from gaiaphase.arrays import Floats, Ints, Rows
 from gaiaphase.sky.projection import PHASE_SPACE, chord, separation, unit_vectors
@@ -42,7 +42,9 @@ class Points(Rows):
 
 def nearest(points: Points, others: Points, within: float = 180.0) -> tuple[Ints, Floats]:
     """For each point, the nearest of `others` and how many degrees away; -1 if none is `within`."""
-    tree = KDTree(unit_vectors(others.ra, others.dec))
+    if not len(points):
+        return np.zeros(0, dtype=np.int64), np.zeros(0)
+    tree = _tree(others)
     length, index = tree.query(unit_vectors(points.ra, points.dec), 1, 0, 2, chord(within) + 1e-12)
     apart = np.degrees(2 * np.arcsin(np.minimum(length / 2, 1)))
     return np.where(np.isfinite(length), index, -1), apart
@@ -50,7 +52,9 @@ def nearest(points: Points, others: Points, within: float = 180.0) -> tuple[Ints
 
 def pairs(points: Points, others: Points, radius: float | Floats) -> tuple[Ints, Ints]:
     """Indices into both of all pairs within `radius`, which may be one for each of `others`."""
-    tree = KDTree(unit_vectors(points.ra, points.dec))
+    if not (len(points) and len(others)):
+        return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
+    tree = _tree(points)
     found = tree.query_ball_point(unit_vectors(others.ra, others.dec), chord(radius))
     own = np.fromiter(chain.from_iterable(found), dtype=np.int64)
     return own, np.repeat(np.arange(len(others)), np.fromiter(map(len, found), dtype=np.int64))
@@ -72,3 +76,9 @@ def match(points: Points, others: Points, radius: float, max_pm: float | None = 
         alike = points[own].motion_difference(others[other]) <= max_pm
         own, other = own[alike], other[alike]
     return best(len(points), own, other, points[own].separation(others[other]))
+
+
+def _tree(points: Points) -> Any:
+    from scipy.spatial import KDTree  # It takes 0.2 s to import, which one field seldom needs.
+
+    return KDTree(unit_vectors(points.ra, points.dec))

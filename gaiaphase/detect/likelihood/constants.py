@@ -332,6 +332,8 @@ STRIP_ANGLES, STRIP_STEP, STRIP_BINS, STRIP_HALVES = 36, 0.02, 48, (1, 2, 4, 8, 
 STRIP_SIGMA, MAX_STRIP_GAP = 3.3, 0.3
 """Tuned: a band is fitted if a strip stands out by so much, beyond a core of at most this
 radius."""
+STREAM_SIGMA = 4.3
+"""Tuned: the same for a clump that is too weak to be listed itself."""
 BAND_STEPS, BAND_REFITS = 15, 2
 """Tuned: the most steps in a fit of a band, and the turns of background and band."""
 BAND_PENALTY = (0.01, 15.0)
@@ -371,6 +373,8 @@ STAGES = ((6, 3, False), (2, 4, True))
 """Tuned: then how many of the best go on, for how many steps, and whether with a uniform part."""
 REFIT_TS, KEPT_TS, COMPLETE_TS = 25.0, 27.0, 29.0
 """Tuned: the least ts before the refit, after it, and in the calibration's fit."""
+REFIT_GAIN = 4.0
+"""Tuned: the refit adds less than this to the ts of 99% of weak clumps."""
 DOMINANT_TS = 45.0
 """Tuned: the least ts of a start from the map, which leaves the field no map to begin with."""
 FILLING_INSIDE = 0.6

@@ -16,7 +16,7 @@ from gaiaphase.detect.likelihood.fit import improve
 from gaiaphase.detect.likelihood.refit import dominant_start, filling_start, is_smooth, refit
 from gaiaphase.detect.likelihood.seeds import find_seeds
 from gaiaphase.detect.likelihood.signal import Clumps
-from gaiaphase.detect.likelihood.streams import Segment, find_band
+from gaiaphase.detect.likelihood.streams import Segment, find_band, may_be_stream
 from gaiaphase.detect.likelihood.uncertainties import Uncertainties, uncertainties
 from gaiaphase.limits import SMALL_TABLE
 from gaiaphase.wavelet.backend import Backend
@@ -106,9 +106,17 @@ def find_contents(field: PreparedField, backend: Backend, lap: Lap = str) -> Con
 
 
 def contents_from(
-    opening: Opening, backend: Backend, lap: Lap = str, starts: Clumps | None = None
+    opening: Opening,
+    backend: Backend,
+    lap: Lap = str,
+    starts: Clumps | None = None,
+    listed_ts: float = 0,
 ) -> Contents:
-    """Each object or band that is found joins the background. `starts` are further seeds."""
+    """Each object or band that is found joins the background.
+
+    `starts` are further seeds. A clump that cannot reach `listed_ts` is refitted only if it may
+    lead to a stream.
+    """
     first, background, contents, banded, seeds = opening
     field, (found, bands, *_) = first.field, contents
     seeds = seeds if starts is None else Clumps.join([seeds, starts])
@@ -123,7 +131,8 @@ def contents_from(
             clump = clumps[[number]]
             if background is not seeded:
                 clump = improve(background, clump, c.LATE_STEPS)
-            if clump.ts > c.REFIT_TS:
+            hopeful = clump.ts > listed_ts - c.REFIT_GAIN
+            if clump.ts > c.REFIT_TS and (hopeful or may_be_stream(background, clump)):
                 background = _accept(background, clump, contents, c.KEPT_TS) or background
         lap("refit")
         new = [each.ts for each in found[known:]] + [each.ts for each in bands[known_bands:]]

@@ -87,10 +87,23 @@ def p_field(ts: float, conditions: Conditions, calibration: Calibration | None =
 
     The built-in tails serve for columns that another calibration lacks.
     """
+    return _gumbel(ts, *_tail(conditions, calibration), conditions.share)
+
+
+def ts_at(chance: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
+    """The inverse of `p_field`."""
+    location, scale = _tail(conditions, calibration)
+    return (
+        float(location - scale * np.log(-np.log1p(-chance) / conditions.share))
+        if chance < 1
+        else 0.0
+    )
+
+
+def _tail(conditions: Conditions, calibration: Calibration | None) -> tuple[float, float]:
     tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.name]
     at, nodes = np.log(conditions.stars), np.log(tail.stars)
-    location, scale = np.interp(at, nodes, tail.location), np.interp(at, nodes, tail.scale)
-    return _gumbel(ts, location, scale, conditions.share)
+    return float(np.interp(at, nodes, tail.location)), float(np.interp(at, nodes, tail.scale))
 
 
 def p_filling(ts: float) -> float:

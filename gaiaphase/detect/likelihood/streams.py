@@ -48,11 +48,7 @@ def find_band(fit: Fit) -> Outcome | None:
     A rich dwarf departs from its profile by more than h, which therefore grows with its ln L.
     """
     background, clump = fit.fitted, fit.clump
-    others = np.zeros((2, 1)), clump.motion_variance.item(), clump.template.item(), 1.0
-    band = Band(clump.position, 0, 1, np.zeros(3), clump.motion, *others)
-    stars = comoving(background, band)
-    ratio = _ratio(background, band, stars) * background.templates.of(stars, band.template)
-    if (strip := best_strip(fit, band, stars, ratio)) is None:
+    if (strip := _strip(background, clump, c.STRIP_SIGMA)) is None:
         return None
     share, penalty = c.BAND_PENALTY
     least = share * max(clump.ts.item(), 0) + penalty
@@ -79,6 +75,20 @@ def find_band(fit: Fit) -> Outcome | None:
         tails, rest = _segment(ordinary, joint, 2 * gain, has_core=True)
         return (tails, rest) if tails.ts > 2 * least else None
     return _polished(ordinary, single) if single.log_likelihood > alone + c.BAND_MARGIN else None
+
+
+def may_be_stream(background: Background, clump: Clumps) -> bool:
+    """Whether a strip through a clump stands out as that of a listed stream would."""
+    own = background.normalised(clump.motion, clump.motion_variance.item())
+    return _strip(own, clump, c.STREAM_SIGMA) is not None
+
+
+def _strip(background: Background, clump: Clumps, sigma: float) -> Band | None:
+    others = np.zeros((2, 1)), clump.motion_variance.item(), clump.template.item(), 1.0
+    band = Band(clump.position, 0, 1, np.zeros(3), clump.motion, *others)
+    stars = comoving(background, band)
+    ratio = _ratio(background, band, stars) * background.templates.of(stars, band.template)
+    return best_strip(background.field, clump, band, stars, ratio, sigma)
 
 
 def _both(background: Background, clump: Clumps, band: Band) -> tuple[float, BandFit]:

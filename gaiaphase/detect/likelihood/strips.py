@@ -6,30 +6,35 @@ import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.bands import Band
 from gaiaphase.detect.likelihood.loops.band_loops import below_edges
-from gaiaphase.detect.likelihood.refit import Fit
+from gaiaphase.detect.likelihood.signal import Clumps
 
 _ANGLES = np.arange(c.STRIP_ANGLES) * np.pi / c.STRIP_ANGLES
 _NORMALS = np.column_stack([-np.sin(_ANGLES), np.cos(_ANGLES)])
 
 
-def best_strip(fit: Fit, start: Band, stars: Ints, ratio: Floats) -> Band | None:
+def best_strip(
+    field: PreparedField, clump: Clumps, start: Band, stars: Ints, ratio: Floats, sigma: float
+) -> Band | None:
     """The strip near the clump in which its kind of star stands out most, beyond its own core.
 
         z = 2 (√(T + ⅜) − √(E + ⅜))        T = Σ ln(1 + ratio × the clump's density at half light)
 
     That is the transform of Anscombe 1948, with T in units of a typical star's weight. E is the
-    whole field's T, times the strip's share of the area.
+    whole field's T, times the strip's share of the area. There is none unless z reaches `sigma`.
     """
-    clump, field = fit.clump, fit.fitted.field
     radius, core = clump.radius.item(), min(2 * clump.radius.item(), c.MAX_STRIP_GAP)
     offset = field.stars.position.take(stars, 1) - clump.position
     weight = np.log1p(ratio * clump.richness / (4 * np.pi * radius**2)) * (
         np.square(offset).sum(axis=0) > core**2
     )
-    cells = np.reshape(np.meshgrid(*field.grid.centres[:, 1::3]), (2, -1))
-    cells = cells[:, field.grid.covers(*cells) > 0] - clump.position
+    column, row = np.nonzero(field.grid.covered[1::3, 1::3])
+    cells = (
+        np.array([field.grid.centres[0, 1::3][column], field.grid.centres[1, 1::3][row]])
+        - clump.position
+    )
     kept, beyond = weight > c.NEGLIGIBLE_ODDS * weight.max(initial=0), np.hypot(*cells) > core
     if not (kept.any() and beyond.any()):
         return None
@@ -43,7 +48,7 @@ def best_strip(fit: Fit, start: Band, stars: Ints, ratio: Floats) -> Band | None
     share = (shares[:, middle + coarse] - shares[:, middle - coarse]) * half / coarse
     total, mean = seen[:, middle + half] - seen[:, middle - half], share * weight.sum()
     score = 2 * (np.sqrt(total + 3 / 8) - np.sqrt(mean + 3 / 8)) / np.sqrt(1 - share.clip(0, 0.9))
-    if score.max() < c.STRIP_SIGMA:
+    if score.max() < sigma:
         return None
     angle, shift, size = best = np.unravel_index(score.argmax(), score.shape)
     area = max(share[best], 1e-3) * field.grid.area() * beyond.mean()

@@ -11,7 +11,7 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.objects import Found, find_contents
+from gaiaphase.detect.likelihood.objects import Found, contents_from, open_fields
 from gaiaphase.detect.likelihood.p_field import Conditions, p_field, p_filling
 from gaiaphase.detect.likelihood.refit import Fit, refit
 from gaiaphase.detect.likelihood.signal import Clumps
@@ -40,7 +40,7 @@ class Scene:
     @classmethod
     def of(cls, field: Field, expected: Expected) -> Self:
         prepared, beliefs = PreparedField(field), Beliefs.of(expected, field.zoom)
-        contents = find_contents(prepared, CPU)
+        contents = contents_from(open_fields([prepared], CPU)[0], CPU, listed_ts=t.SURE_TS)
         sure = [each for each in contents.objects if each.ts > t.SURE_TS]
         matches = [each for each in sure if _is_target(each.clump, beliefs, expected.rough)]
         own, freed = np.zeros((2, len(prepared.stars)))
