@@ -22,6 +22,7 @@ from gaiaphase.tables.stars import floats
 
 MAX_DENSITY = 1_000_000
 _DENSITY_SHAPE = 1.4
+_WIDE = 8.0  # degrees of radius, beyond which wide fields would see stored stars recur as clumps
 _PLANTED = 1 << 34  # the serial numbers of planted stars start here, above any background star's
 
 
@@ -135,7 +136,8 @@ def draw_patch(patch: Patch) -> pa.Table:
     density = sky.density(directions)
     keep = rng.random(len(cells)) * np.repeat(highest, counts) < density
     keep &= sky.region.contains(directions)
-    stars = draw_background(ra[keep], dec[keep], density[keep], rng, release=sky.release)
+    places = ra[keep], dec[keep], density[keep]
+    stars = draw_background(*places, rng, release=sky.release, afresh=sky.region.radius > _WIDE)
     stars = sky.with_ids(stars, cells[keep], 1)
     return stars if patch.planted is None else pa.concat_tables([stars, patch.planted])
 
