@@ -76,7 +76,7 @@ def demo(offline, tmp_path_factory):
 
 def test_the_demo_finds_its_dwarfs_and_ends_with_the_report(demo):
     folder, printed = demo
-    assert "Found 4 of 4 planted dwarfs" in printed
+    assert "Found 5 of 5 planted dwarfs" in printed
     assert (folder / "gaiaphase-demo" / "run" / "report" / "index.html").is_file()
 
 

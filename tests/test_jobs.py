@@ -48,5 +48,5 @@ def test_a_built_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert "Found 4 of 4 planted dwarfs" in done.stdout
+    assert "Found 5 of 5 planted dwarfs" in done.stdout
     assert "The sky so far: http://127.0.0.1:" in done.stderr

@@ -1,17 +1,21 @@
-"""The demo: a small synthetic sky with a few dwarfs, searched from end to end."""
+"""The demo: a small synthetic sky with a few dwarfs and a stream, searched from end to end."""
 
 import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from gaiaphase.arrays import Ints
 from gaiaphase.folders import Folder
 from gaiaphase.mocks.dwarf import Dwarf
-from gaiaphase.mocks.simulation import read_truth, simulate
+from gaiaphase.mocks.simulation import TRUTH_STREAM_MEMBERS, read_truth, simulate
+from gaiaphase.mocks.stream import Stream
 from gaiaphase.pipeline.job import search
 from gaiaphase.pipeline.run import Run
 from gaiaphase.sky.projection import PHASE_SPACE
+from gaiaphase.tables.reading import read_saved
 
 MARKER = "gaiaphase-demo.txt"
 CENTRE: dict[str, Any] = {"ra": 180.0, "dec": 35.0}
@@ -23,6 +27,11 @@ DWARFS = (
     Dwarf(180.3, 33.2, m_v=-4.3, r_half=120, distance=45, pmra=0.9, pmdec=-1.3),
     Dwarf(178.6, 34.1, m_v=-3.5, r_half=50, distance=30, pmra=-2.1, pmdec=-2.9),
 )
+WIDE_DWARF = Dwarf(180.3, 36.6, m_v=-6.7, r_half=1000, distance=85, pmra=1.0, pmdec=0.6)
+"""Like Crater II: its half-light radius is 40′, which needs a field of 8°."""
+STREAM = Stream(182.2, 33.6, 45, 0.15, 8, 20, 35, -3.0, 1.2, 0.03, -0.02)
+MEASURED = DWARFS[2]
+"""The dwarf of the fewest stars, on which the demo shows `measure`."""
 
 Row = dict[str, float]
 
@@ -30,7 +39,8 @@ Row = dict[str, float]
 def run_demo(out: Path, **options: Any) -> tuple[Run, list[tuple[Row, Row | None]]]:
     """Make the sky in `out`/sky and search it into `out`/run. An earlier demo there is replaced.
 
-    `options` are further arguments of `search`.
+    `options` are further arguments of `search`. The paper's method looks for neither wide dwarfs
+    nor streams, so its sky has none.
 
     Returns
     -------
@@ -38,21 +48,41 @@ def run_demo(out: Path, **options: Any) -> tuple[Run, list[tuple[Row, Row | None
     """
     out = out.expanduser()
     with Folder(out, MARKER, "the folder of a demo").claim():
-        (out / MARKER).write_text("gaiaphase demo replaces sky/ and run/ in this folder.\n")
-        shutil.rmtree(out / "run", ignore_errors=True)
-        sky = out / "sky"
-        simulate(
-            sky, **CENTRE, radius=RADIUS + 2.3, dwarfs=DWARFS, partition_stars=10_000, workers=0
-        )
+        (out / MARKER).write_text("gaiaphase demo replaces sky/, run/ and measured/ here.\n")
+        for name in ("run", "measured"):
+            shutil.rmtree(out / name, ignore_errors=True)
+        sky, wide = out / "sky", options.get("method") != "paper"
+        objects: dict[str, Any] = {
+            "dwarfs": DWARFS + (WIDE_DWARF,) * wide,
+            "streams": [STREAM] * wide,
+        }
+        simulate(sky, **CENTRE, radius=RADIUS + 2.3, **objects, partition_stars=10_000, workers=0)
         run = search(sky, out / "run", **CENTRE, radius=RADIUS, **options)
     truth, planted = read_truth(sky)
     members, candidates = run.arrow("members"), run.arrow("candidates").to_pylist()
     pairs = []
     for dwarf in truth:
         own = planted["source_id"].to_numpy()[planted["dwarf_id"].to_numpy() == dwarf["dwarf_id"]]
-        holders = members["candidate_id"].to_numpy()[np.isin(members["source_id"].to_numpy(), own)]
-        votes = np.bincount(holders, minlength=1)
-        found = candidates[votes.argmax() - 1] if 3 * votes.max() >= len(own) > 0 else None
+        number = _holder(members, "candidate_id", own)
+        found = candidates[number - 1] if number else None
         row = {name: float(dwarf[name]) for name in PHASE_SPACE}
         pairs.append((row | {"n_stars": len(own)}, found))
     return run, pairs
+
+
+def found_stream(run: Run) -> int | None:
+    """The `stream_id` that the demo's run gave to the planted stream, if it found that."""
+    planted = read_saved(run.path.parent / "sky" / TRUTH_STREAM_MEMBERS, "run the demo again")
+    return _holder(run.arrow("stream_members"), "stream_id", planted["source_id"].to_numpy())
+
+
+def _holder(members: pa.Table, key: str, own: Ints) -> int | None:
+    """The object with most of the planted stars: a third of them all, or half of its own stars.
+
+    The second serves for a wide field, which keeps only the brighter stars.
+    """
+    holders = members[key].to_numpy()
+    votes = np.bincount(holders[np.isin(members["source_id"].to_numpy(), own)], minlength=1)
+    best = int(votes.argmax())
+    enough = min(len(own) / 3, np.count_nonzero(holders == best) / 2)
+    return best if votes[best] >= max(enough, 1) else None

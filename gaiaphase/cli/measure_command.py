@@ -48,7 +48,7 @@ def measure(
     shared |= {"targets": targets, "run": run, "top": top, "rr_lyrae": rr_lyrae}
     shared |= {"posterior": posterior, "level": level}
     found = console.watched(gaiaphase.measure, inputs, out, **shared)
-    _print(found)
+    print_measurements(found)
     if report:
         console.out.print(f"Report: {console.watched(gaiaphase.write_report, out)}")
     elif found.record["statuses"]:
@@ -57,7 +57,7 @@ def measure(
         raise typer.Exit(1)
 
 
-def _print(found: "Measurements") -> None:
+def print_measurements(found: "Measurements") -> None:
     """The first targets, the counts, and why some have no result."""
     import pyarrow.compute as pc
 

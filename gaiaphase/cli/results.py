@@ -115,9 +115,22 @@ def _print_missing(run: Run) -> None:
     )
 
 
-def print_lists(lists: Lists) -> None:
-    """How long each list is and where it lies, with whatever it lacks."""
-    lacking = lists.not_applied()
+def print_planted(pairs: Sequence[tuple[Mapping[str, float], Mapping[str, float] | None]]) -> None:
+    """Each planted dwarf above the candidate that it became."""
+    rows: list[dict[str, object]] = []
+    for number, (dwarf, found) in enumerate(pairs, 1):
+        rows.append({"dwarf": number, "": "planted", **dwarf})
+        rows.append({"": "found", **found} if found else {"": "missed"})
+    out.print()
+    names = ["dwarf", "", *PHASE_SPACE, "n_stars", "candidate_id"]
+    print_rows(rows, names, candidate_id="candidate")
+    count = sum(found is not None for _, found in pairs)
+    out.print(f"Found {count} of {len(pairs)} planted dwarfs.")
+
+
+def print_lists(lists: Lists, *, caveats: bool = True) -> None:
+    """How long each list is and where it lies, with the cuts that it lacks if `caveats` is set."""
+    lacking = lists.not_applied() if caveats else []
     caveat = f" (cuts not applied: {', '.join(lacking)})" if lacking else ""
     caveat += "" if lists.run.complete else " (INCOMPLETE run)"
     for name, rows in lists.arrow().items():

@@ -1,6 +1,5 @@
 """The commands that search: `search`, `reduce` and `demo`."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -62,30 +61,23 @@ def reduce(run: options.RunArgument) -> None:
 
 @takes("method", workers=2)
 def demo(out: Out = Path("gaiaphase-demo"), **shared: Shared) -> None:
-    """Plant dwarfs in a synthetic sky, search it, print found beside planted, and report."""
-    from gaiaphase.analysis.demo import run_demo
-    from gaiaphase.cli.results import print_lists, print_run
-    from gaiaphase.lists.rules import KNOWN
+    """Plant dwarfs and a stream in a synthetic sky, find them, measure one, and report."""
+    from gaiaphase.analysis.demo import found_stream, run_demo
+    from gaiaphase.cli.measure_command import print_measurements
+    from gaiaphase.cli.results import print_lists, print_planted, print_run
+    from gaiaphase.report import demo_steps
 
     run, pairs = console.watched(run_demo, out, **shared)
     print_run(run)
-    rows = []
-    for number, (dwarf, found) in enumerate(pairs, 1):
-        rows.append({"dwarf": number, "": "planted", **dwarf})
-        rows.append({"": "found", **found} if found else {"": "missed"})
-    console.out.print()
-    names = ["dwarf", "", "ra", "dec", "pmra", "pmdec", "n_stars", "candidate_id"]
-    console.print_rows(rows, names, candidate_id="candidate")
-    count = sum(found is not None for _, found in pairs)
-    console.out.print(f"Found {count} of {len(pairs)} planted dwarfs.")
-    console.out.print("\nThe sky is synthetic, so no catalogue of the real one is used.")
-    with warnings.catch_warnings(), console.progress_bar() as progress:
-        # The lines of print_lists say the same.
-        warnings.filterwarnings("ignore", "Cuts NOT APPLIED")
-        skipped = [*KNOWN, "sagittarius", "published", "dust"]
-        lists = gaiaphase.make_lists(run, rules={"skip": skipped})
-        page = gaiaphase.write_report(run, top=6, progress=progress)
-    print_lists(lists)
-    console.out.print(f"Report: {page}")
+    print_planted(pairs)
+    if run.settings.method == "likelihood":
+        number = found_stream(run)
+        console.out.print(f"The planted stream is {f'stream {number}' if number else 'missed'}.")
+    console.out.print("\nMeasuring the dwarf with the fewest stars, at its known place:")
+    print_measurements(measured := demo_steps.measure_dwarf(run))
+    console.out.print(f"Its page: {gaiaphase.write_report(measured)}")
+    console.out.print(f"\n{demo_steps.SYNTHETIC}")
+    print_lists(demo_steps.synthetic_lists(run), caveats=False)
+    console.out.print(f"Report: {console.watched(gaiaphase.write_report, run, top=6)}")
     if not run.complete:
         raise typer.Exit(1)
