@@ -8,9 +8,11 @@ import pytest
 from scipy import optimize
 
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood import objects
 from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.mixture import QUASARS
 from gaiaphase.detect.likelihood.p_field import over_scales
+from gaiaphase.detect.likelihood.refit import refit
 from gaiaphase.detect.likelihood.unevenness import explained, scatter
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import expected_stars
@@ -26,8 +28,11 @@ from tests.detect.likelihood_support import (
     DWARF,
     LIKELIHOOD,
     RA,
+    background,
     dwarf,
+    offset,
     plane,
+    search,
     significant,
     with_columns,
 )
@@ -137,3 +142,15 @@ def test_the_scatter_is_that_put_in_and_none_for_chance():
     for swing in (0, 0.3):
         stars = np.flatnonzero(rng.random(len(x)) < (1 + swing * np.sign(x)) / 3)
         assert scatter(model, stars, np.ones(len(stars)), 0, 0.25) == pytest.approx(swing, abs=0.06)
+
+
+def test_a_crowded_field_keeps_its_gradients_in_the_background_and_finds_its_dwarf(monkeypatch):
+    stars = background(330_000)
+    x, y = plane(stars)
+    stars = with_columns(stars, pmra=floats(stars, "pmra") + 0.05 * y)
+    stars = stars.filter(np.random.default_rng(0).random(len(x)) < 0.8 + 0.2 * x)
+    refitted = []
+    monkeypatch.setattr(objects, "refit", lambda *given: refitted.append(1) or refit(*given))
+    [found] = significant(search(stars, dwarf(150)))
+    assert found["flag_crowded"] and offset(found) < 1 and len(refitted) <= 3
+    assert (found["pmra"], found["pmdec"]) == pytest.approx((DWARF.pmra, DWARF.pmdec), abs=0.12)

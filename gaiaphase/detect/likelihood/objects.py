@@ -133,7 +133,8 @@ def contents_from(
                 clump = improve(background, clump, c.LATE_STEPS)
             hopeful = clump.ts > listed_ts - c.REFIT_GAIN
             if clump.ts > c.REFIT_TS and (hopeful or may_be_stream(background, clump)):
-                background = _accept(background, clump, contents, c.KEPT_TS) or background
+                least = max(c.KEPT_TS, listed_ts)
+                background = _accept(background, clump, contents, least, listed_ts) or background
         lap("refit")
         new = [each.ts for each in found[known:]] + [each.ts for each in bands[known_bands:]]
         if max(new, default=0) < c.STRONG_TS:
@@ -204,12 +205,13 @@ def _distinct(clumps: Clumps) -> Clumps:
 
 
 def _accept(
-    background: Background, clump: Clumps, contents: Contents, least_ts: float
+    background: Background, clump: Clumps, contents: Contents, least_ts: float, listed_ts: float = 0
 ) -> Background | None:
     """Refit a clump. If it or a band holds up, note that and return the background in which to
     look for more."""
     found, others, rest = contents.objects, list(contents.bands), None
-    if outcome := find_band(fit := refit(background, clump, least_ts)):
+    fit = refit(background, clump, least_ts)
+    if outcome := find_band(fit, c.STRIP_SIGMA if fit.clump.ts > listed_ts else c.STREAM_SIGMA):
         segment, rest = outcome
         contents.bands.append(segment)
         if not segment.has_core:

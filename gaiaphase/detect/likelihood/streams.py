@@ -36,10 +36,10 @@ class Segment(NamedTuple):
 Outcome = tuple[Segment, Background]
 
 
-def find_band(fit: Fit) -> Outcome | None:
+def find_band(fit: Fit, sigma: float) -> Outcome | None:
     """The band through a clump, if there is one, and the background with that band in it.
 
-    With h = `BAND_PENALTY`, the band is:
+    A strip must first stand out by `sigma`. With h = `BAND_PENALTY`, the band is:
 
         absent   unless ln L(both) > ln L(clump) + h
         tails    if the clump's centre is then `CORE_CONTRAST` times as dense as the band is there
@@ -48,7 +48,7 @@ def find_band(fit: Fit) -> Outcome | None:
     A rich dwarf departs from its profile by more than h, which therefore grows with its ln L.
     """
     background, clump = fit.fitted, fit.clump
-    if (strip := _strip(background, clump, c.STRIP_SIGMA)) is None:
+    if (strip := _strip(background, clump, sigma)) is None:
         return None
     share, penalty = c.BAND_PENALTY
     least = share * max(clump.ts.item(), 0) + penalty
