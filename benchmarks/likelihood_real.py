@@ -1,12 +1,10 @@
 """The likelihood on real tables as they are, its members against published ones, and n_false.
 
-python -m benchmarks.likelihood_real [tables members errors merging]
+python -m benchmarks.likelihood_real [tables members errors]
 """
 
 import sys
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
@@ -14,7 +12,7 @@ from astropy.table import Table
 from benchmarks.likelihood_fields import real_case
 from benchmarks.likelihood_runs import FIRST_SEED
 from benchmarks.real_data import SHARED, pinned_tables
-from gaiaphase import GaiaphaseWarning, search, simulate
+from gaiaphase import GaiaphaseWarning, search
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
@@ -105,22 +103,8 @@ def errors() -> None:
     print_table(["mean probability", "true members"], rows)
 
 
-def merging() -> None:
-    """Candidates in an empty synthetic sky, against the n_false that the run gives them."""
-    with tempfile.TemporaryDirectory() as folder:
-        sky = Path(folder, "sky")
-        simulate(sky, ra=190, dec=30, radius=18, max_density=8000, seed=FIRST_SEED, workers=0)
-        result = search(sky, method="likelihood", workers=0)
-    fields, rows = int((result.fields["status"] == "ok").sum()), []
-    for level in (0.1, 0.03, 0.01, 0.001):
-        counts = ((t["p_field"] <= level).sum() for t in (result.detections, result.candidates))
-        rows.append([str(level), f"{-np.log1p(-level) * fields:.1f}", *map(str, counts)])
-    print(f"{fields:,} fields")
-    print_table(["p_field", "-ln(1 - p) × fields", "detections", "candidates"], rows)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", GaiaphaseWarning)
-    parts = {part.__name__: part for part in (tables, members, errors, merging)}
+    parts = {part.__name__: part for part in (tables, members, errors)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -7,7 +7,8 @@ from benchmarks.real_data import pinned_tables
 from gaiaphase.detect.field import Field
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
-from gaiaphase.sky.projection import deproject
+from gaiaphase.sky.projection import deproject, project, unit_vectors
+from gaiaphase.sky.tiling import HALF_WIDTH
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts
 
@@ -68,3 +69,12 @@ def same_results(one, other):
         assert one.arrow(name).equals(other.arrow(name)), name
     fields = [run.arrow("fields").drop_columns(["seconds"]) for run in (one, other)]
     assert fields[0].equals(fields[1])
+
+
+def searched_sky(run):
+    """The union of the squares that a small run searches, in squares, by counting places."""
+    done, half = run.fields[run.fields["status"] == "ok"], HALF_WIDTH * 7 / 8
+    steps = np.linspace(-0.15, 0.15, 500)
+    places = unit_vectors(*deproject(*np.meshgrid(steps, steps), done["ra"][0], done["dec"][0]))
+    inside = [np.abs(project(places, ra, dec)).max(axis=0) < half for ra, dec in done["ra", "dec"]]
+    return np.any(inside, axis=0).sum() / np.sum(inside) * len(done)

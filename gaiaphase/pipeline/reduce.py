@@ -18,11 +18,14 @@ from gaiaphase.pipeline.joining import all_segments, stream_tables
 from gaiaphase.pipeline.merge import best_placed, linked_detections
 from gaiaphase.pipeline.parts import SavedPart, list_parts
 from gaiaphase.pipeline.plan import Centres, scale_of
-from gaiaphase.pipeline.store import RunStore, field_table, unfinished
-from gaiaphase.sky.crossmatch import Points, pairs
+from gaiaphase.pipeline.store import RunRecord, RunStore, field_table, unfinished
+from gaiaphase.settings import Settings
+from gaiaphase.sky.crossmatch import Points, pairs, union_of_discs
 from gaiaphase.sky.frames import galactic
+from gaiaphase.sky.tiling import FIELD_AREA
 from gaiaphase.tables.stars import by_name, floats
 from gaiaphase.tables.writing import write_table
+from gaiaphase.wavelet.operators import searched_range
 
 MEMBERS_AT_ONCE = 25_000
 _LINES = 2_000
@@ -56,7 +59,7 @@ def reduce_run(store: RunStore) -> None:
     n_detections = np.bincount(ids[objects], minlength=len(kept) + 1)[1:]
     candidates = _candidates(winners.select(figures), n_detections)
     if "p_field" in figures:
-        candidates = _with_false_alarms(candidates, narrow)
+        candidates = _with_false_alarms(candidates, narrow, record)
     detections = detections.select(figures)
 
     # Until the last line, a reader must not take the mixture of old and new files for whole.
@@ -147,12 +150,20 @@ def _candidates(winners: pa.Table, n_detections: Ints) -> pa.Table:
     return pa.table(columns | by_name(winners) | {"n_detections": n_detections})
 
 
-def _with_false_alarms(candidates: pa.Table, fields: pa.Table) -> pa.Table:
+def _with_false_alarms(candidates: pa.Table, fields: pa.Table, record: RunRecord) -> pa.Table:
     """Add `n_false`: how many candidates as good as each one the searched fields give by chance.
 
-    Overlapping fields can find the same chance clump, which is then merged, so it errs high.
+        n_false = −ln(1 − p_field) × the searched sky, in units of what one field searches
+
+    Overlapping fields find the same chance clumps, so sky that they share counts once. A run
+    from before format 3 keeps the values that it was stored with, which count every field whole.
     """
-    searched = fields["status"].to_pylist().count(schema.OK)
+    done = fields.filter(pc.equal(fields["status"], schema.OK))
+    searched: float = len(done)
+    if record["format_version"] >= 3:
+        first, last = searched_range(bins := Settings.load(record["settings"]).filter.bins)
+        radius = np.sqrt(FIELD_AREA / np.pi) * (last - first) / bins
+        searched = union_of_discs(Points.at(floats(done, "ra"), floats(done, "dec")), radius)
     chance = np.minimum(floats(candidates, "p_field"), np.nextafter(1, 0))
     place = candidates.schema.get_field_index("p_field") + 1
     return candidates.add_column(place, "n_false", [-np.log1p(-chance) * searched])

@@ -9,7 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaiaphase.arrays import Floats, Ints, Rows
+from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import PHASE_SPACE, chord, separation, unit_vectors
+
+_SAMPLES = 24
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,27 @@ def match(points: Points, others: Points, radius: float, max_pm: float | None = 
         alike = points[own].motion_difference(others[other]) <= max_pm
         own, other = own[alike], other[alike]
     return best(len(points), own, other, points[own].separation(others[other]))
+
+
+def union_of_discs(centres: Points, radius: float) -> float:
+    """The area that equal discs cover together, in units of one of them.
+
+        N = Σᵢ ⟨1 / m⟩ᵢ
+
+    m is the number of discs that hold a place, and the mean is over an even sample of disc i.
+    """
+    if len(centres) < 2:
+        return float(len(centres))
+    tree, total = _tree(centres), 0.0
+    east, north, out = sky_axes(centres.ra, centres.dec)
+    # Each disc has another sample, since one for all would keep step with a regular tiling.
+    shift = (0.5 + np.sqrt(2) * np.arange(len(centres))) % 1
+    for number in range(_SAMPLES):
+        reach = np.radians(radius) * np.sqrt((number + shift) / _SAMPLES)
+        turn = (number + np.arange(len(centres))) * np.pi * (3 - np.sqrt(5))
+        places = np.cos(reach) * out + np.sin(reach) * (np.cos(turn) * east + np.sin(turn) * north)
+        total += (1 / tree.query_ball_point(places.T, chord(radius), return_length=True)).sum()
+    return total / _SAMPLES
 
 
 def _tree(points: Points) -> Any:

@@ -16,7 +16,7 @@ from gaiaphase.pipeline.inputs import open_input
 from gaiaphase.pipeline.store import RunStore
 from gaiaphase.sky.projection import project, separation, unit_vectors
 from gaiaphase.sky.tiling import half_width
-from tests.helpers import index_row, same_results
+from tests.helpers import index_row, same_results, searched_sky
 
 CENTRE = {"ra": 0.5, "dec": -20.0}
 WIDE = Dwarf(0.8, -19.5, -8, 1800, 100, pmra=0.3, pmdec=-0.3)
@@ -86,8 +86,8 @@ def test_a_stream_is_one_row_of_joined_segments_with_its_members(sky, run):
 def test_wide_fields_have_their_own_table_and_n_false_counts_the_others(run):
     assert set(run.wide_fields["scale"]) == {8, 20} and run.fields["field_id"].max() < 33_002
     assert sum(run.record["wide_fields"].values()) == len(run.wide_fields)
-    rate = -np.log1p(-run.candidates["p_field"]) * run.record["fields"]["ok"]
-    assert list(run.candidates["n_false"]) == pytest.approx(list(rate))
+    rate = -np.log1p(-run.candidates["p_field"]) * searched_sky(run)
+    assert list(run.candidates["n_false"]) == pytest.approx(list(rate), rel=0.04)
 
 
 def test_shards_workers_and_a_small_memory_give_the_same_rows(sky, run, tmp_path, monkeypatch):

@@ -21,7 +21,7 @@ from gaiaphase.sky.healpix import pixel_points
 from gaiaphase.sky.projection import deproject, local_axes, separation
 from gaiaphase.sky.tiling import field_centres
 from gaiaphase.tables import writing
-from tests.helpers import plain_sky, same_results, star_table
+from tests.helpers import plain_sky, same_results, searched_sky, star_table
 
 CLUMPS = [(30.3, -20.2, 2, 1), (29.6, -19.5, -1, -3)]
 
@@ -327,10 +327,19 @@ def test_a_position_that_the_latitude_cuts_is_said_to_be(stars, radius):
         search(stars[:3], ra=30, dec=-20, radius=radius, min_latitude=60)
 
 
-def test_n_false_is_the_poisson_mean_over_the_searched_fields(tmp_path):
+def test_n_false_is_the_poisson_mean_over_the_searched_sky(tmp_path):
     gaiaphase.simulate(sky := tmp_path / "sky", ra=30, dec=-20, radius=2.5)
     found = search(sky, method="likelihood", settings={"likelihood": {"max_p_field": 1}})
-    searched = np.count_nonzero(found.fields["status"] == "ok")
-    assert 1 < searched < len(found.fields) and found.candidates["p_field"].max() > 0.05
+    searched = searched_sky(found)
+    assert 1 < searched < found.record["fields"]["ok"] / 1.5
+    assert found.candidates["p_field"].max() > 0.05
     none_by_chance = stats.poisson(found.candidates["n_false"] / searched).pmf(0)
-    assert list(1 - none_by_chance) == pytest.approx(list(found.candidates["p_field"]))
+    assert list(1 - none_by_chance) == pytest.approx(list(found.candidates["p_field"]), rel=0.04)
+
+    one = search(
+        sky, ra=30, dec=-20, settings={"likelihood": {"max_p_field": 1}}, method="likelihood"
+    )
+    assert len(one.candidates)
+    assert list(-np.expm1(-one.candidates["n_false"])) == pytest.approx(
+        list(one.candidates["p_field"])
+    )

@@ -5,6 +5,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from scipy.spatial import KDTree, SphericalVoronoi
 
+from gaiaphase.sky.crossmatch import Points, union_of_discs
 from gaiaphase.sky.projection import angles, deproject, project, separation, unit_vectors
 from gaiaphase.sky.tiling import COVERING_RADIUS, HALF_WIDTH, field_centres
 from gaiaphase.wavelet.operators import searched_range
@@ -47,3 +48,14 @@ def test_every_point_of_the_sphere_is_in_the_searched_part_of_a_field():
     first, last = searched_range(96)
     searched = np.degrees(np.arctan(HALF_WIDTH * (last - first) / 96))
     assert furthest < COVERING_RADIUS < searched
+
+
+def test_the_union_of_discs_counts_shared_sky_once():
+    def union(ra, dec, radius=1.0):
+        return union_of_discs(Points.at(np.array(ra, float), np.array(dec, float)), radius)
+
+    assert union([], []) == 0 and union([5], [90]) == 1
+    assert union([5, 5], [20, 20]) == pytest.approx(1) and union([5, 9], [0, 0]) == pytest.approx(2)
+    lens = 2 / 3 - np.sqrt(3) / (2 * np.pi)
+    assert union([359.5, 0.5], [0, 0]) == pytest.approx(2 - lens, rel=0.03)
+    assert union(*field_centres()) == pytest.approx(41_253 / np.pi, rel=0.01)
