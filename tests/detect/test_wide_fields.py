@@ -147,7 +147,7 @@ def test_the_scatter_is_that_put_in_and_none_for_chance():
 def test_a_crowded_field_keeps_its_gradients_in_the_background_and_finds_its_dwarf(monkeypatch):
     stars = background(330_000)
     x, y = plane(stars)
-    stars = with_columns(stars, pmra=floats(stars, "pmra") + 0.05 * y)
+    stars = with_columns(stars, pmra=floats(stars, "pmra") + 0.4 * y)
     stars = stars.filter(np.random.default_rng(0).random(len(x)) < 0.8 + 0.2 * x)
     refitted = []
     monkeypatch.setattr(objects, "refit", lambda *given: refitted.append(1) or refit(*given))
