@@ -49,12 +49,10 @@ class Measured:
         ]
 
 
-def measure(sky: Path, out: Path, method: str, workers: int, *more: str) -> Measured:
-    """Run the job into a new folder, watching its processes."""
-    shutil.rmtree(out, ignore_errors=True)
-    command = [sys.executable, str(JOB), str(sky), "--out", str(out), "--method", method]
+def watch(command: list[str]) -> list[float]:
+    """Run a command: its seconds, and the peak MB of itself, of its largest child and of all."""
     start, peaks = time.perf_counter(), np.zeros(3)
-    job = psutil.Popen([*command, "--workers", str(workers), *more], stdout=subprocess.DEVNULL)
+    job = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while job.poll() is None:
         with suppress(psutil.Error):
             own = job.memory_info().rss
@@ -63,7 +61,15 @@ def measure(sky: Path, out: Path, method: str, workers: int, *more: str) -> Meas
         time.sleep(0.25)
     if job.returncode:
         sys.exit(f"the job ended with exit code {job.returncode}")
-    return Measured(Run(out), workers, time.perf_counter() - start, *(peaks / 1e6))
+    return [time.perf_counter() - start, *(peaks / 1e6)]
+
+
+def measure(sky: Path, out: Path, method: str, workers: int, *more: str) -> Measured:
+    """Run the job into a new folder, watching its processes."""
+    shutil.rmtree(out, ignore_errors=True)
+    command = [sys.executable, str(JOB), str(sky), "--out", str(out), "--method", method]
+    costs = watch([*command, "--workers", str(workers), *more])
+    return Measured(Run(out), workers, *costs)
 
 
 def recovered(sky: Path, run: Run) -> str:
