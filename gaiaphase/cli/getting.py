@@ -7,12 +7,12 @@ import typer
 
 import gaiaphase
 from gaiaphase.cli import console
-from gaiaphase.cli.options import CLUSTER, CONE, SETTINGS, Shared, option, takes
+from gaiaphase.cli.options import ARCHIVE, CLUSTER, CONE, SETTINGS, Shared, option, takes
 from gaiaphase.errors import InputError
 from gaiaphase.releases import DEFAULT_RELEASE
 
 
-@takes("target", *CONE, "min_latitude", "release", "config", "changes", "reference")
+@takes("target", *CONE, "min_latitude", "release", "config", "changes", "reference", *ARCHIVE)
 def fetch(
     out: Annotated[
         str,
@@ -21,10 +21,6 @@ def fetch(
     all_sky: Annotated[bool, option("", "The whole sky, into a folder.", "--all-sky")] = False,
     rr_lyrae: Annotated[bool, option("", "Only RR Lyrae, for select.", "--rr-lyrae")] = False,
     overwrite: Annotated[bool, option("", "Replace an existing file.", "--overwrite")] = False,
-    tap_url: Annotated[str | None, option("URL", "A TAP service to use in place of ESA's.")] = None,
-    timeout: Annotated[
-        float, option("SECONDS", "How long to wait for a table, or for a folder's next piece.")
-    ] = 1800,
     **shared: Shared,
 ) -> None:
     """Download stars from the Gaia archive. The same command resumes.
@@ -34,7 +30,7 @@ def fetch(
     """
     from gaiaphase.ingestion.receipts import IngestSummary
 
-    shared |= {"rr_lyrae": rr_lyrae, "overwrite": overwrite, "tap_url": tap_url, "timeout": timeout}
+    shared |= {"rr_lyrae": rr_lyrae, "overwrite": overwrite}
     got = console.watched(
         gaiaphase.fetch, out=out, all_sky=all_sky, report=console.err.print, **shared
     )

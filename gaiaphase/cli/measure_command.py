@@ -8,7 +8,8 @@ import typer
 
 import gaiaphase
 from gaiaphase.cli import console, options
-from gaiaphase.cli.options import CLUSTER, Out, Shared, option, takes
+from gaiaphase.cli.options import CLUSTER, Out, Shared, Texts, option, takes
+from gaiaphase.errors import InputError
 
 if TYPE_CHECKING:
     from gaiaphase.measurement.measured import Measurements
@@ -18,13 +19,15 @@ _FIGURES = (
     *("p_target", "p_field", "ts", "n_members", "pmra", "pmdec"),
     *("r_half", "distance", "m_v", "m_v_limit"),
 )
+_INPUT = "Table files, or a HATS folder or URL. With --run, by default what that run searched."
 _GIVEN = ("r_half", "ellipticity", "position_angle", "distance")
 _PRIORS = (*(name + end for name in _GIVEN for end in ("", "_error")), "ra_error", "dec_error")
 
 
 @takes("target", "ra", "dec", *_PRIORS, "seed", *CLUSTER, "changes", "columns", "reference")
 def measure(
-    inputs: options.InputsArgument,
+    inputs: Annotated[Texts, typer.Argument(metavar="[INPUT...]", help=_INPUT)] = None,
+    *,
     out: Out,
     targets: Annotated[Path | None, option("FILE", "A table with name, ra and dec.")] = None,
     run: Annotated[Path | None, option("RUN", "Take a run's leading candidates.", "--run")] = None,
@@ -42,7 +45,12 @@ def measure(
     a prior.
     """
     from gaiaphase.measurement.target_lists import settings_of_run
+    from gaiaphase.report.run_data import recorded_input
 
+    if not inputs:
+        if run is None:
+            raise InputError("give an INPUT with the stars to measure, or --run to use a run's own")
+        inputs = list(map(str, recorded_input(gaiaphase.Run(run))))
     base = config or (settings_of_run(run, inputs) if run else None)
     shared["settings"] = options.load_settings(base, shared.pop("changes"), shared.pop("columns"))
     shared |= {"targets": targets, "run": run, "top": top, "rr_lyrae": rr_lyrae}

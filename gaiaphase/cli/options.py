@@ -50,6 +50,12 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "changes": (Texts, None, ("NAME=VALUE", "Change one setting: --set cuts.max_pm=4.", "--set")),
     "columns": (Texts, None, ("NAME=YOURS", "Map a column: --column pmra=mu_alpha.", "--column")),
     "reference": (Path | None, None, ("DIR", "A folder of downloaded reference files.")),
+    "tap_url": (str | None, None, ("URL", "A TAP service to use in place of ESA's.")),
+    "timeout": (
+        float,
+        1800,
+        ("SECONDS", "How long to wait for a table, or a folder's next piece."),
+    ),
     "seed": (int, 0, ("N", "The same seed gives the same result.")),
     "mocks": (int, 6000, ("N", "How many; more extends a finished run.")),
     "fields": (int, 28, ("N", "The most fields to use.")),
@@ -83,6 +89,7 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
 """By the name of the Python argument: its type, its default, and the arguments of `option`."""
 
 CONE = ("ra", "dec", "radius")
+ARCHIVE = ("tap_url", "timeout")
 CLUSTER = ("workers", "scheduler")
 SETTINGS = ("config", "changes", "columns")
 """These reach the command as one argument, `settings`."""

@@ -128,6 +128,16 @@ def print_planted(pairs: Sequence[tuple[Mapping[str, float], Mapping[str, float]
     out.print(f"Found {count} of {len(pairs)} planted dwarfs.")
 
 
+def print_known(lists: Lists) -> None:
+    """The known objects among the candidates, each with the best candidate that it is."""
+    found: dict[str, int] = {}
+    for row in lists.rows.select(["known_object", "candidate_id"]).drop_null().to_pylist():
+        found.setdefault(row["known_object"], row["candidate_id"])
+    if names := [f"{name} (candidate {number})" for name, number in found.items()]:
+        more = f" and {len(names) - SHOWN:,} more" if len(names) > SHOWN else ""
+        out.print(f"Known objects found: {', '.join(names[:SHOWN])}{more}")
+
+
 def print_lists(lists: Lists, *, caveats: bool = True) -> None:
     """How long each list is and where it lies, with the cuts that it lacks if `caveats` is set."""
     lacking = lists.not_applied() if caveats else []

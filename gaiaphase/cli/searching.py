@@ -2,19 +2,42 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import gaiaphase
 from gaiaphase.cli import console, options
-from gaiaphase.cli.options import CLUSTER, CONE, SETTINGS, Out, Shared, option, takes
+from gaiaphase.cli.options import (
+    ARCHIVE,
+    CLUSTER,
+    CONE,
+    SETTINGS,
+    Out,
+    Shared,
+    Texts,
+    option,
+    takes,
+)
+from gaiaphase.errors import GaiaphaseError, InputError
+
+if TYPE_CHECKING:
+    from gaiaphase.pipeline.run import Run
 
 
-@takes("target", *CONE, "min_latitude", "method", "backend", *CLUSTER, *SETTINGS, "reference")
+_AREA = ("target", *CONE, "min_latitude")
+_INPUT = "Table files, or a HATS folder or URL. With none, the stars are fetched into DIR."
+
+
+@takes(*_AREA, "release", "method", "backend", *CLUSTER, *SETTINGS, "reference", *ARCHIVE)
 def search(
-    inputs: options.InputsArgument,
+    inputs: Annotated[Texts, typer.Argument(metavar="[INPUT...]", help=_INPUT)] = None,
+    *,
     out: Annotated[Path, option("DIR", "The run folder.")],
+    report: Annotated[
+        bool, option("", "Also name known objects, and write the report.", "--report")
+    ] = False,
+    offline: Annotated[bool, option("", "Download no reference catalogues.", "--offline")] = False,
     scheduler_file: Annotated[
         Path | None, option("FILE", "A running cluster's scheduler file.")
     ] = None,
@@ -28,26 +51,65 @@ def search(
     """Search Gaia stars for dwarf galaxies. The same command resumes.
 
     A position alone searches one field centred there, and with --radius the fields of the tiling
-    that cover the cone. With no position, all that the input covers is searched.
+    that cover the cone. With no position, all that the input covers is searched. With no INPUT,
+    the stars round the position are first fetched from the Gaia archive.
     """
     from gaiaphase.cli.results import print_estimate, print_run
+    from gaiaphase.cli.run_stars import StarOrder, locate
     from gaiaphase.compute.driver import Compute
     from gaiaphase.pipeline.job import Job
-    from gaiaphase.pipeline.plan import make_area
     from gaiaphase.pipeline.store import RunStore
+    from gaiaphase.references.downloads import References
 
-    shared["scheduler"], settings = scheduler_file or shared["scheduler"], shared.pop("settings")
-    where = {name: shared.pop(name) for name in ("backend", *CLUSTER)}
-    compute, method = Compute(dashboard=dashboard, **where), shared.pop("method")
-    job = Job.plan(inputs, make_area(**shared), settings.choosing(method=method), shard)
+    if inputs and shared["tap_url"] is not None:
+        raise InputError("--tap-url: is for a search with no INPUT, which fetches its stars")
+    store, reference = RunStore(out), shared["reference"]
+    if report:
+        References(reference)  # Refuses a bad folder now, and not after the search.
+    scheduler = scheduler_file or shared["scheduler"]
+    compute = Compute(shared["workers"], scheduler, backend=shared["backend"], dashboard=dashboard)
+    settings = shared["settings"].choosing(method=shared["method"], release=shared["release"])
+    area, size = locate(**{n: shared[n] for n in _AREA}, reference=reference, offline=offline)
+    if inputs:
+        job = Job.plan(inputs, area, settings, shard)
+    else:
+        order = StarOrder.of(area, size, settings, shared["tap_url"], shared["timeout"])
+        if dry_run and order.kept(store) is None:
+            ra, dec, radius = order.cone
+            console.out.print(
+                f"To fetch: the stars within {radius:g}° of RA {ra:g}°, Dec {dec:+g}°"
+            )
+            return
+        job = order.plan(store, shard, compute, console.err.print)
     if dry_run:
-        print_estimate(job, RunStore(out), compute.workers)
+        print_estimate(job, store, compute.workers)
         return
     with console.progress_bar() as progress:
-        succeeded = job.run(RunStore(out), replace(compute, progress=progress))
-    print_run(gaiaphase.Run(out))
+        succeeded = job.run(store, replace(compute, progress=progress))
+    print_run(run := gaiaphase.Run(out))
+    if report and (run.complete or job.shard.total == 1):
+        _report(run, inputs, reference, offline)
+    elif report:
+        console.err.print("No report yet: the shard that completes the run writes it.")
     if not succeeded:
         raise typer.Exit(1)
+
+
+def _report(run: "Run", inputs: Texts, reference: Path | None, offline: bool) -> None:
+    from gaiaphase.catalog.storage import is_url
+    from gaiaphase.cli.results import print_known, print_lists
+    from gaiaphase.report.after_search import default_lists
+
+    # A run does not record all of an address, so a remote input is given again.
+    remote = inputs if inputs and any(map(is_url, inputs)) else None
+    try:
+        print_known(lists := default_lists(run, reference, offline=offline))
+        print_lists(lists)
+        page = console.watched(gaiaphase.write_report, run, inputs=remote)
+    except GaiaphaseError:
+        console.err.print(f"The search is saved in {run.path}, but its report was not written.")
+        raise
+    console.out.print(f"Report: {page}")
 
 
 def reduce(run: options.RunArgument) -> None:

@@ -11,9 +11,13 @@ from gaiaphase.lists.rules import Rules
 from gaiaphase.lists.saving import FOLDER, saved_lists
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.run import Run
+from gaiaphase.pipeline.store import RunRecord
 from gaiaphase.references.downloads import References
 
 ListsLike = Lists | RunLike
+
+FETCHED = "stars.parquet"
+"""In a run folder: the stars that a search with no input got from the archive."""
 
 
 def current_lists(run: Run, references: References) -> Lists:
@@ -43,25 +47,32 @@ def as_lists(source: ListsLike) -> Lists:
     return source
 
 
+def has_fetched_input(record: RunRecord) -> bool:
+    """Whether a run's input has the name of the stars that `search` fetches into its folder."""
+    return [Path(name).name for name in record["input"]["names"]] == [FETCHED]
+
+
+def recorded_input(run: Run) -> list[Path]:
+    """Where the local files are now that a run searched. Raises `InputError` if nowhere."""
+    names = run.record["input"]["names"]
+    if any(map(is_url, names)):
+        raise InputError(f"{names[0]}: is remote, and is read only if given again")
+    if has_fetched_input(run.record) and (run.path / FETCHED).is_file():
+        return [run.path / FETCHED]
+    # A relative name is relative to where the search ran, which is often above the run.
+    for base in (Path(), *run.path.absolute().parents):
+        paths = [base / os.path.expanduser(name) for name in names]  # noqa: PTH111
+        if all(map(os.path.exists, paths)):
+            return paths
+    raise InputError(f"{', '.join(names[:3])}: cannot be found")
+
+
 def searched_input(run: Run, inputs: "Inputs | None") -> Input:
     """The input that a run searched: `inputs`, or else the local files that it recorded.
 
     Raises `InputError` unless they hold the very stars that were searched.
     """
-    record = run.record["input"]
-    if inputs is None:
-        names = record["names"]
-        if any(map(is_url, names)):
-            raise InputError(f"{names[0]}: is remote, and is read only if given again")
-        # A relative name is relative to where the search ran, which is often above the run.
-        for base in (Path(), *run.path.absolute().parents):
-            paths = [base / os.path.expanduser(name) for name in names]  # noqa: PTH111
-            if all(map(os.path.exists, paths)):
-                inputs = paths
-                break
-        else:
-            raise InputError(f"{', '.join(names[:3])}: cannot be found")
-    opened = open_input(inputs, run.settings)
-    if opened.fingerprint != record["fingerprint"]:
+    opened = open_input(recorded_input(run) if inputs is None else inputs, run.settings)
+    if opened.fingerprint != run.record["input"]["fingerprint"]:
         raise InputError(f"{', '.join(opened.names[:3])}: does not hold the stars of {run.path}")
     return opened
