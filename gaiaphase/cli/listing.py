@@ -1,7 +1,8 @@
 """The commands on a finished run: `select` and `report`."""
 
+from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,7 +11,11 @@ from gaiaphase.cli import console, options
 from gaiaphase.cli.options import Shared, Texts, option, takes
 from gaiaphase.limits import MIN_LATITUDE
 
+if TYPE_CHECKING:
+    from gaiaphase.lists.result import Lists
+
 SHOWN = 10
+_FIGURES = ("pmra", "pmdec", "distance", "m_v", "n_false", "sigma_w")
 
 
 _KNOWN, _CUTS = ("known_radius", "known_scale"), ("sigma_w", "sigma_p", "n_false", "p_field")
@@ -39,6 +44,8 @@ def select(
     given |= {"formats": formats or (), "offline": offline, "reference": shared.pop("reference")}
     rules = {name: value for name, value in shared.items() if value is not None}
     lists = gaiaphase.make_lists(run, rules=rules | {"skip": skip or ()}, **given)
+    print_target_list(lists)
+    console.out.print("\nThe cuts of Darragh-Ford et al. 2021:")
     counts = lists.record["cuts"]
     left = ("NOT APPLIED" if row["flagged"] is None else f"{row['left']:,}" for row in counts)
     rows = [{**row, "left": n} for row, n in zip(counts, left, strict=True)]
@@ -49,9 +56,31 @@ def select(
         console.out.print(f"Known objects found: {', '.join(names[:SHOWN])}{more}")
     for note in lists.record["notes"]:
         console.out.print(note)
-    if lists.record["credits"]:
-        console.out.print(f"Catalogues: {'; '.join(lists.record['credits'])}.")
+    if credits := lists.target_tables.remarks["credits"]:
+        console.out.print(f"Catalogues: {'; '.join(credits)}.")
     print_lists(lists)
+
+
+def print_target_list(lists: "Lists") -> None:
+    """The best targets, how many there are of each kind, the streams, and what is not checked."""
+    from gaiaphase.lists.saving import FOLDER
+
+    targets, streams, remarks = lists.target_tables
+    folder, kinds = lists.run.path / FOLDER, Counter(targets["kind"].to_pylist())
+    tally = f" ({', '.join(f'{kind}: {n:,}' for kind, n in kinds.most_common())})" * bool(kinds)
+    console.out.print(f"targets: {len(targets):,} in {folder / 'targets.ecsv'}{tally}")
+    if len(targets):
+        figures = [name for name in _FIGURES if name in targets.column_names][:5]
+        names = ["name", "kind", "association", *figures, "cautions"]
+        console.print_rows(targets.slice(0, SHOWN).to_pylist(), names)
+    if len(streams):
+        named = list(dict.fromkeys(streams["name"].drop_null().to_pylist()))
+        known = f" (known: {', '.join(named[:SHOWN])}{', ...' * (len(named) > SHOWN)})"
+        console.out.print(
+            f"streams: {len(streams):,} in {folder / 'streams.ecsv'}{known * bool(named)}"
+        )
+    for text in remarks["warnings"] + remarks["notes"]:
+        console.out.print(text)
 
 
 @takes("reference")

@@ -12,8 +12,9 @@ from gaiaphase.arrays import Bools
 from gaiaphase.errors import InputError, warn
 from gaiaphase.lists import confirm, rr_lyrae, sagittarius, saving
 from gaiaphase.lists.cuts import Verdict, judge
-from gaiaphase.lists.result import CutCount, Lists, ListsRecord, run_state
+from gaiaphase.lists.result import FORMAT_VERSION, CutCount, Lists, ListsRecord, run_state
 from gaiaphase.lists.rules import CUTS, Rules, RulesLike
+from gaiaphase.lists.target_table import make_targets
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import RunStore
 from gaiaphase.references.downloads import ReferenceFolder, References
@@ -38,7 +39,7 @@ def make_lists(
     reference: ReferenceFolder = None,
     offline: bool = False,
 ) -> Lists:
-    """Apply the cuts to a run's candidates, and replace the lists in its folder `lists/`.
+    """Make a run's targets, streams and the paper's lists, and replace its folder `lists/`.
 
     Parameters
     ----------
@@ -135,7 +136,10 @@ def build_lists(
         confirmed_with=None if second is None else str(second.path),
         rr_lyrae=variable_ids,
     )
-    return Lists(run, record, pa.table(by_name(candidates) | columns), verdict.known)
+    rows = pa.table(by_name(candidates) | columns)
+    made = make_targets(run, rows, verdict.known, rules, list(verdict.left_out), references)
+    record["format_version"], record["targets"] = FORMAT_VERSION, made.remarks
+    return Lists(run, record, rows, verdict.known, made=made)
 
 
 def reopen(run: RunLike) -> Run:

@@ -2,15 +2,17 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Final, TypedDict
+from typing import Final, NotRequired, TypedDict
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.table import Table
 
 from gaiaphase.errors import os_errors
+from gaiaphase.lists.rules import Rules
+from gaiaphase.lists.target_table import TargetRemarks, TargetTables, make_targets
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.run import Run
 from gaiaphase.tables.stars import make_schema
@@ -19,6 +21,11 @@ from gaiaphase.tables.writing import to_astropy
 REMARKS: Final = ("warnings", "notes", "credits")
 _CUT_COUNTS = make_schema("cut:string removes:string flagged:int64 removed:int64 left:int64")
 NAMES = ("annotated", "clean", "gold", "gold_rr_lyrae")
+"""The paper's lists."""
+UNITS = schema.UNITS | {"r_half_pc": "pc", "ebv": "mag"}
+"""Of the targets and streams."""
+FORMAT_VERSION = 2
+"""Of the folder. The first had no number, and no targets or streams."""
 
 
 class CutCount(TypedDict):
@@ -44,6 +51,8 @@ class ListsRecord(TypedDict):
     confirmed_with: str | None
     rr_lyrae: list[str] | None
     """The ids of the members that are RR Lyrae, as text so that no reader of JSON rounds them."""
+    format_version: NotRequired[int]
+    targets: NotRequired[TargetRemarks]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,10 +71,30 @@ class Lists:
     record: ListsRecord
     rows: pa.Table
     known: pa.Table
+    made: TargetTables | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(rows)} {name}" for name, rows in self.arrow().items())
         return f"<Lists: {counts}{', WITH WARNINGS' * bool(self.record['warnings'])}>"
+
+    @cached_property
+    def targets(self) -> Table:
+        """Every significant candidate that is no known object, with its `kind` and `cautions`."""
+        return to_astropy(self.target_tables.targets, UNITS, self.target_meta())
+
+    @cached_property
+    def streams(self) -> Table:
+        """A row per stream of the run, with its `name` if it is a known one."""
+        return to_astropy(self.target_tables.streams, UNITS, self.target_meta())
+
+    @cached_property
+    def target_tables(self) -> TargetTables:
+        """Those two as Arrow tables. Lists that were stored without them get what their own known
+        objects allow, and say so."""
+        if self.made is not None:
+            return self.made
+        rules = Rules.load(self.record["rules"])
+        return make_targets(self.run, self.rows, self.known, rules, self.not_applied(), None)
 
     @cached_property
     def annotated(self) -> Table:
@@ -95,7 +124,7 @@ class Lists:
         return to_astropy(pa.Table.from_pylist(self.record["cuts"], _CUT_COUNTS), {})
 
     def arrow(self) -> dict[str, pa.Table]:
-        """The lists that exist, by name, as Arrow tables."""
+        """The paper's lists that exist, by name, as Arrow tables."""
         lists = {"annotated": self.rows, "clean": self.rows.filter(pc.field("clean"))}
         if self.record["confirmed_with"] is not None:
             lists["gold"] = lists["clean"].filter(pc.field("confirmed"))
@@ -115,6 +144,14 @@ class Lists:
         """What the reader of a list must know."""
         remarks = {key: list(self.record[key]) for key in REMARKS}
         return {"complete": self.run.complete, "cuts_not_applied": self.not_applied(), **remarks}
+
+    def target_meta(self) -> dict[str, object]:
+        """What the reader of the targets or the streams must know."""
+        own = self.target_tables.remarks
+        remarks = {key: list(dict.fromkeys(own[key] + self.record[key])) for key in REMARKS}
+        if not self.target_tables.targets["ebv"].null_count:
+            remarks["notes"] = [text for text in remarks["notes"] if not text.startswith("E(B-V)")]
+        return self.meta() | remarks
 
 
 def run_state(run: Run) -> str:

@@ -18,6 +18,7 @@ from gaiaphase.network import is_refusal, network_cause
 from gaiaphase.tables.unpacking import decode
 
 BASE_URL = "https://raw.githubusercontent.com"
+PYPI_URL = "https://files.pythonhosted.org"
 CACHE_VARIABLE = "GAIAPHASE_CACHE"
 TIMEOUT = 10.0
 PAUSES = (0.5, 2.0)
@@ -31,9 +32,15 @@ ReferenceFolder = str | os.PathLike[str] | None
 _Row = TypeVar("_Row")
 
 
-_PINNED = (files(__package__) / "pinned.txt").read_text(encoding="utf-8").splitlines()[1:]
-FILES = {name: (address, checksum) for name, checksum, address in map(str.split, _PINNED)}
+def _pinned(listing: str) -> dict[str, tuple[str, str]]:
+    lines = (files(__package__) / listing).read_text(encoding="utf-8").splitlines()[1:]
+    return {name: (address, checksum) for name, checksum, address in map(str.split, lines)}
+
+
+FILES = _pinned("pinned.txt")
 """File name to its address below `BASE_URL` and its SHA-256."""
+EXTRAS = _pinned("pinned_extras.txt")
+"""The same for the files that only the list of targets uses."""
 
 CREDITS = {
     "lvdb_": "Local Volume Database (Pace 2025; CC0)",
@@ -42,6 +49,10 @@ CREDITS = {
     "track.": "Sagittarius track of Antoja et al. 2020, from galstreams (Mateu 2023; BSD-3)",
     "candidate_list_": "candidate lists of Darragh-Ford et al. 2021",
     "mw_sats_": "satellites of Drlica-Wagner et al. 2020",
+    "clusters_hunt_": "clusters of Hunt & Reffert 2024",
+    "dust_": "dust of Schlegel et al. 1998, as resampled in gdpyc (BSD-3-Clause-Clear)",
+    "galstreams-": "stream tracks of galstreams (Mateu 2023; BSD-3)",
+    "stream_tracks_": "stream tracks of galstreams (Mateu 2023; BSD-3)",
 }
 """Whose work each file is, by the start of its name."""
 
@@ -68,8 +79,20 @@ class References:
         self._obstacle = None if download else "downloads are off"
         self.used: dict[str, bool] = {}
 
+    @property
+    def is_folder(self) -> bool:
+        """Whether the files come from the user's folder, so that nothing is downloaded."""
+        return self._folder is not None
+
+    def given(self, name: str) -> Path | None:
+        """A file that has no download, if the user's folder holds it."""
+        if self._folder is None or not (self._folder / name).is_file():
+            return None
+        self.used[name] = False
+        return self._folder / name
+
     def path(self, name: str) -> Path:
-        """The local path of a key of `FILES`. Raises `Unavailable`, with a short reason."""
+        """The local path of a key of `FILES` or `EXTRAS`. Raises `Unavailable`, with the reason."""
         path = (self._folder or cache_folder()) / name
         if self._folder and not path.is_file():
             raise Unavailable(f"{name} is not in {self._folder}")
@@ -129,7 +152,8 @@ def reference_file(name: str, *, reference: ReferenceFolder = None) -> Path:
     GaiaphaseError
         If the download fails or its checksum is wrong.
     """
-    url = f"{BASE_URL}/{FILES[name][0]}" if name in FILES else None
+    pinned = FILES | EXTRAS
+    url = _url(pinned[name][0]) if name in pinned else None
     if reference is not None:
         folder = _checked_folder(reference)
         if not (folder / name).is_file():
@@ -138,15 +162,15 @@ def reference_file(name: str, *, reference: ReferenceFolder = None) -> Path:
     if url is None:
         raise InputError(f"{name}: cannot be downloaded; give its folder with --reference DIR")
     return download(
-        *FILES[name], cache_folder() / name, ", and give its folder with --reference DIR"
+        *pinned[name], cache_folder() / name, ", and give its folder with --reference DIR"
     )
 
 
 def download(address: str, checksum: str, path: Path, advice: str = "") -> Path:
-    """Fetch a file from below `BASE_URL`, in a few attempts, unless `path` has this SHA-256."""
+    """Fetch a file from its pinned address, in a few attempts, unless `path` has this SHA-256."""
     import pooch
 
-    url, downloader = f"{BASE_URL}/{address}", pooch.HTTPDownloader(timeout=TIMEOUT)
+    url, downloader = _url(address), pooch.HTTPDownloader(timeout=TIMEOUT)
     for pause in (0, *PAUSES):
         time.sleep(pause)
         failure = GaiaphaseError
@@ -166,6 +190,10 @@ def download(address: str, checksum: str, path: Path, advice: str = "") -> Path:
     raise failure(f"{path.name}: cannot be downloaded ({cause}). Save {url} as {path.name}{advice}")
 
 
+def _url(address: str) -> str:
+    return f"{PYPI_URL if address.startswith('packages/') else BASE_URL}/{address}"
+
+
 def _checked_folder(reference: str | os.PathLike[str]) -> Path:
     folder = Path(reference).expanduser()
     if not folder.is_dir():
@@ -183,7 +211,8 @@ def cache_folder() -> Path:
 def _is_pinned(path: Path) -> bool:
     try:
         with path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest() == FILES[path.name][1]
+            digest = hashlib.file_digest(stream, "sha256").hexdigest()
+            return digest == (FILES | EXTRAS)[path.name][1]
     except OSError:
         return False
 

@@ -1,7 +1,11 @@
 """Run folders and reference files with chosen content."""
 
+import io
+import tarfile
+
 import numpy as np
 import pyarrow as pa
+from astropy.table import Table
 
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.reduce import designation
@@ -44,6 +48,7 @@ def fake_run(path, ra, dec, *, method="paper", release="dr2", pending=0, first_i
         members[name] = np.repeat(columns[name].to_numpy(), 5) + rng.normal(0, 0.02, 5 * count)
     fields = {"field_id": np.arange(count + pending)}
     fields |= {"ra": np.append(ra, [5.0] * pending), "dec": np.append(dec, [5.0] * pending)}
+    fields["n_stars"] = 1000 + fields["field_id"]
     fields["status"] = pa.array([schema.OK] * count + [schema.PENDING] * pending, pa.string())
 
     path.mkdir(parents=True, exist_ok=True)
@@ -91,6 +96,36 @@ def reference_folder(path, *dwarfs):
     for name, text in files.items():
         (path / name).write_text(text, encoding="utf-8")
     return path
+
+
+TRACKS = {
+    "track.st.Long-1.one2020": ("1110", 100, 20, (1, -1)),
+    "track.st.No.Distance.two2024": ("1111", 110, 1, (1, -1)),
+    "track.ep.Still.three2009": ("0000", 120, 20, (0, 0)),
+}
+"""Flags, RA, distance and motion of tracks that run from Dec 30° to 50°."""
+
+
+def extra_files():
+    """The content of the files that only the targets use, with the tracks in a package."""
+    package, dust = io.BytesIO(), io.BytesIO()
+    with tarfile.open(fileobj=package, mode="w:gz") as archive:
+        for key, (flags, ra, kpc, (pmra, pmdec)) in TRACKS.items():
+            rows = "".join(f"{ra},{d},{kpc},{pmra},{pmdec}\n" for d in np.arange(30, 50, 0.05))
+            for end, text in {
+                "ecsv": f"# x\nra,dec,distance,pm_ra_cosdec,pm_dec\n{rows}",
+                "summary.ecsv": f"InfoFlags,width_phi2,width_pm_phi1_cosphi2\n{flags},0.2,0.1\n",
+            }.items():
+                member = tarfile.TarInfo(f"galstreams/tracks/{key}.{end}")
+                member.size = len(text)
+                archive.addfile(member, io.BytesIO(text.encode()))
+    Table({"I": np.full(12 * 64**2, 0.25, dtype="f4")}).write(dust, format="fits")
+    clusters = "Name,RA_ICRS,DE_ICRS,r50,rtot,pmRA,pmDE,dist50\nHSC_1,60,40,0.1,1,1,-1,4000\n"
+    return {
+        "galstreams-1.2.1.tar.gz": package.getvalue(),
+        "dust_ebv_sfd_nside64.fits": dust.getvalue(),
+        "clusters_hunt_reffert_2024.csv": clusters.encode(),
+    }
 
 
 def esa_ecsv(path, units, *rows):

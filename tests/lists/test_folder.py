@@ -11,7 +11,7 @@ from gaiaphase import GaiaphaseError, GaiaphaseWarning, InputError, Run, make_li
 from gaiaphase.lists import saving
 from gaiaphase.references import downloads as downloads
 from gaiaphase.tables import writing
-from tests.lists.support import NO_CATALOGUES, fake_run, reference_folder
+from tests.lists.support import NO_CATALOGUES, extra_files, fake_run, reference_folder
 from tests.references.conftest import Pages
 
 FORMATS = ["fits", "votable", "csv"]
@@ -31,7 +31,11 @@ def web(monkeypatch, reference):
             server.pages[f"/{path.name}"] = path.read_bytes()
             entry = path.name, hashlib.sha256(path.read_bytes()).hexdigest()
             monkeypatch.setitem(downloads.FILES, path.name, entry)
-        monkeypatch.setattr(downloads, "BASE_URL", f"http://127.0.0.1:{server.server_port}")
+        for name, body in extra_files().items():
+            server.pages[f"/{name}"] = body
+            monkeypatch.setitem(downloads.EXTRAS, name, (name, hashlib.sha256(body).hexdigest()))
+        for host in ("BASE_URL", "PYPI_URL"):
+            monkeypatch.setattr(downloads, host, f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.released.set()
@@ -128,6 +132,8 @@ def test_earlier_lists_go_whole_or_stay_whole(tmp_path, run, reference, monkeypa
         "annotated.ecsv",
         "clean.ecsv",
         "mine.csv",
+        "streams.ecsv",
+        "targets.ecsv",
     }
     assert len(saving.saved_lists(Run(run)).clean) == 3
     fake_run(run, 180, [20, 25, 31])

@@ -1,0 +1,102 @@
+"""A row for each stream of a run, with its name if it is a known one."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.lists.debris import BROAD, against_track
+from gaiaphase.lists.magellanic import cloud_of
+from gaiaphase.lists.observed import DISTANCE_ERROR, Observed
+from gaiaphase.pipeline import joining
+from gaiaphase.references.tracks import Track
+from gaiaphase.sky.crossmatch import Points
+from gaiaphase.sky.frames import galactic
+from gaiaphase.sky.projection import unit_vectors
+from gaiaphase.tables.stars import make_schema
+
+STREAMS = make_schema(
+    "stream_id:int64 name:string ra dec l b position_angle length width pmra pmdec distance ts "
+    "n_segments:int64 n_stars:int64 cautions:string caveats:string"
+)
+SHARE = 0.3
+"""Tuned: a track names a stream if it follows this share of it; a stream may outrun its track."""
+MOTION_ERROR = 0.1
+"""Tuned: mas/yr, the error of a segment's motion at any point of it."""
+_PROBES = np.linspace(-1 / 2, 1 / 2, 9)
+_OF_STRONGEST = ("ra", "dec", "position_angle", "width", "pmra", "pmdec", "distance", "ts")
+
+
+def name_streams(segments: pa.Table, members: Ints, tracks: Sequence[Track]) -> pa.Table:
+    """The table of streams. `members` holds the `stream_id` of each member star.
+
+    The figures are those of the strongest segment, but `length` spans all of them.
+    """
+    parts = segments.sort_by([("stream_id", "ascending"), ("ts", "descending")]).to_pylist()
+    if not parts:
+        return STREAMS.empty_table()
+    seen, direction = _probes(parts)
+    owner = np.repeat([part["stream_id"] for part in parts], len(_PROBES))
+    matches = [(track, *_follows(seen, direction, track)) for track in tracks]
+    clouds, stars, rows = np.array(cloud_of(seen)), Counter(members.tolist()), []
+    for stream_id in np.unique(owner).tolist():
+        own = np.flatnonzero(owner == stream_id)
+        best, points = parts[own[0] // len(_PROBES)], seen.points[own]
+        vectors = unit_vectors(points.ra, points.dec)
+        span = np.degrees(np.arccos(np.clip((vectors @ vectors.T).min(), -1, 1)))
+        lon, lat = galactic(np.array(best["ra"]), np.array(best["dec"]))
+        name, cautions = _name([(t, cost[own], placed[own]) for t, cost, placed in matches])
+        cloud, count = Counter(clouds[own]).most_common(1)[0]
+        name = name or (cloud if count > len(own) / 2 else None)
+        rows.append(
+            {key: best[key] for key in _OF_STRONGEST}
+            | {"stream_id": stream_id, "name": name, "l": float(lon), "b": float(lat)}
+            | {"length": span, "n_segments": len(own) // len(_PROBES), "n_stars": stars[stream_id]}
+            | {"cautions": "; ".join(cautions) or None}
+        )
+    return pa.Table.from_pylist(rows, STREAMS)
+
+
+def _probes(segments: list[dict[str, float]]) -> tuple[Observed, Floats]:
+    """Points along each segment, and the segment's direction there as a unit vector."""
+    ridges = [joining.track(segment, _PROBES) for segment in segments]
+    points = Points(*np.hstack([[r.ra, r.dec, r.pmra, r.pmdec] for r in ridges]))
+    width, distance = (
+        np.repeat(np.array([segment[name] for segment in segments], dtype=float), len(_PROBES))
+        for name in ("width", "distance")
+    )
+    errors = np.full(len(points), MOTION_ERROR), np.full(len(points), DISTANCE_ERROR)
+    seen = Observed(points, errors[0], width, distance, errors[1])
+    return seen, np.vstack([_tangents(ridge, 1) for ridge in ridges])
+
+
+def _tangents(points: Points, steps: int) -> Floats:
+    vectors, index = unit_vectors(points.ra, points.dec), np.arange(len(points))
+    chord = vectors[np.minimum(index + steps, index[-1])] - vectors[np.maximum(index - steps, 0)]
+    return np.asarray(chord / np.maximum(np.linalg.norm(chord, axis=1, keepdims=True), 1e-12))
+
+
+def _follows(seen: Observed, direction: Floats, track: Track) -> tuple[Floats, Bools]:
+    """As `against_track`, for points that must also run in the track's direction. A band within
+    a broad stream may run in any."""
+    index, cost, placed = against_track(seen, track)
+    cosine = np.abs((direction * _tangents(track.points, 4)[index]).sum(axis=1))
+    parallel = (cosine > np.cos(np.radians(joining.MAX_TURN))) | (track.name in BROAD)
+    return np.where(parallel, cost, np.inf), placed
+
+
+def _name(matches: list[tuple[Track, Floats, Bools]]) -> tuple[str | None, list[str]]:
+    """The name of the track that follows a stream best, and what casts doubt on the result."""
+    named, unsure = [], []
+    for track, cost, placed in matches:
+        if (follows := np.isfinite(cost)).mean() >= SHARE:
+            far = bool(placed[follows].mean() < 1 / 2)
+            named.append((far, -float((2 - cost[follows]).sum()), track.name))
+        elif (np.isnan(cost) & placed).mean() >= 1 / 2:
+            unsure.append(track.name)
+    if named:
+        far, _, name = min(named)
+        return name, [f"not at the distance of {name}"] * far
+    return None, [f"along {name}, whose track has no motion" for name in dict.fromkeys(unsure)]
