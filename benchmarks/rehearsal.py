@@ -1,6 +1,6 @@
 """A dress rehearsal: a synthetic sky like the real one, searched and listed as a user would.
 
-    python -m benchmarks.rehearsal --work DIR [--ra RA --dec DEC --radius R] [sky search select score]
+    python -m benchmarks.rehearsal --work DIR [--ra --dec --radius] [sky search select score]
     python -m benchmarks.rehearsal twins
 
 The first writes DIR/sky and DIR/run; `select` includes the report. The second counts the mock
@@ -18,7 +18,9 @@ from benchmarks.full_sky import JOB, watch
 from benchmarks.real_data import SHARED
 from benchmarks.rehearsal_field import RealSky
 from benchmarks.rehearsal_objects import MIN_LATITUDE
+from benchmarks.rehearsal_score import score
 from benchmarks.rehearsal_sky import write_sky
+from benchmarks.rehearsal_twins import count_twins
 from gaiaphase.cli.console import print_table
 from gaiaphase.sky.cone import Cone
 
@@ -76,6 +78,9 @@ def main() -> None:
     parser.add_argument("--workers", type=int)
     options = parser.parse_intermixed_args()
     stages, work = options.stages or STAGES, options.work
+    if stages == ["twins"]:
+        count_twins(options.seed)
+        return
     if work is None or not set(stages) <= set(STAGES):
         parser.error(f"give --work and any of {', '.join(STAGES)}; or twins alone")
     if not 0 <= options.dwarfs <= 3000:
@@ -94,6 +99,8 @@ def main() -> None:
             run(
                 work, name, [sys.executable, "-m", "gaiaphase", name, out, "--reference", reference]
             )
+    if "score" in stages:
+        score(work / "sky", out)
 
 
 if __name__ == "__main__":

@@ -81,7 +81,8 @@ def _reaches(source: Body | Trail, sky: RealSky) -> bool:
 
 def _write(patch: Patch) -> Ints:
     """Draw and write a partition, unless it is empty, and count its stars by owner."""
-    assert isinstance(sky := patch.sky, RealSky)
+    sky = patch.sky
+    assert isinstance(sky, RealSky)
     tables = sky.draw(patch.cells, sky.rng("background", patch.order, patch.pixel))
     tables += [] if patch.planted is None else [patch.planted]
     if not sum(map(len, tables)):
