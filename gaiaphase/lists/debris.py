@@ -27,6 +27,8 @@ DISTANCE, SAGITTARIUS_DISTANCE = 0.3, 0.4
 """Tuned: the tolerance in ln(distance). Sagittarius is deep, and richer in metals than a dwarf."""
 UNMEASURED = 35.0
 """Tuned: a stream whose track has no distance is taken to be nearer than so many kpc."""
+APOCENTRE = 110.0
+"""Tuned: no wrap of Sagittarius is looked for beyond so many kpc."""
 PLANE_SPEED = 0.15
 """Derived: mas/yr of 50 km/s at 70 kpc, the most that a far wrap moves across its plane."""
 GAP, CONTRAST = 5.0, 10.0
@@ -78,6 +80,7 @@ def in_plane(seen: Observed, track: Track) -> Bools:
     reflex = solar_reflex(points.ra, points.dec, seen.distance)
     across = (points.pmra - reflex[0]) * east + (points.pmdec - reflex[1]) * north
     still = np.abs(across) < np.hypot(PLANE_SPEED, 2 * seen.motion_error)
+    still &= seen.distance < APOCENTRE
     return np.asarray(still & (np.abs(out) < np.sin(np.radians(BROAD[SAGITTARIUS]))))
 
 

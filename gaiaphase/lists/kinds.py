@@ -62,6 +62,6 @@ def extragalactic(rows: pa.Table, objects: pa.Table) -> tuple[Bools, list[str | 
     own, other = pairs(seen.points, centres, np.minimum(NEIGHBOUR * radius, radius + MAX_MARGIN))
     own, other = own[at_rest[own]], other[at_rest[own]]
     host = best(len(seen), own, other, seen.points[own].separation(centres[other]) / radius[other])
-    unfitted = np.isnan(seen.distance) | (seen.distance_error > VAGUE)
+    unfitted = seen.distance_error > VAGUE  # With no photometry, none was looked for.
     alone = (seen.distance > FARTHEST) | (unfitted & (figure(rows, "r_half") < COMPACT))
     return at_rest & ((host >= 0) | alone), take(galaxies, host)["name"].to_pylist()

@@ -93,9 +93,13 @@ def is_known(seen: Observed, objects: pa.Table) -> Bools:
     is_open = cut[other] == "open_cluster"
     tolerance = np.where(is_open, OPEN_MOTION, MOTION) + SHEAR * np.minimum(apart, radius[other])
     offset = part.motion_offset(centres[other], tolerance)
-    inside = (apart <= radius[other]) & ~(offset > 1)
     distance = np.maximum(floats(objects, "distance")[other], NEAREST_FIT)
     placed = part.at_distance(distance, DISTANCE) & (np.isfinite(distance) | ~is_open)
+    # A giant spans tens of degrees, so its wide tolerance is only for what lies at its distance.
+    apart_from_it = (
+        _giant(objects)[other] & ~placed & (part.motion_offset(centres[other], MOTION) > 1)
+    )
+    inside = (apart <= radius[other]) & ~(offset > 1) & ~apart_from_it
     outskirts = (apart <= extent[other] + part.radius) & (offset <= 1) & placed
     return np.isin(np.arange(len(seen)), own[(apart <= core[other]) | inside | outskirts])
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +30,16 @@ _PROBES = np.linspace(-1 / 2, 1 / 2, 9)
 _OF_STRONGEST = ("ra", "dec", "position_angle", "width", "pmra", "pmdec", "distance", "ts")
 
 
+class _Against(NamedTuple):
+    """How points of the run's streams lie to one track: as `against_track` says, and whether they
+    run in its direction."""
+
+    name: str
+    cost: Floats
+    placed: Bools
+    parallel: Bools
+
+
 def name_streams(segments: pa.Table, members: Ints, tracks: Sequence[Track]) -> pa.Table:
     """The table of streams. `members` holds the `stream_id` of each member star.
 
@@ -39,7 +50,7 @@ def name_streams(segments: pa.Table, members: Ints, tracks: Sequence[Track]) -> 
         return STREAMS.empty_table()
     seen, direction = _probes(parts)
     owner = np.repeat([part["stream_id"] for part in parts], len(_PROBES))
-    matches = [(track, *_follows(seen, direction, track)) for track in tracks]
+    matches = [_follows(seen, direction, track) for track in tracks]
     clouds, stars, rows = np.array(cloud_of(seen)), Counter(members.tolist()), []
     for stream_id in np.unique(owner).tolist():
         own = np.flatnonzero(owner == stream_id)
@@ -47,7 +58,7 @@ def name_streams(segments: pa.Table, members: Ints, tracks: Sequence[Track]) -> 
         vectors = unit_vectors(points.ra, points.dec)
         span = np.degrees(np.arccos(np.clip((vectors @ vectors.T).min(), -1, 1)))
         lon, lat = galactic(np.array(best["ra"]), np.array(best["dec"]))
-        name, cautions = _name([(t, cost[own], placed[own]) for t, cost, placed in matches])
+        name, cautions = _name(matches, own)
         cloud, count = Counter(clouds[own]).most_common(1)[0]
         name = name or (cloud if count > len(own) / 2 else None)
         rows.append(
@@ -78,25 +89,27 @@ def _tangents(points: Points, steps: int) -> Floats:
     return np.asarray(chord / np.maximum(np.linalg.norm(chord, axis=1, keepdims=True), 1e-12))
 
 
-def _follows(seen: Observed, direction: Floats, track: Track) -> tuple[Floats, Bools]:
-    """As `against_track`, for points that must also run in the track's direction. A band within
-    a broad stream may run in any."""
+def _follows(seen: Observed, direction: Floats, track: Track) -> _Against:
+    """A band within a broad stream may run in any direction."""
     index, cost, placed = against_track(seen, track)
     cosine = np.abs((direction * _tangents(track.points, 4)[index]).sum(axis=1))
     parallel = (cosine > np.cos(np.radians(joining.MAX_TURN))) | (track.name in BROAD)
-    return np.where(parallel, cost, np.inf), placed
+    return _Against(track.name, cost, placed, parallel)
 
 
-def _name(matches: list[tuple[Track, Floats, Bools]]) -> tuple[str | None, list[str]]:
+def _name(matches: list[_Against], own: Ints) -> tuple[str | None, list[str]]:
     """The name of the track that follows a stream best, and what casts doubt on the result."""
     named, unsure = [], []
-    for track, cost, placed in matches:
-        if (follows := np.isfinite(cost)).mean() >= SHARE:
+    for match in matches:
+        cost, placed, parallel = match.cost[own], match.placed[own], match.parallel[own]
+        if (follows := np.isfinite(cost) & parallel).mean() >= SHARE:
             far = bool(placed[follows].mean() < 1 / 2)
-            named.append((far, -float((2 - cost[follows]).sum()), track.name))
-        elif (np.isnan(cost) & placed).mean() >= 1 / 2:
-            unsure.append(track.name)
+            named.append((far, -float((2 - cost[follows]).sum()), match.name))
+        elif (np.isfinite(cost) & placed).mean() >= SHARE:
+            unsure.append(f"moves with {match.name}, but runs across it")
+        elif (np.isnan(cost) & placed & parallel).mean() >= 1 / 2:
+            unsure.append(f"along {match.name}, whose track has no motion")
     if named:
         far, _, name = min(named)
         return name, [f"not at the distance of {name}"] * far
-    return None, [f"along {name}, whose track has no motion" for name in dict.fromkeys(unsure)]
+    return None, list(dict.fromkeys(unsure))

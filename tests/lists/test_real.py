@@ -71,3 +71,4 @@ def test_known_objects_are_named_and_kept_out(shared, file, name, method):
     best = lists.annotated[0]
     assert best["known_object"] == name and not best["clean"] and not best["cut_south"]
     assert 1 not in lists.clean["candidate_id"]
+    assert 1 not in lists.targets["candidate_id"]
