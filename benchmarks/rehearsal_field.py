@@ -245,4 +245,4 @@ def _passing_share() -> Floats:
     x, _, z = directions.T
     seen = observe(_galaxy_stars(ra, dec, rng, gaia=gaia), gaia, rng, galaxy.reddening(z))
     passed = np.isin(ra, floats(seen, "ra")).astype(float)
-    return np.linalg.lstsq(polyvander2d(x, np.abs(z), (2, 3)), passed)[0].reshape(3, 4)
+    return np.reshape(np.linalg.lstsq(polyvander2d(x, np.abs(z), (2, 3)), passed)[0], (3, 4))

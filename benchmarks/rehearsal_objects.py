@@ -192,7 +192,7 @@ def known_trails(rng: np.random.Generator) -> Iterator[Trail]:
         least, usual, most = _WIDTHS
         widths = [width for row in rows if (width := read_number(row["width_phi2"])) > least]
         width = min(*widths or [usual], most)
-        stars = np.exp(rng.uniform(*np.log(_PER_DEGREE))) * max(2 * width, 1)
+        stars = np.exp(rng.uniform(*np.log(_PER_DEGREE))) * max(2 * width, 1) ** 0.5
         light = stars / stars_per_sun(20 - float(distance_modulus(np.median(track[2]))))
         yield Trail(name, STREAM, track, width, float(light))
 

@@ -38,8 +38,16 @@ _CUTS = (1e-3, 1e-4, MAX_P_FIELD)
 _FIGURES = {
     **dict.fromkeys(("candidate_id", "kind", "association"), ""),
     **dict.fromkeys(("ra", "dec", "b", "pmra", "pmdec"), ".2f"),
-    "ts": ".0f", "p_field": ".0e", "n_stars": "", "scale": ".0f", "r_half": ".1f",
-    "distance": ".0f", "m_v": ".1f", "truly": "", "share": ".2f", "cautions": "",
+    "ts": ".0f",
+    "p_field": ".0e",
+    "n_stars": "",
+    "scale": ".0f",
+    "r_half": ".1f",
+    "distance": ".0f",
+    "m_v": ".1f",
+    "truly": "",
+    "share": ".2f",
+    "cautions": "",
 }
 _OF_STREAMS = {"stream_id": "", "name": "", "truly": "", "share": ".2f", "ts": ".0f", "n_stars": ""}
 _OF_STREAMS |= dict.fromkeys(("ra", "dec", "length", "width", "pmra", "pmdec", "distance"), ".1f")
@@ -170,8 +178,8 @@ def _streams(streams: list[Row], truth: list[Row]) -> None:
 
 def _chance(candidates: list[Row]) -> None:
     """`n_false` at a cut is read off the candidates' own, which is in proportion to -ln(1 - p)."""
-    usable = sorted((r["p_field"], r["n_false"]) for r in candidates if 1e-100 < r["p_field"] < 1)
-    p_field, n_false = np.reshape(usable or [np.nan] * 2, (-1, 2)).T
+    usable = sorted((r["p_field"], r["n_false"]) for r in candidates if 0 < r["p_field"] < 1)
+    p_field, n_false = np.transpose(usable or [(0.5, np.nan)])
     chance, rows = [row["p_field"] for row in candidates if row["origin"] == BACKGROUND], []
     for cut in _CUTS:
         expected = -np.log1p(-cut) * np.interp(cut, p_field, n_false / -np.log1p(-p_field))
