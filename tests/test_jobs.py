@@ -50,3 +50,8 @@ def test_a_built_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "Found 5 of 5 planted dwarfs" in done.stdout
     assert "The sky so far: http://127.0.0.1:" in done.stderr
+    assert "The planted stream is stream 1." in done.stdout and "1 detected" in done.stdout
+    assert "warning" not in done.stderr.lower()
+    pages = list((tmp_path / "gaiaphase-demo").glob("*/report/*.html"))
+    assert len(pages) == 3 and not any('role="alert"' in p.read_text("utf-8") for p in pages)
+    assert 8 in gaiaphase.open_run(tmp_path / "gaiaphase-demo" / "run").candidates["scale"]

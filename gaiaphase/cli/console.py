@@ -18,7 +18,18 @@ FORMATS = {
     **dict.fromkeys(("n", "n_error", "n_fit"), ".2f"),
     **dict.fromkeys(("n_stars", "n_mocks", "flagged", "removed"), ",d"),
 } | {"ra": ".3f", "dec": "+.3f", "distance": ".0f", "density": ",.0f", "chance": ".0%"}
-_TEXTS = ("", "name", "flags", "status", "region", "cut", "removes")
+_TEXTS = (
+    "",
+    "name",
+    "flags",
+    "status",
+    "region",
+    "cut",
+    "removes",
+    "kind",
+    "association",
+    "cautions",
+)
 
 # Markup is off because file and object names are the user's text.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

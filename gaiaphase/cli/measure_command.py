@@ -58,7 +58,8 @@ def measure(
     found = console.watched(gaiaphase.measure, inputs, out, **shared)
     print_measurements(found)
     if report:
-        console.out.print(f"Report: {console.watched(gaiaphase.write_report, out)}")
+        page = console.watched(gaiaphase.write_report, out, reference=shared["reference"])
+        console.out.print(f"Report: {page}")
     elif found.record["statuses"]:
         console.out.print(f"Next: gaiaphase report {shlex.quote(str(found.path))}")
     if not found.complete:

@@ -130,10 +130,10 @@ def print_planted(pairs: Sequence[tuple[Mapping[str, float], Mapping[str, float]
 
 def print_known(lists: Lists) -> None:
     """The known objects among the candidates, each with the best candidate that it is."""
-    found: dict[str, int] = {}
-    for row in lists.rows.select(["known_object", "candidate_id"]).drop_null().to_pylist():
-        found.setdefault(row["known_object"], row["candidate_id"])
-    if names := [f"{name} (candidate {number})" for name, number in found.items()]:
+    from gaiaphase.report.discoveries import Discoveries
+
+    found = Discoveries.of(lists).known
+    if names := [f"{name} (candidate {row['candidate_id']})" for name, row in found.items()]:
         more = f" and {len(names) - SHOWN:,} more" if len(names) > SHOWN else ""
         out.print(f"Known objects found: {', '.join(names[:SHOWN])}{more}")
 

@@ -97,6 +97,7 @@ def search(
 
 def _report(run: "Run", inputs: Texts, reference: Path | None, offline: bool) -> None:
     from gaiaphase.catalog.storage import is_url
+    from gaiaphase.cli.listing import print_target_list
     from gaiaphase.cli.results import print_known, print_lists
     from gaiaphase.report.after_search import default_lists
 
@@ -104,6 +105,7 @@ def _report(run: "Run", inputs: Texts, reference: Path | None, offline: bool) ->
     remote = inputs if inputs and any(map(is_url, inputs)) else None
     try:
         print_known(lists := default_lists(run, reference, offline=offline))
+        print_target_list(lists)
         print_lists(lists)
         page = console.watched(gaiaphase.write_report, run, inputs=remote)
     except GaiaphaseError:
@@ -125,6 +127,7 @@ def reduce(run: options.RunArgument) -> None:
 def demo(out: Out = Path("gaiaphase-demo"), **shared: Shared) -> None:
     """Plant dwarfs and a stream in a synthetic sky, find them, measure one, and report."""
     from gaiaphase.analysis.demo import found_stream, run_demo
+    from gaiaphase.cli.listing import print_target_list
     from gaiaphase.cli.measure_command import print_measurements
     from gaiaphase.cli.results import print_lists, print_planted, print_run
     from gaiaphase.report import demo_steps
@@ -139,7 +142,8 @@ def demo(out: Out = Path("gaiaphase-demo"), **shared: Shared) -> None:
     print_measurements(measured := demo_steps.measure_dwarf(run))
     console.out.print(f"Its page: {gaiaphase.write_report(measured)}")
     console.out.print(f"\n{demo_steps.SYNTHETIC}")
-    print_lists(demo_steps.synthetic_lists(run), caveats=False)
+    print_target_list(lists := demo_steps.synthetic_lists(run))
+    print_lists(lists, caveats=False)
     console.out.print(f"Report: {console.watched(gaiaphase.write_report, run, top=6)}")
     if not run.complete:
         raise typer.Exit(1)

@@ -18,7 +18,7 @@ SHOWN_MEMBERS = 10
 
 _Row = Mapping[str, Any]
 
-_NUMBERS = {
+NUMBERS = {
     "ra": ("RA", ".4f"),
     "dec": ("Dec", ".4f"),
     "b": ("b", ".1f"),
@@ -27,6 +27,7 @@ _NUMBERS = {
     "ts": ("ts", ".1f"),
     "n_false": ("n_false", ".2g"),
     "r_half": ("r_half (′)", ".1f"),
+    "r_half_pc": ("r_half (pc)", ".0f"),
     "distance": ("kpc", ".0f"),
     "m_v": ("M_V", ".1f"),
     "sigma_w": ("sigma_w", ".1f"),
@@ -43,6 +44,7 @@ _FACTS = (
     ("p_field, n_false", "", (("p_field", ".2g"), ("n_false", ".2g"))),
     ("sigma_w, sigma_p", "", (("sigma_w", ".1f"), ("sigma_p", ".1f"))),
     ("Half-light radius", "′", (("r_half", ".1f"),)),
+    ("Physical radius", " pc", (("r_half_pc", ".0f"),)),
     ("Ellipticity", "", (("ellipticity", ".2f"),)),
     ("Position angle", "°", (("position_angle", ".0f"),)),
     ("Width of its field", "°", (("scale", ".0f"),)),
@@ -65,19 +67,19 @@ def candidate_table(lists: Lists, drawn: Collection[int]) -> dict[str, object]:
     rows = lists.rows
     kept = np.sort(np.argsort(~rows["clean"].to_numpy(), kind="stable")[:MAX_ROWS])
     filled = {name for name in rows.column_names if rows[name].null_count < len(rows)}
-    numbers, texts = ([name for name in names if name in filled] for names in (_NUMBERS, _TEXTS))
+    numbers, texts = ([name for name in names if name in filled] for names in (NUMBERS, _TEXTS))
     cells = [
         [
             str(row["candidate_id"]),
             row["name"],
-            *(cell(row[name], _NUMBERS[name][1]) for name in numbers),
+            *(cell(row[name], NUMBERS[name][1]) for name in numbers),
             status(row),
             *(row[name] or "" for name in texts),
         ]
         for batch in rows.take(kept).to_batches(5_000)
         for row in batch.to_pylist()
     ]
-    heads = ["id", "name", *(_NUMBERS[name][0] for name in numbers)]
+    heads = ["id", "name", *(NUMBERS[name][0] for name in numbers)]
     heads += ["list, or removed by", *(_TEXTS[name] for name in texts)]
     numeric = [True, False, *[True] * len(numbers), False, *[False] * len(texts)]
     return {
@@ -97,8 +99,9 @@ def status(row: _Row) -> str:
     return ("gold_rr_lyrae" if row["rr_lyrae"] else "gold") if row["confirmed"] else "clean"
 
 
-def card(row: _Row, members: pa.Table) -> dict[str, object]:
-    """All that the page says of a leading candidate."""
+def card(row: _Row, members: pa.Table, target: _Row | None = None) -> dict[str, object]:
+    """All that the page says of a leading candidate, which may also be a row of the targets."""
+    row = {**row, **(target or {})}
     facts = {
         label: ", ".join(_measured(row, name, spec) for name, spec in parts) + unit
         for label, unit, parts in _FACTS
@@ -117,6 +120,7 @@ def card(row: _Row, members: pa.Table) -> dict[str, object]:
     order = np.argsort(floats(members, "phot_g_mean_mag")) if by_g else np.arange(len(members))
     return {
         "row": row,
+        "is_target": target is not None,
         "status": status(row),
         "flags": schema.flags(row),
         "facts": facts,

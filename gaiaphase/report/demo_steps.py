@@ -30,5 +30,7 @@ def synthetic_lists(run: Run) -> Lists:
         if current.complete:
             lists.record["warnings"].clear()
         lists.record["notes"] = [SYNTHETIC]
+        for remarks in (lists.target_tables.remarks, lists.record["targets"]):
+            remarks["warnings"], remarks["notes"] = [], []
         save_lists(lists, ())
     return lists

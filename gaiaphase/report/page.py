@@ -2,17 +2,14 @@
 
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiaphase.arrays import Ints
 from gaiaphase.compute.driver import Progress
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.folders import write_file
 from gaiaphase.limits import check_count
 from gaiaphase.lists.make import RunLike, held
-from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import KNOWN
 from gaiaphase.measurement.measured import Measurements, is_measure_folder, open_measurements
 from gaiaphase.pipeline.inputs import Input, Inputs
@@ -20,11 +17,12 @@ from gaiaphase.pipeline.run import Run
 from gaiaphase.references.downloads import ReferenceFolder, References
 from gaiaphase.report import cards
 from gaiaphase.report.candidate import draw_candidate, field_of, members_of
+from gaiaphase.report.discoveries import BOUND_KINDS, Discoveries
 from gaiaphase.report.histogram import plot_significance
 from gaiaphase.report.rendering import index_path, panel_urls, picture_url, render
 from gaiaphase.report.run_data import current_lists, searched_input
 from gaiaphase.report.sky_map import plot_sky
-from gaiaphase.report.stream_figure import stream_cards
+from gaiaphase.report.stream_figure import stream_report
 from gaiaphase.report.target_pages import write_target_pages
 
 MAX_TOP = 300
@@ -49,8 +47,9 @@ def write_report(
         A search's lists are shown if they are of its present results; otherwise the default cuts.
         Measurements get an index, with the targets' pages beside it.
     top : int
-        How many candidates get a figure: gold ones first, then clean ones, then the rest. As many
-        streams do. Or how many targets get a page, the most significant first.
+        How many candidates get a figure: a known object at the searched position, the targets that
+        may be satellites, the known dwarfs, and then the rest. As many streams do. Or how many
+        measured targets get a page, the most significant first.
     inputs : paths or tables, optional
         What the run searched, for the field stars. By default the local files that it recorded.
         Measurements keep their own field stars, and take no inputs.
@@ -82,10 +81,10 @@ def write_report(
         )
     with held(run) as current:
         lists = current_lists(current, references)
-        leading = _leading(lists)[:top]
+        leading = (found := Discoveries.of(lists)).leading(top)
         members = members_of(lists, leading)
         sky, histogram = plot_sky(lists), plot_significance(lists)
-        streams = stream_cards(current, top)
+        streams = stream_report(lists, top)
     path, problems, source = index_path(current.path), [], None
     try:
         if len(leading) and not members_only:
@@ -96,23 +95,29 @@ def write_report(
         problems.append(f"Only members are drawn; for field stars give --input. {error}")
     shown = []
     for done, candidate_id in enumerate(leading.tolist(), 1):
-        shown.append(_card(lists, candidate_id, members, source, problems))
+        shown.append(_card(found, candidate_id, members, source, problems))
         if progress is not None:
             progress("Figures", done, len(leading))
 
+    drawn = leading.tolist()
     html = render(
         "index.html",
         title=current.path.resolve().name,
-        credits=lists.record["credits"],
+        credits=lists.target_meta()["credits"],
+        remarks=lists.target_tables.remarks,
         run=current.record,
         release=current.release,
         selection=lists.record,
         problems=problems,
         counts={name: len(rows) for name, rows in lists.arrow().items()},
-        known=_known_count(lists),
+        found=found,
+        satellites=sum(found.kinds[kind] for kind in BOUND_KINDS),
+        all_known=not set(KNOWN) & set(lists.not_applied()),
         sky=picture_url(sky),
         histogram=picture_url(histogram),
-        table=cards.candidate_table(lists, leading.tolist()),
+        table=cards.candidate_table(lists, drawn),
+        targets=found.target_table(drawn),
+        known=found.known_table(drawn),
         cards=shown,
         streams=streams,
     )
@@ -122,24 +127,14 @@ def write_report(
     return path
 
 
-def _leading(lists: Lists) -> Ints:
-    """All ids: by the most select list that holds them, then by rank."""
-    depth = np.zeros(len(lists.rows), dtype=np.int64)
-    for rows in lists.arrow().values():
-        depth[rows["candidate_id"].to_numpy() - 1] += 1
-    return np.argsort(-depth, kind="stable") + 1
-
-
-def _known_count(lists: Lists) -> int | None:
-    """How many known objects were found, unless some kind of them was not looked for."""
-    if set(KNOWN) & set(lists.not_applied()):
-        return None
-    return len(lists.rows["known_object"].drop_null().unique())
-
-
 def _card(
-    lists: Lists, candidate_id: int, members: pa.Table, source: Input | None, problems: list[str]
+    found: Discoveries,
+    candidate_id: int,
+    members: pa.Table,
+    source: Input | None,
+    problems: list[str],
 ) -> dict[str, object]:
+    lists, target = found.lists, found.targets.get(candidate_id)
     row, field = lists.rows.slice(candidate_id - 1, 1).to_pylist()[0], None
     own = members.filter(pc.field("candidate_id") == candidate_id)
     try:
@@ -148,4 +143,4 @@ def _card(
     except GaiaphaseError as error:
         problems.append(f"Only the members of candidate {candidate_id} are drawn. {error}")
     figure = draw_candidate(lists, candidate_id, own, field)
-    return cards.card(row, own) | {"panels": panel_urls(figure)}
+    return cards.card(row, own, target) | {"panels": panel_urls(figure)}

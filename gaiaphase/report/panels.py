@@ -112,7 +112,7 @@ def draw_panels(subject: Subject, members: StarColumns, field: StarColumns) -> s
 
     with style.picture(12, 3.8, arranged=False) as figure:
         # Fixed margins line the figures of a report up, and halve the time to draw one.
-        margins = {"left": 0.063, "right": 0.991, "bottom": 0.275, "top": 0.875, "wspace": 72 / 178}
+        margins = {"left": 0.063, "right": 0.986, "bottom": 0.275, "top": 0.875, "wspace": 77 / 173}
         sky, motion, colour, profile = figure.subplots(1, 4, gridspec_kw=margins)
         name = "field, in the motion ellipse" if subject.motion else "field"
         _dots(sky, "x", "y", own, others, comoving, name)

@@ -16,6 +16,7 @@ from gaiaphase.pipeline.joining import track
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.references.footprints import footprints
 from gaiaphase.report import style
+from gaiaphase.report.discoveries import BOUND_KINDS
 from gaiaphase.report.run_data import ListsLike, as_lists
 from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.frames import galactic
@@ -118,6 +119,11 @@ def _objects(axes: Axes, lists: Lists, known: pa.Table, place: _Place, scale: fl
             where = place(floats(rows, "ra"), floats(rows, "dec"))
             label = f"{label} ({len(rows):,})"
             axes.scatter(*where, area, colour, marker=marker, lw=0, label=label, zorder=2)
+    satellites = lists.target_tables.targets.filter(pc.field("kind").isin(BOUND_KINDS))
+    if len(satellites):
+        where = place(floats(satellites, "ra"), floats(satellites, "dec"))
+        label, ring = f"dwarf or cluster target ({len(satellites):,})", 2.5 * few + 10
+        axes.scatter(*where, ring, "none", ec=style.RED, lw=0.7, label=label, zorder=5)
     for number, segment in enumerate(lists.run.arrow("streams").to_pylist()):
         ridge = track(segment, np.linspace(-1 / 2, 1 / 2, 25))
         x, y = place(ridge.ra, ridge.dec)
@@ -151,7 +157,7 @@ def _chart(
     found = lists.rows["known_object"].drop_null().unique()
     known = lists.known.filter(pc.field("name").isin(found) | (pc.field("distance") < HALO))
     _objects(axes, lists, known, place, 2.0)
-    labelled = [(lists.arrow()["clean"], "candidate_id", 4), (known, "name", -11)]
+    labelled = [(lists.target_tables.targets, "candidate_id", 5), (known, "name", -11)]
     for rows, column, rise in labelled:
         x, y = place(floats(rows, "ra"), floats(rows, "dec"))
         for row in np.flatnonzero(np.maximum(np.abs(x), np.abs(y)) < reach)[:MAX_LABELS]:

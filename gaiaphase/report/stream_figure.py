@@ -5,31 +5,47 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.arrays import Floats
+from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline.joining import track
-from gaiaphase.pipeline.run import Run
 from gaiaphase.report import style
-from gaiaphase.report.rendering import picture_url
+from gaiaphase.report.rendering import cell, picture_url
 from gaiaphase.sky.frames import great_circle
 from gaiaphase.sky.projection import angles, unit_vectors
 from gaiaphase.tables.stars import floats
 
-_SHOWN = {"ra": ".2f", "dec": "+.2f", "position_angle": ".0f", "width": ".2f"}
-_SHOWN |= {"pmra": "+.2f", "pmdec": "+.2f", "ts": ".0f"}
+_SHOWN = {"ra": ("RA", ".2f"), "dec": ("Dec", "+.2f"), "position_angle": ("angle", ".0f")}
+_SHOWN |= {"length": ("length", ".1f"), "width": ("width (σ)", ".2f")}
+_SHOWN |= {"pmra": ("pmra", "+.2f"), "pmdec": ("pmdec", "+.2f"), "distance": ("kpc", ".0f")}
+_SHOWN |= {"ts": ("ts", ".0f"), "n_segments": ("segments", "d"), "n_stars": ("stars", "d")}
 
 
-def stream_cards(run: Run, top: int) -> list[dict[str, object]]:
-    """What the page says of every stream. The first `top` have a figure."""
-    streams, members = run.arrow("streams"), run.arrow("stream_members")
-    shown: list[dict[str, object]] = []
-    for number in streams["stream_id"].unique().to_pylist():
-        segments, own = (t.filter(pc.field("stream_id") == number) for t in (streams, members))
-        best = segments.slice(0, 1).to_pylist()[0]
-        cells = [f"{best[name]:{spec}}" for name, spec in _SHOWN.items()]
-        cells.append(f"{best['distance']:.0f}" if best["distance"] else "")
-        cells += [str(len(segments)), f"{len(own):,}"]
-        picture = picture_url(draw_stream_panels(segments, own)) if len(shown) < top else None
-        shown.append({"id": number, "cells": cells, "figure": picture})
-    return shown
+def stream_report(lists: Lists, top: int) -> dict[str, object]:
+    """A table of every stream for the page's script, and `figures` of the first `top`."""
+    streams, figures = lists.target_tables.streams.to_pylist(), []
+    tables = lists.run.arrow("streams"), lists.run.arrow("stream_members")
+    for row in [row for row in streams if row["n_stars"]][:top]:
+        segments, own = (t.filter(pc.field("stream_id") == row["stream_id"]) for t in tables)
+        picture = picture_url(draw_stream_panels(segments, own))
+        figures.append({"id": row["stream_id"], "name": row["name"], "picture": picture})
+    texts = ["cautions"] * any(row["cautions"] for row in streams)
+    named = sorted({row["name"] for row in streams if row["name"]})
+    table = {
+        "heads": ["id", "name", *(head for head, _ in _SHOWN.values()), *texts],
+        "numeric": [True, False, *[True] * len(_SHOWN), *[False] * len(texts)],
+        "status": 1,
+        "holds": {"named": named, "unnamed": ["unnamed"]},
+        "links": {str(figure["id"]): f"#stream-{figure['id']}" for figure in figures},
+        "rows": [
+            [
+                str(row["stream_id"]),
+                row["name"] or "unnamed",
+                *(cell(row[name], spec) for name, (_, spec) in _SHOWN.items()),
+                *(row[name] or "" for name in texts),
+            ]
+            for row in streams
+        ],
+    }
+    return {"table": table, "figures": figures}
 
 
 def draw_stream_panels(segments: pa.Table, members: pa.Table) -> style.Picture:
