@@ -26,7 +26,7 @@ _PRIORS = (*(name + end for name in _GIVEN for end in ("", "_error")), "ra_error
 
 @takes("target", "ra", "dec", *_PRIORS, "seed", *CLUSTER, "changes", "columns", "reference")
 def measure(
-    inputs: Annotated[Texts, typer.Argument(metavar="[INPUT...]", help=_INPUT)] = None,
+    inputs: Annotated[Texts, typer.Argument(metavar="INPUT", help=_INPUT)] = None,
     *,
     out: Out,
     targets: Annotated[Path | None, option("FILE", "A table with name, ra and dec.")] = None,

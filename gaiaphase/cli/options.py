@@ -29,7 +29,7 @@ Texts = list[str] | None
 _INPUT = "Table files, or a HATS folder or URL."
 _BACKGROUND = f"{_INPUT} With none, the fields are synthetic."
 InputsArgument = Annotated[list[str], typer.Argument(metavar="INPUT...", help=_INPUT)]
-BackgroundArgument = Annotated[Texts, typer.Argument(metavar="[INPUT...]", help=_BACKGROUND)]
+BackgroundArgument = Annotated[Texts, typer.Argument(metavar="INPUT", help=_BACKGROUND)]
 RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
 Out = Annotated[Path, option("DIR", "The folder for the results.")]
 

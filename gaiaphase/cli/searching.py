@@ -31,7 +31,7 @@ _INPUT = "Table files, or a HATS folder or URL. With none, the stars are fetched
 
 @takes(*_AREA, "release", "method", "backend", *CLUSTER, *SETTINGS, "reference", *ARCHIVE)
 def search(
-    inputs: Annotated[Texts, typer.Argument(metavar="[INPUT...]", help=_INPUT)] = None,
+    inputs: Annotated[Texts, typer.Argument(metavar="INPUT", help=_INPUT)] = None,
     *,
     out: Annotated[Path, option("DIR", "The run folder.")],
     report: Annotated[
