@@ -32,6 +32,8 @@ def test_every_command_takes_the_same_flags(promised):
         for name, flag in flags.items():
             # A default of None stands for one that is decided further in.
             stated = {key: value for key, value in flag.items() if value is not None}
+            if flag["required"]:  # Every call that worked gave it, so it may become optional.
+                del stated["required"]
             assert stated.items() <= now[command][name].items(), (command, name)
         assert not any(
             now[command][name]["required"] for name in now[command].keys() - flags.keys()
