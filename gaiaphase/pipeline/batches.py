@@ -25,7 +25,7 @@ LAST_FIT_REACH = 2.1
 _STARS = (0, 300, 3_000, 8_000, 30_000, 300_000, 3_000_000, 30_000_000)
 _SECONDS = {
     "paper": (0, 0.045, 0.06, 0.2, 0.3, 0.6, 10.0, 100.0),
-    "likelihood": (0, 0.06, 0.12, 0.2, 0.36, 5.4, 400.0, 4000.0),
+    "likelihood": (0, 0.015, 0.03, 0.05, 0.15, 1.3, 13.0, 130.0),
 }
 """CPU seconds for a field of so many stars, from the benchmarks; rounded up for the plane."""
 _SECONDS_PER_ROW = 2.5e-7
