@@ -1,9 +1,10 @@
 """The whole job on a synthetic sky: wall time, memory, overhead, scaling and planted dwarfs.
 
-    python benchmarks/full_sky.py --work DIR [--method paper] [--workers 2]
+    python benchmarks/full_sky.py --work DIR [--method paper] [--workers 2] [--beside CHECKOUT]
 
 It makes DIR/sky (2.5 GB) unless that is there, and runs `jobs/full_sky.py` three times: on a tenth
-of the fields with one worker and with all of them, and on the whole sky.
+of the fields with one worker and with all of them, and on the whole sky. The job of another
+checkout gets a thirtieth.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import numpy as np
 import psutil
 
 from gaiaphase.cli.console import print_table
+from gaiaphase.limits import MAX_P_FIELD
 from gaiaphase.mocks.simulation import TRUTH, read_truth, simulate
 from gaiaphase.pipeline.run import Run
 
@@ -64,18 +66,27 @@ def watch(command: list[str]) -> list[float]:
     return [time.perf_counter() - start, *(peaks / 1e6)]
 
 
-def measure(sky: Path, out: Path, method: str, workers: int, *more: str) -> Measured:
+def measure(
+    sky: Path, out: Path, method: str, workers: int, *more: str, job: Path = JOB
+) -> Measured:
     """Run the job into a new folder, watching its processes."""
     shutil.rmtree(out, ignore_errors=True)
-    command = [sys.executable, str(JOB), str(sky), "--out", str(out), "--method", method]
+    command = ["env", f"PYTHONPATH={job.parents[1]}", sys.executable, str(job), str(sky)]
+    command += ["--out", str(out), "--method", method]
     costs = watch([*command, "--workers", str(workers), *more])
     return Measured(Run(out), workers, *costs)
 
 
 def recovered(sky: Path, run: Run) -> str:
-    """How many planted dwarfs have a third of their stars in one candidate, or in several."""
+    """How many planted dwarfs have a third of their stars in one candidate, or in several.
+
+    The likelihood's candidates count only below `MAX_P_FIELD`.
+    """
     truth, planted = read_truth(sky)
     members = run.arrow("members").select(["candidate_id", "source_id"]).join(planted, "source_id")
+    if run.settings.method == "likelihood":
+        sure = run.candidates["candidate_id"][run.candidates["p_field"] < MAX_P_FIELD]
+        members = members.filter(np.isin(members["candidate_id"].to_numpy(), sure))
     shares = (
         members.drop_null().group_by(["dwarf_id", "candidate_id"]).aggregate([([], "count_all")])
     )
@@ -90,7 +101,8 @@ def recovered(sky: Path, run: Run) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--work", type=Path, required=True)
-    parser.add_argument("--method", default="paper")
+    parser.add_argument("--method", default="likelihood")
+    parser.add_argument("--beside", type=Path, help="a checkout of another commit")
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     work, method, sky = options.work, options.method, options.work / "sky"
@@ -110,7 +122,12 @@ def main() -> None:
         "worker MB",
         "all MB",
     ]
-    print_table(heads, [each.row() for each in (one, many, whole)])
+    rows = [["this", *each.row()] for each in (one, many, whole)]
+    if options.beside:
+        job = options.beside.resolve() / "jobs" / JOB.name
+        other = measure(sky, work / "beside", method, options.workers, "--shard", "1/30", job=job)
+        rows.append(["beside", *other.row()])
+    print_table(["checkout", *heads], rows)
     print(f"{options.workers} workers are {one.wall / many.wall:.2f} times as fast as one")
     stars = whole.run.fields["n_stars"]
     print(f"Stars a field: {stars.min():,} to {stars.max():,}, mean {stars.mean():,.0f}")
