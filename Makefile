@@ -3,7 +3,7 @@ BIN := .venv/bin
 CUDA ?= cuda12
 CUDA_VENV ?= build/venv-$(CUDA)
 
-.PHONY: install demo data test test-cuda lint clean
+.PHONY: install demo data test test-cuda lint docs docs-pages docs-tutorial clean
 
 install: .venv/installed
 
@@ -17,6 +17,10 @@ $(BIN)/python:
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable '.[dev]'
+	touch .venv/installed .venv/installed-docs $@
+
+.venv/installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch .venv/installed $@
 
 demo: .venv/installed
@@ -45,6 +49,18 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site, in build/site. Ruff must be on the PATH to lay out the signatures.
+docs: .venv/installed-docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+
+# The pages of commands and settings, which a test compares with the code.
+docs-pages: .venv/installed
+	$(BIN)/python -m docs.tools.generated
+
+# The tutorial's pictures and printed output.
+docs-tutorial: .venv/installed
+	$(BIN)/python -m docs.tools.run_tutorial
 
 clean:
 	rm -rf .venv gaiaphase-demo build dist

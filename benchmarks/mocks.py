@@ -115,7 +115,7 @@ def _rows(path: Path) -> list[dict[str, str]]:
 
 
 def main(shared: Path = SHARED) -> None:
-    """Print the figures of docs/mocks.md."""
+    """Print the figures on mocks of docs/results.md."""
     print("Excess stars, and their errors of parallax, pmra and pmdec")
     for key, file, release in DWARFS:
         results = compare_dwarf(shared, key, file, release)

@@ -171,7 +171,7 @@ def main(
     method: Annotated[list[str] | None, typer.Option(help="For the example; both.")] = None,
     shared: Path = SHARED,
 ) -> None:
-    """Print the figures of docs/sensitivity.md that the commands themselves do not."""
+    """Print the figures of docs/results.md that the commands themselves do not."""
     for each in (method or ["paper", "likelihood"]) if draws else []:
         print_example(each, draws)
         if each == "paper":

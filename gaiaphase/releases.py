@@ -9,7 +9,7 @@ from gaiaphase.errors import InputError
 
 @dataclass(frozen=True)
 class Release:
-    """All that differs between Gaia releases. docs/mocks.md gives the sources of the numbers."""
+    """All that differs between Gaia releases. docs/reference/mock-models.md has the sources."""
 
     astrometry: str
     """The release whose astrometry and source ids it has, and whose `vari_rrlyrae` serves."""

@@ -33,13 +33,19 @@ class Filter(Section):
     """The wavelet filter. Scale 0 is the finest, as in the paper."""
 
     bins: int = Field(default=96, ge=8, le=128)
+    """Bins along each of the four axes of the cube."""
     wavelets: tuple[str, ...] = Field(default=("bior5.5",), min_length=1, max_length=8)
+    """Names of up to eight wavelets of PyWavelets. Their filtered cubes are summed."""
     levels: int = Field(default=4, ge=1, le=7)
+    """Levels of the wavelet transform."""
     scales: tuple[int, ...] = (1, 2, 3)
+    """The scales whose details are amplified."""
     factor: float = Field(default=100.0, gt=0, le=1e6)
+    """What those details are multiplied by."""
     smoothing: float = Field(default=3.0, ge=0, le=32)
     """Standard deviation of the Gaussian, in bins."""
     layout: Literal["4d", "authors"] = "4d"
+    """The 4D transform of the paper's text, or the two 2D transforms of the authors' program."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -60,14 +66,19 @@ class DetectionRules(Section):
     """From the filtered cube to candidates."""
 
     region_threshold: float = Field(default=5.0, gt=0)
+    """Voxels that score at least this are joined into regions."""
     peak_threshold: float = Field(default=9.0, gt=0)
+    """Keep a region whose peak, sigma_w, is above this."""
     min_stars: int = Field(default=5, ge=1)
+    """The fewest members of a candidate. The likelihood always lists so many likeliest stars."""
     ellipse_scale: float = Field(default=4.0, gt=0)
     """Semi-axes of a region's ellipses, in standard deviations of its voxels."""
     n_intercept: float = 4.0
+    """The constant term of n, for a field of N stars; see n_slope."""
     n_slope: float = -0.6
     """Scores are divided by n = n_intercept + n_slope log10 N, held at 1 or more."""
     max_components: int = Field(default=4, ge=1, le=8)
+    """The most Gaussians in the mixture of the field's motions."""
     background: Literal["exact", "drawn"] = "exact"
     """Mean and spread of the random field: in closed form, or from one seeded draw."""
     screen: bool = True
@@ -181,6 +192,7 @@ class Settings(Section):
     """The settings of a search. Cuts, filter and detection are as in Darragh-Ford et al. 2021."""
 
     method: Literal["likelihood", "paper"] = "likelihood"
+    """The star-by-star likelihood, or the wavelet search of the paper."""
     release: ReleaseName | None = None
     """The Gaia release of the input, where known."""
     columns: dict[str, str] = Field(default_factory=dict)

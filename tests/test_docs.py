@@ -10,17 +10,23 @@ import shutil
 import subprocess
 import sys
 import threading
+import tomllib
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 import typer
+import yaml
 
 import gaiaphase
+from docs.tools import generated
 from gaiaphase.cli.app import app
+from tests.promises import surface
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", ROOT / "catalogs" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCS = ROOT / "docs"
+OUTSIDE = ("README.md", "catalogs/README.md", "CONTRIBUTING.md", "CHANGELOG.md")
+PAGES = [*(ROOT / name for name in OUTSIDE), *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n+)?```(sh|python)\n(.*?)^```", re.M | re.S)
 
 
@@ -89,6 +95,9 @@ def test_the_examples_run(page, demo, offline, tmp_path):
     steps = [code if kind == "python" else shell.format(code) for kind, code in runnable(page)]
     (tmp_path / "examples.py").write_text("\n".join(steps), encoding="utf-8")
     offline([sys.executable, "examples.py"], tmp_path)
+    if page.name == "tutorial.md":
+        pictures = set(re.findall(r"\]\(images/([^)]+)\)", text(page)))
+        assert pictures and pictures == {path.name for path in tmp_path.glob("*.png")}
 
 
 @each(PAGES)
@@ -118,6 +127,39 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_page_and_public_name_is_listed():
-    assert all(f"(docs/{page.name})" in text(PAGES[0]) for page in ROOT.glob("docs/*.md"))
-    listed = text(ROOT / "docs" / "python.md")
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert [path for path in paths if f"({path})" not in text(PAGES[0])] == []
+    listed = text(DOCS / "reference" / "python.md")
     assert [name for name in gaiaphase.__all__ if f"`{name}`" not in listed] == []
+
+
+def test_the_generated_pages_are_current_and_whole():
+    for page, content in generated.pages().items():
+        assert text(page) == content, "run make docs-pages"
+    sections = text(DOCS / "reference" / "commands.md").split("\n## ")
+    sections = {"": sections[0]} | {part.split()[0]: part for part in sections[1:]}
+    for command, flags in surface.commands().items():
+        shown = set(re.findall(r"--[\w-]+", sections[command]))
+        assert {flag for flag in flags if flag[:2] == "--"} <= shown, command
+    listed = text(DOCS / "reference" / "settings.md")
+    assert [name for name in surface.settings() if f"| `{name}` |" not in listed] == []
+
+
+def test_the_source_names_only_pages_that_exist():
+    for folder in ("gaiaphase", "jobs", "benchmarks"):
+        for source in (ROOT / folder).rglob("*.py"):
+            for path in re.findall(r"\bdocs/[\w/-]+\.md", text(source)):
+                assert (ROOT / path).is_file(), (source, path)
+
+
+def test_every_picture_is_shown():
+    shown = "".join(map(text, PAGES))
+    assert [p.name for p in (DOCS / "images").iterdir() if f"images/{p.name})" not in shown] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert {
+        tomllib.loads(text(ROOT / "pyproject.toml"))["project"]["version"],
+        yaml.safe_load(text(ROOT / "CITATION.cff"))["version"],
+        re.search(r"^## (.*)", text(ROOT / "CHANGELOG.md"), re.M)[1],
+    } == {gaiaphase.__version__}

@@ -1,4 +1,4 @@
-"""Gaia's typical errors and depth, by release. docs/mocks.md says where each number is from."""
+"""Gaia's typical errors and depth, by release. docs/reference/mock-models.md has the sources."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
 """Which columns of a table are Gaia's: the one rule that ranks those that fit a standard name.
 
 A family is the columns that share a prefix and a suffix. The one that holds Gaia's proper motions
-leads, and the others fill in what it lacks. docs/columns.md states the rule for users.
+leads, and the others fill in what it lacks. docs/reference/columns.md states the rule.
 """
 
 import re

@@ -8,7 +8,7 @@ is made of broad terms. Both are evaluated at the *nodes* of a coarse grid, and 
 2. The Gaussian passes under 1% of what the coarse grid cannot resolve. So round the nodes that
    pass the first test the cube is interpolated, and held against the threshold with a margin.
 
-`docs/method.md` has the derivation and the measured slack.
+`docs/reference/filter.md` has the derivation, and `docs/results.md` the measured slack.
 """
 
 from dataclasses import dataclass

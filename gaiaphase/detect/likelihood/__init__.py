@@ -35,6 +35,6 @@ The modules state the equations, and call `loops` for what is done star by star.
 
 Every adjustable number stands in `constants`, which the others know as `c`. Positions lie in the
 field's tangent plane and run from −1 to 1 across it, whatever its width: they are degrees in a 2°
-field, and `zoom` degrees in a wider one. Motions are mas/yr along its axes. docs/likelihood.md and
-docs/wide.md have results.
+field, and `zoom` degrees in a wider one. Motions are mas/yr along its axes. docs/likelihood.md
+derives the method, and docs/results.md has its results.
 """

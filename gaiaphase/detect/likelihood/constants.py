@@ -1,7 +1,7 @@
 """Every adjustable number of the likelihood, by the module that uses it.
 
 Each is *cited* from the literature, *derived* from others or from geometry, or *tuned*: set by
-trial on mock dwarfs in real and synthetic fields, and on the real tables of docs/likelihood.md.
+trial on mock dwarfs in real and synthetic fields, and on the real tables of docs/results.md.
 Only exact coefficients, and guards against overflow or division by zero, stand in the code.
 
 Lengths are degrees in a 2° field, and grow with the width of a wider one unless said.

@@ -1,4 +1,4 @@
-"""The search of Darragh-Ford et al. 2021. docs/method.md gives its rules."""
+"""The search of Darragh-Ford et al. 2021. docs/reference/filter.md gives its rules."""
 
 from gaiaphase.detect.paper.search import find_regions, search_paper
 
