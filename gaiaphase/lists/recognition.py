@@ -76,9 +76,10 @@ def catalogued(objects: pa.Table, clusters: pa.Table | None) -> pa.Table:
 def is_known(seen: Observed, objects: pa.Table) -> Bools:
     """Which candidates are one of the `catalogued` objects, or a part of one.
 
-    In its core the place decides, within its radius the motion too, and in its outskirts also the
-    distance. That is not asked for further in, since an old isochrone puts a young or metal-rich
-    cluster anywhere. A galaxy with no catalogued motion is at rest.
+    In its core the place decides, unless the candidate is wider than the whole object. Within its
+    radius the motion counts too, and in its outskirts also the distance. That is not asked for
+    further in, since an old isochrone puts a young or metal-rich cluster anywhere. A galaxy with no
+    catalogued motion is at rest.
     """
     cut, radius = objects["cut"].to_numpy(), floats(objects, "radius")
     extent = np.fmax(floats(objects, "extent"), radius)
@@ -99,9 +100,12 @@ def is_known(seen: Observed, objects: pa.Table) -> Bools:
     apart_from_it = (
         _giant(objects)[other] & ~placed & (part.motion_offset(centres[other], MOTION) > 1)
     )
-    inside = (apart <= radius[other]) & ~(offset > 1) & ~apart_from_it
+    fits = part.radius <= radius[other]
+    moves = np.where(np.isnan(offset), fits, offset <= 1)
+    inside = (apart <= radius[other]) & moves & ~apart_from_it
     outskirts = (apart <= extent[other] + part.radius) & (offset <= 1) & placed
-    return np.isin(np.arange(len(seen)), own[(apart <= core[other]) | inside | outskirts])
+    central = (apart <= core[other]) & fits
+    return np.isin(np.arange(len(seen)), own[central | inside | outskirts])
 
 
 def is_repeat(seen: Observed) -> Bools:

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.lists.cuts import HIGH_EBV
 from gaiaphase.lists.debris import BROAD, against_track
 from gaiaphase.lists.magellanic import cloud_of
 from gaiaphase.lists.observed import DISTANCE_ERROR, Observed
@@ -20,7 +21,7 @@ from gaiaphase.tables.stars import make_schema
 
 STREAMS = make_schema(
     "stream_id:int64 name:string ra dec l b position_angle length width pmra pmdec distance ts "
-    "n_segments:int64 n_stars:int64 cautions:string caveats:string"
+    "n_segments:int64 n_stars:int64 ebv cautions:string caveats:string"
 )
 SHARE = 0.3
 """Tuned: a track names a stream if it follows this share of it; a stream may outrun its track."""
@@ -70,6 +71,15 @@ def name_streams(segments: pa.Table, members: Ints, tracks: Sequence[Track]) -> 
     return pa.Table.from_pylist(rows, STREAMS)
 
 
+def with_dust(streams: pa.Table, ebv: Floats) -> pa.Table:
+    """The same with E(B-V). Where that is high, the rim of a cloud passes for a band."""
+    rows = streams.to_pylist()
+    for row, own in zip(rows, ebv.tolist(), strict=True):
+        doubts = ["dusty: may be the rim of a cloud"] * (own > HIGH_EBV) + [row["cautions"]]
+        row.update(ebv=own, cautions="; ".join(filter(None, doubts)) or None)
+    return pa.Table.from_pylist(rows, STREAMS)
+
+
 def _probes(segments: list[dict[str, float]]) -> tuple[Observed, Floats]:
     """Points along each segment, and the segment's direction there as a unit vector."""
     ridges = [joining.track(segment, _PROBES) for segment in segments]
@@ -104,6 +114,9 @@ def _name(matches: list[_Against], own: Ints) -> tuple[str | None, list[str]]:
         cost, placed, parallel = match.cost[own], match.placed[own], match.parallel[own]
         if (follows := np.isfinite(cost) & parallel).mean() >= SHARE:
             far = bool(placed[follows].mean() < 1 / 2)
+            if far and match.name in BROAD:  # It covers too much sky for two agreements to do.
+                unsure.append(f"moves with {match.name}, but not at its distance")
+                continue
             named.append((far, -float((2 - cost[follows]).sum()), match.name))
         elif (np.isfinite(cost) & placed).mean() >= SHARE:
             unsure.append(f"moves with {match.name}, but runs across it")

@@ -7,13 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gaiaphase.arrays import Floats
 from gaiaphase.lists import debris, kinds
 from gaiaphase.lists.cuts import HIGH_EBV, SWITCHED_OFF
 from gaiaphase.lists.magellanic import cloud_of
 from gaiaphase.lists.observed import Observed, figure
 from gaiaphase.lists.recognition import catalogued, is_known, is_repeat, read_hunt
 from gaiaphase.lists.rules import KNOWN, Rules
-from gaiaphase.lists.stream_names import name_streams
+from gaiaphase.lists.stream_names import name_streams, with_dust
 from gaiaphase.pipeline.run import Run
 from gaiaphase.references.downloads import References, Unavailable
 from gaiaphase.references.dust_map import coarse_reddening
@@ -90,6 +91,8 @@ def make_targets(
         tracks = _tracks(shelf)
     members = run.arrow("stream_members")["stream_id"].to_numpy()
     streams = name_streams(segments, members, tracks)
+    if len(streams) and len(known) and (ebv := _dust(streams, shelf)) is not None:
+        streams = with_dust(streams, ebv)
 
     columns = _identity(rows, objects, tracks, segments, streams)
     remarks = columns.pop("cautions").to_pylist()
@@ -169,10 +172,8 @@ def _surroundings(
 ) -> dict[str, pa.Array]:
     """Dust, crowding and the nearest known object. `ask` is false where no catalogue is in use."""
     points, fields, ebv = Points.of(rows), run.arrow("fields"), floats(rows, "ebv")
-    if ask and np.isnan(ebv).any():
-        place = floats(rows, "l"), floats(rows, "b")
-        coarse = shelf.get("dust", "dust", lambda r: coarse_reddening(*place, r))
-        ebv = ebv if coarse is None else coarse
+    if ask and np.isnan(ebv).any() and (coarse := _dust(rows, shelf)) is not None:
+        ebv = coarse
     field = nearest(points, Points.at(floats(fields, "ra"), floats(fields, "dec")), 2.0)[0]
     stars = pa.table({"n": pa.array(figure(fields, "n_stars"), from_pandas=True).cast("int64")})
     index, apart = nearest(points, Points.of(objects))
@@ -182,6 +183,11 @@ def _surroundings(
         "nearest_object": take(objects, index)["name"],
         "nearest_separation": pa.array(apart, mask=index < 0),
     }
+
+
+def _dust(rows: pa.Table, shelf: _Shelf) -> Floats | None:
+    place = floats(rows, "l"), floats(rows, "b")
+    return shelf.get("dust", "dust", lambda references: coarse_reddening(*place, references))
 
 
 def _cautions(row: Mapping[str, Any], first: str) -> str | None:

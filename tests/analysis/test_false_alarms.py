@@ -9,11 +9,14 @@ import pytest
 
 from gaiaphase.analysis.false_alarms import false_alarms, run_trial, scrambled, synthetic_field
 from gaiaphase.analysis.false_alarms_tail import Trial, fit_tails
+from gaiaphase.detect.likelihood.background import PreparedField
+from gaiaphase.detect.likelihood.objects import find_objects
 from gaiaphase.detect.likelihood.p_field import Conditions, built_in, p_field
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Calibration, Settings, Tail
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import field_centres
+from gaiaphase.wavelet.backend import CPU
 from tests.detect.likelihood_support import DEC, LIKELIHOOD, RA, background, dwarf, search
 from tests.helpers import field_of
 
@@ -138,3 +141,12 @@ def test_each_width_of_field_has_a_tail_of_its_own_length():
     tails = fit_tails(trials, "drawn").tails
     fitted = [tails[name].scale[2] for name in ("astrometry", "astrometry@20")]
     assert fitted == pytest.approx(list(lengths.values()), rel=0.1)
+
+
+def test_the_cut_that_turns_round_a_celestial_pole_makes_no_wide_clump():
+    field = synthetic_field(274, 0, Settings(), 20)
+    assert field.dec < -75 and run_trial(field).ts < 35
+    prepared = PreparedField(field)
+    assert prepared.even_pm == pytest.approx(5 / np.sqrt(2))
+    prepared.even_pm = np.inf
+    assert find_objects(prepared, CPU)[0].ts > 60

@@ -144,6 +144,15 @@ def test_outskirts_of_known_objects_go_and_dwarfs_behind_them_stay(tmp_path, ful
     assert found == [None] * 5 + [("dwarf", None)] * 4
 
 
+def test_a_small_known_object_does_not_hide_a_far_wider_dwarf(tmp_path, full):
+    unmeasured = reference_folder(tmp_path / "other", ("Far", 180, 60, 1, "", ""))
+    at = {"ra": 180, "dec": 60, "pmra": 3}
+    for number, folder in enumerate((full, unmeasured)):
+        (work := tmp_path / str(number)).mkdir()
+        found = verdicts(work, folder, at | {"r_half": 2}, at | {"r_half": 20, "pmra": -3})
+        assert found == [None, ("dwarf", None)]
+
+
 def test_an_object_is_listed_once(tmp_path, full):
     found = verdicts(tmp_path, full, {}, {"dec": 20.4}, {"dec": 20.8}, {"dec": 20.1, "pmra": 2})
     assert [each is not None for each in found] == [True, False, True, True]
@@ -164,6 +173,7 @@ def test_streams_are_named_and_claim_their_knots(tmp_path, full):
     assert streams["name"].tolist() == ["Long-1", None, None, None]
     assert streams["length"][0] == pytest.approx(11, abs=0.05) and streams["n_segments"][0] == 2
     assert "runs across" in streams["cautions"][1] and "along Still" in streams["cautions"][3]
+    assert streams["ebv"][0] == 0.25 and streams["cautions"][0].startswith("dusty")
     assert lists.targets["association"].tolist() == ["stream 4", None, None]
     assert lists.targets["cautions"][1].startswith("has tails: stream 4")
 

@@ -25,7 +25,9 @@ from gaiaphase.detect.likelihood.mixture import FieldMixture
 from gaiaphase.detect.likelihood.photometry import Diagram, Templates
 from gaiaphase.detect.likelihood.signal import sampled_points
 from gaiaphase.detect.likelihood.sky_grid import SkyGrid
-from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+from gaiaphase.sky.frames import axis_turn
+from gaiaphase.sky.projection import deproject
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG, half_width
 from gaiaphase.stellar.motion import KM_S, solar_reflex
 from gaiaphase.stellar.population import kiloparsecs
 from gaiaphase.stellar.survey import survey
@@ -46,6 +48,9 @@ class PreparedField:
         Its width in degrees, and the degrees in a unit of position.
     is_crowded, is_uneven
         Whether it has so many stars, or that or such a width, that slight gradients show in it.
+    even_pm
+        In a wide field, the motion along its axes up to which the cut is the same all over it;
+        infinite if that hardly turns.
     usual_radius
         The middle of the prior on a clump's radius.
     """
@@ -63,6 +68,7 @@ class PreparedField:
         self.is_crowded = len(self.stars) > c.CROWDED_STARS
         self.is_uneven = field.zoom > 1 or self.is_crowded
         self.usual_radius = c.RADIUS if field.zoom == 1 else c.WIDE_RADIUS
+        self.even_pm = _even_cut(field) if field.zoom > 1 else np.inf
 
     @cached_property
     def error_excess(self) -> Floats:
@@ -174,6 +180,20 @@ class Background:
         """The same, with one more object: b ← b / (1 − p) at each star."""
         left = 1 - probability
         return replace(self, unclaimed=self.unclaimed * left, odds=self.odds * left)
+
+
+def _even_cut(field: Field) -> float:
+    """max_pm / (cos θ + sin θ), where east and north turn by up to θ ≤ 45° across the field.
+
+    The cut is a square that turns with them. Near a celestial pole its corners hold stars in some
+    parts of the field and none in others, which would pass for clumps and bands.
+    """
+    x, y = half_width(field.scale) * np.array([[1, 1], [1, -1]])
+    turn = np.abs(axis_turn(*deproject(x, y, field.ra, field.dec), field.ra, field.dec))
+    most = min(turn.max(), np.pi / 4)
+    if most < np.radians(c.HARMLESS_TURN):
+        return np.inf
+    return float(field.settings.cuts.max_pm / (np.cos(most) + np.sin(most)))
 
 
 def _by_magnitude(field: PreparedField, weights: Floats, density: Floats) -> Floats:

@@ -391,6 +391,8 @@ KNOT_MOTION = 0.5
 """Tuned: a knot of a band moves with it to this many mas/yr, plus the band's dispersion."""
 MIN_PROBABILITY = 1e-3
 """Derived: an object forgets stars below a tenth of the least `min_probability` allowed."""
+HARMLESS_TURN = 10.0
+"""Tuned: degrees by which north may turn across a wide field before the cut's corners show."""
 WIDE_RADII, WIDEST = (0.08, 0.55), 4.0
 """Tuned: the major axes that a wide field lists, and the most in true degrees: 19′ to 2.2° at 8°,
 and 48′ to 4° at 20°. On larger scales the halo itself changes."""

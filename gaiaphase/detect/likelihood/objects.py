@@ -142,6 +142,7 @@ def contents_from(
     smallest, largest = listed_radii(field.zoom)
     found = [each for each in found if not each.is_gradient]
     found = [each for each in found if smallest < each.clump.major < largest]
+    found = [each for each in found if np.abs(each.clump.motion).max() < field.even_pm]
     if _is_small_table(field) and all(each.ts < c.DOMINANT_TS for each in found):
         found = _filling(first, contents.describe) or found
         lap("refit")

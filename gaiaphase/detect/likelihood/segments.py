@@ -26,11 +26,12 @@ def _describe(searched: Searched, segment: Segment) -> Detection | None:
         np.full(3, middle), band.width * np.array([0, -c.STREAM_SIDE, c.STREAM_SIDE])
     )
     members = np.flatnonzero(p >= field.settings.likelihood.min_probability)
+    fastest = min(searched.prepared.max_pm, searched.prepared.even_pm)
     if (
         not searched.prepared.grid.covers(*across).all()
         or length < max(c.BAND_RATIO * band.width, c.MIN_STREAM_LENGTH)
         or len(members) < field.settings.detection.min_stars
-        or np.abs(motion := band.motion + band.gradient * middle).max() > field.settings.cuts.max_pm
+        or np.abs(motion := band.motion + band.gradient * middle).max() > fastest
     ):
         return None
     x, y = np.radians(across[:, 0] * field.zoom)
