@@ -1,6 +1,6 @@
 """The whole job on a synthetic sky: wall time, memory, overhead, scaling and planted dwarfs.
 
-    python benchmarks/full_sky.py --work DIR [--method paper] [--workers 2] [--beside CHECKOUT]
+    python -m benchmarks.full_sky --work DIR [--method paper] [--workers 2] [--beside CHECKOUT]
 
 It makes DIR/sky (2.5 GB) unless that is there, and runs `jobs/full_sky.py` three times: on a tenth
 of the fields with one worker and with all of them, and on the whole sky. The job of another
@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.empty_skies import LEVELS, cells, seen_and_expected
 from gaiaphase.cli.console import print_table
 from gaiaphase.limits import MAX_P_FIELD
 from gaiaphase.mocks.simulation import TRUTH, read_truth, simulate
@@ -40,7 +41,8 @@ class Measured:
 
     def row(self) -> list[str]:
         fields = self.run.fields[self.run.fields["status"] != "pending"]
-        searching = float(fields["seconds"].sum())
+        wide = self.run.wide_fields[self.run.wide_fields["status"] != "pending"]
+        searching = float(sum(fields["seconds"]) + sum(wide["seconds"]))
         return [
             f"{len(fields):,}",
             str(self.workers),
@@ -98,6 +100,13 @@ def recovered(sky: Path, run: Run) -> str:
     return f"{len(set(found))} of {len(truth)} planted dwarfs found, {twice} of them twice"
 
 
+def by_chance(sky: Path, run: Run) -> list[str]:
+    """The counts of candidates that have no planted star."""
+    members, planted = run.arrow("members"), read_truth(sky)[1]["source_id"]
+    real = members["candidate_id"].filter(np.isin(members["source_id"], planted))
+    return cells(seen_and_expected(run.candidates[~np.isin(run.candidates["candidate_id"], real)]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--work", type=Path, required=True)
@@ -132,6 +141,8 @@ def main() -> None:
     stars = whole.run.fields["n_stars"]
     print(f"Stars a field: {stars.min():,} to {stars.max():,}, mean {stars.mean():,.0f}")
     print(f"{whole.run.record['n_candidates']:,} candidates; {recovered(sky, whole.run)}")
+    if method == "likelihood":
+        print(f"By chance, below {LEVELS}, seen / n_false:", *by_chance(sky, whole.run), sep="\n")
 
 
 if __name__ == "__main__":
