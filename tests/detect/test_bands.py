@@ -77,3 +77,13 @@ def test_a_very_flat_dwarf_is_no_stream(seed):
     searched = Searched(field(background(seed=seed), flat), CPU)
     assert sum(chance < 1e-4 for chance in searched.chances) == 1
     assert not listed_segments(searched)
+
+
+def test_a_band_whose_stars_are_in_two_knots_is_no_stream():
+    searched = Searched(field(background(), stream()), CPU)
+    [segment] = searched.bands
+    s, _ = segment.band.frame(searched.prepared.stars.position[:, segment.stars])
+    assert listed_segments(searched)
+    in_knots = np.abs(np.abs(s - np.median(s)) - 0.5) < 0.07
+    searched.bands = [segment._replace(probability=segment.probability * (in_knots + 0.01) / 1.01)]
+    assert not listed_segments(searched)

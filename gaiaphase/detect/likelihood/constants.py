@@ -442,6 +442,9 @@ MAX_LOPSIDED = 0.3
 """Tuned: the middle of what the input covers of a wide dwarf lies within so many of its radii."""
 MATCH_RADII, MATCH_MOTION = (1.5, 0.03), 0.5
 """Tuned: a last fit is of the same clump within so many radii plus this much, and mas/yr."""
+STREAM_PIECES, MAX_IN_FIFTH = 20, 0.6
+"""Tuned on whole skies: cut into so many pieces, a stream has at most this share of its stars in
+the fullest fifth of them. Bands through one or two compact dwarfs have 0.7 or more."""
 STREAM_TS, MAX_STREAM_WIDTH = 60.0, 0.2
 """Tuned: a band is listed as a stream from this ts, and up to this σ."""
 STREAM_SIDE, MIN_STREAM_LENGTH = 2, 0.5

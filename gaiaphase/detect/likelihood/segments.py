@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gaiaphase.arrays import Floats
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.search import Searched
@@ -11,9 +12,16 @@ from gaiaphase.sky.projection import deproject
 
 
 def listed_segments(searched: Searched) -> list[Detection]:
-    """Those that are significant, thin, and seen from both sides. The others are slopes."""
+    """Those that are significant, thin, even, and seen from both sides. The others are slopes."""
     thin = (s for s in searched.bands if s.ts > c.STREAM_TS and s.band.width < c.MAX_STREAM_WIDTH)
     return [found for segment in thin if (found := _describe(searched, segment))]
+
+
+def _is_lumpy(along: Floats, p: Floats) -> bool:
+    """Whether a band's stars are in a few knots: dwarfs that are too small for its field to fit."""
+    _, piece = np.unique(np.floor(c.STREAM_PIECES * along), return_inverse=True)
+    fullest = np.sort(np.bincount(piece, p))[-c.STREAM_PIECES // 5 :]
+    return bool(fullest.sum() > c.MAX_IN_FIFTH * p.sum())
 
 
 def _describe(searched: Searched, segment: Segment) -> Detection | None:
@@ -30,6 +38,7 @@ def _describe(searched: Searched, segment: Segment) -> Detection | None:
     if (
         not searched.prepared.grid.covers(*across).all()
         or length < max(c.BAND_RATIO * band.width, c.MIN_STREAM_LENGTH)
+        or _is_lumpy((s[members] - middle) / length, p[members])
         or len(members) < field.settings.detection.min_stars
         or np.abs(motion := band.motion + band.gradient * middle).max() > fastest
     ):
