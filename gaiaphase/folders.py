@@ -20,6 +20,10 @@ Stamp = Mapping[str, int | str]
 """The entries that open a record. The first is the version of its format."""
 
 
+class NewerFormat(InputError):
+    """A later release wrote the file, which is therefore not damaged."""
+
+
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden path to write to, which becomes `path` if the block ends without error."""
@@ -60,14 +64,21 @@ def parse_record(
     key, version = next(iter(newest.items()))
     try:
         record = dict(json.loads(text))
-        if record[key] <= version:
-            return {name: record[name] for name in required} | record
+        check_version(origin, record[key], version)
+        return {name: record[name] for name in required} | record
+    except NewerFormat:
+        raise
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{origin} is damaged: {error!r}") from error
-    raise InputError(
-        f"{origin}: has format version {record[key]}, and this gaiaphase reads up to version "
-        f"{version}; upgrade gaiaphase"
-    )
+
+
+def check_version(origin: object, version: Any, newest: int | str) -> None:
+    """Refuse a format that is newer than this release knows."""
+    if not version <= newest:
+        raise NewerFormat(
+            f"{origin}: has format version {version}, and this gaiaphase reads up to version "
+            f"{newest}; upgrade gaiaphase"
+        )
 
 
 class Folder:

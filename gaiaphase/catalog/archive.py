@@ -156,7 +156,7 @@ def _download(service: TapService, query: StarQuery) -> pa.Table:
             service.release(counting)
             raise InputError(
                 f"the cone holds {counted:,} stars that pass the cuts, and the limit for one table "
-                f"is {MAX_STARS:,}; give a folder as --out, which takes any number"
+                f"is {MAX_STARS:,}; gaiaphase fetch takes any number, with a folder as --out"
             )
         service.report(f"Downloading {counted:,} stars{' again' * bool(attempt)}")
         # A service may have a lower row limit for synchronous queries.

@@ -55,9 +55,9 @@ def search(
     the stars round the position are first fetched from the Gaia archive.
     """
     from gaiaphase.cli.results import print_estimate, print_run
-    from gaiaphase.cli.run_stars import StarOrder, locate
     from gaiaphase.compute.driver import Compute
     from gaiaphase.pipeline.job import Job
+    from gaiaphase.pipeline.run_stars import StarOrder, locate
     from gaiaphase.pipeline.store import RunStore
     from gaiaphase.references.downloads import References
 

@@ -11,7 +11,7 @@ from gaiaphase.settings import Settings
 from gaiaphase.sky.coverage import covered_share
 from gaiaphase.sky.projection import project, unit_vectors
 from gaiaphase.sky.tiling import half_width
-from gaiaphase.wavelet.operators import searched_range
+from gaiaphase.wavelet.operators import searched_share
 
 MIN_WIDE_COVERAGE = 1 / 12
 """Tuned: 5.4 square degrees at a scale of 8°, which is a little more than a 2° field holds."""
@@ -93,8 +93,7 @@ class Field:
     @property
     def searched_half_width(self) -> float:
         """How far from the middle the cube is searched, in the units of `points`."""
-        bins = self.settings.filter.bins
-        return 1 - 2 * searched_range(bins)[0] / bins
+        return searched_share(self.settings.filter.bins)
 
     @cached_property
     def is_empty(self) -> bool:

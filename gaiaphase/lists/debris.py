@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.lists.observed import Observed, figure
-from gaiaphase.pipeline.absorbing import BRIGHT_SHARE
+from gaiaphase.pipeline.absorbing import all_stars, ridge_density
 from gaiaphase.pipeline.joining import beside
 from gaiaphase.references.tracks import Track
 from gaiaphase.sky.crossmatch import nearest
@@ -88,17 +88,15 @@ def on_found_stream(rows: pa.Table, segments: pa.Table) -> tuple[Ints, Bools]:
     """The `stream_id` of the run's stream that each candidate follows, or 0; and whether it is far
     denser than that.
 
-    A Plummer profile has N / (π r²) at its centre, and a band N / (√(2π) σ L) on its ridge.
+    A Plummer profile has N / (π r²) at its centre.
     """
     seen, ids = Observed.of(rows), np.zeros(len(rows), dtype=np.int64)
-    stars = figure(rows, "n_members") / np.where(figure(rows, "scale") > 2, BRIGHT_SHARE, 1)
+    stars = all_stars(figure(rows, "n_members"), figure(rows, "scale"))
     highest = np.zeros(len(rows))
     for segment in segments.to_pylist():
         along, _, follows = beside(segment, seen.points, seen.radius)
         follows &= np.abs(along) < segment["length"] / 2 + GAP
         follows &= seen.at_distance(segment["distance"] or np.nan, DISTANCE)
-        ridge = segment["n_members"] / (np.sqrt(2 * np.pi) * segment["width"] * segment["length"])
-        ridge /= BRIGHT_SHARE if segment["scale"] > 2 else 1
-        better = follows & (ridge > highest)
+        better = follows & ((ridge := ridge_density(segment)) > highest)
         ids[better], highest[better] = segment["stream_id"], ridge
     return ids, (ids > 0) & (stars > CONTRAST * highest * np.pi * seen.radius**2)

@@ -24,11 +24,23 @@ COMPACT = 1.5
 BEYOND, NEIGHBOUR, MAX_MARGIN = 450.0, 2.0, 1.0
 """Tuned: a galaxy past so many kpc is no satellite. It claims clumps at rest out to so many of its
 radii, but at most so many degrees past the first."""
+DEBRIS_BRIGHTNESS = 28.0
+"""Tuned: mag/arcsec² in V. Streams and the Clouds' outskirts are fainter, many dwarfs brighter."""
 
 
 def physical_size(rows: pa.Table) -> Floats:
     """The half-light radius in pc."""
     return 1000 * figure(rows, "distance") * np.radians(figure(rows, "r_half") / 60)
+
+
+def too_bright_for_debris(rows: pa.Table) -> Bools:
+    """By the mean surface brightness within the half-light radius r, in pc:
+
+    μ_V = M_V + 21.57 + 2.5 log₁₀(2π r²)
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        area = 2.5 * np.log10(2 * np.pi * physical_size(rows) ** 2)
+    return np.asarray(figure(rows, "m_v") + 21.57 + area < DEBRIS_BRIGHTNESS)
 
 
 def by_size(rows: pa.Table) -> list[str]:

@@ -8,7 +8,7 @@ from typing import cast
 import pyarrow as pa
 
 from gaiaphase.errors import InputError, os_errors
-from gaiaphase.folders import atomic_path
+from gaiaphase.folders import NewerFormat, atomic_path, check_version
 from gaiaphase.lists import published
 from gaiaphase.lists.result import (
     FORMAT_VERSION,
@@ -66,11 +66,15 @@ def save_lists(lists: Lists, formats: Sequence[str]) -> None:
 
 
 def saved_lists(run: Run) -> Lists | None:
-    """The lists in the run's folder, unless they are absent, damaged or of earlier results."""
+    """The lists in the run's folder, unless they are absent, damaged or of earlier results.
+
+    Those of a newer format are refused, so that nothing takes them for damaged and replaces them.
+    """
     folder = run.path / FOLDER
     try:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
         version, keys = record.get("format_version", 1), ListsRecord.__required_keys__
+        check_version(folder / RECORD, version, FORMAT_VERSION)
         keys |= ListsRecord.__optional_keys__ if version == FORMAT_VERSION else frozenset()
         if record.keys() != keys or record["run_state"] != run_state(run):
             return None
@@ -80,7 +84,9 @@ def saved_lists(run: Run) -> Lists | None:
             made = TargetTables(targets, streams, record["targets"])
         tables = (read_saved(folder / f"{n}.parquet", "") for n in ("annotated", "known_objects"))
         return Lists(run, cast(ListsRecord, record), *tables, made=made)
-    except (OSError, ValueError, AttributeError):
+    except NewerFormat:
+        raise
+    except (OSError, ValueError, AttributeError, TypeError):
         return None
 
 

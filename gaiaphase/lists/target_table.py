@@ -139,8 +139,9 @@ def _identity(
         if track.name == debris.SAGITTARIUS:
             wrap |= debris.in_plane(seen, track)
     found = []
-    for bound, cloud, stream, stream_id, dense, far, galaxy, in_plane in zip(
+    for bound, bright, cloud, stream, stream_id, dense, far, galaxy, in_plane in zip(
         kinds.by_size(rows),
+        kinds.too_bright_for_debris(rows),
         cloud_of(seen),
         debris.stream_of(seen, tracks),
         *debris.on_found_stream(rows, segments),
@@ -154,7 +155,10 @@ def _identity(
         if cloud or stream:
             kind = "sagittarius" if stream == debris.SAGITTARIUS else "stream"
             kind, association = ("clouds", cloud) if cloud else (kind, stream)
-            cautions += ["compact: may be a cluster that came with it"] * (bound == kinds.CLUSTER)
+            if bound == kinds.CLUSTER:
+                cautions.append("compact: may be a cluster that came with it")
+            elif bright:
+                cautions.append("dense: may be a dwarf that came with it")
         elif far:
             kind, association = "galaxy", galaxy
         elif in_plane:

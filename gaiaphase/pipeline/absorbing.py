@@ -4,7 +4,8 @@ Objects of different scales are compared by their fitted profiles and not by the
 wide dwarf shares a few with whatever lies in front of it.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -45,7 +46,7 @@ class Profiles(NamedTuple):
     @classmethod
     def of(cls, objects: pa.Table) -> "Profiles":
         radius, scale = floats(objects, "r_half") / 60, floats(objects, "scale")
-        central = _all_stars(floats(objects, "n_members"), scale) / (np.pi * radius**2)
+        central = all_stars(floats(objects, "n_members"), scale) / (np.pi * radius**2)
         return cls(Points.of(objects), radius, central, scale)
 
 
@@ -104,9 +105,7 @@ def in_streams(objects: pa.Table, segments: pa.Table) -> tuple[Bools, Bools]:
         fits &= (length < 2 * HOST_RADII * radius[own]) & (beyond < 0)
         slices[number] = (fits & (scale[own] >= row["scale"]) & (ts[own] > row["ts"])).any()
         if not slices[number]:
-            ridge = _all_stars(row["n_members"], row["scale"]) / (
-                np.sqrt(2 * np.pi) * length * width
-            )
+            ridge = ridge_density(row)
             knots[own] |= (chance[own] > HOST_P_FIELD) | (central[own] < contrast[own] * ridge)
     return knots, slices
 
@@ -122,5 +121,12 @@ def in_area(objects: pa.Table, segments: pa.Table, plan: Centres) -> tuple[Bools
     return near, np.array(reaches, dtype=bool)
 
 
-def _all_stars(members: Floats, scale: Floats) -> Floats:
+def ridge_density(segment: Mapping[str, Any]) -> float:
+    """N / (√(2π) σ L): stars per square degree along a segment's middle, to Gaia's full depth."""
+    stars = all_stars(segment["n_members"], segment["scale"])
+    return float(stars / (np.sqrt(2 * np.pi) * segment["width"] * segment["length"]))
+
+
+def all_stars(members: Floats, scale: Floats) -> Floats:
+    """An object's stars to Gaia's full depth, from those that a field of this scale counts."""
     return np.asarray(members / np.where(scale > 2, BRIGHT_SHARE, 1))

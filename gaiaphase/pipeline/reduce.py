@@ -25,7 +25,7 @@ from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.tiling import FIELD_AREA
 from gaiaphase.tables.stars import by_name, floats
 from gaiaphase.tables.writing import write_table
-from gaiaphase.wavelet.operators import searched_range
+from gaiaphase.wavelet.operators import searched_share
 
 MEMBERS_AT_ONCE = 25_000
 _LINES = 2_000
@@ -161,8 +161,8 @@ def _with_false_alarms(candidates: pa.Table, fields: pa.Table, record: RunRecord
     done = fields.filter(pc.equal(fields["status"], schema.OK))
     searched: float = len(done)
     if record["format_version"] >= 3:
-        first, last = searched_range(bins := Settings.load(record["settings"]).filter.bins)
-        radius = np.sqrt(FIELD_AREA / np.pi) * (last - first) / bins
+        share = searched_share(Settings.load(record["settings"]).filter.bins)
+        radius = np.sqrt(FIELD_AREA / np.pi) * share
         searched = union_of_discs(Points.at(floats(done, "ra"), floats(done, "dec")), radius)
     chance = np.minimum(floats(candidates, "p_field"), np.nextafter(1, 0))
     place = candidates.schema.get_field_index("p_field") + 1

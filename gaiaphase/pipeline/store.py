@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
@@ -24,6 +25,8 @@ from gaiaphase.version import __version__
 
 FORMAT_VERSION = 3
 """Version 1 has no `model`: see `changed_settings`. Versions 1 and 2 have only 2° fields."""
+FETCHED = "stars.parquet"
+"""The stars that a search with no input got from the archive."""
 
 
 class RunRecord(TypedDict):
@@ -41,6 +44,11 @@ class RunRecord(TypedDict):
     wide_fields: NotRequired[dict[str, int]]
     rows: dict[str, int]
     n_candidates: int | None
+
+
+def has_fetched_input(record: RunRecord) -> bool:
+    """Whether a run's input has the name of the stars that `search` fetches into its folder."""
+    return [Path(name).name for name in record["input"]["names"]] == [FETCHED]
 
 
 def new_record(

@@ -10,6 +10,7 @@ from gaiaphase.lists.result import Lists
 from gaiaphase.lists.rules import CUTS
 from gaiaphase.pipeline import schema
 from gaiaphase.report.rendering import cell, member_list, services
+from gaiaphase.report.sortable import sortable, text_columns
 from gaiaphase.tables.stars import floats
 
 MAX_ROWS = 100_000
@@ -18,6 +19,7 @@ SHOWN_MEMBERS = 10
 
 _Row = Mapping[str, Any]
 
+ID = {"candidate_id": ("id", "d")}
 NUMBERS = {
     "ra": ("RA", ".4f"),
     "dec": ("Dec", ".4f"),
@@ -35,7 +37,7 @@ NUMBERS = {
     "n_stars": ("stars", "d"),
     "n_rr_lyrae": ("RR Lyrae", "d"),
 }
-_TEXTS = {"known_object": "known object", "published": "authors' list"}
+_TEXTS = text_columns(known_object="known object", published="authors' list")
 _FACTS = (
     ("RA, Dec", "°", (("ra", ".4f"), ("dec", "+.4f"))),
     ("l, b", "°", (("l", ".2f"), ("b", "+.2f"))),
@@ -63,33 +65,21 @@ _SURVEYS = {"in_des": "DES", "in_ps1": "PS1", "in_delve": "DELVE", "in_decals": 
 
 
 def candidate_table(lists: Lists, drawn: Collection[int]) -> dict[str, object]:
-    """Headings and rows for the page's script. Every cell is text, so that none is rounded."""
+    """All the candidates, for the page's script."""
     rows = lists.rows
     kept = np.sort(np.argsort(~rows["clean"].to_numpy(), kind="stable")[:MAX_ROWS])
     filled = {name for name in rows.column_names if rows[name].null_count < len(rows)}
-    numbers, texts = ([name for name in names if name in filled] for names in (NUMBERS, _TEXTS))
-    cells = [
-        [
-            str(row["candidate_id"]),
-            row["name"],
-            *(cell(row[name], NUMBERS[name][1]) for name in numbers),
-            status(row),
-            *(row[name] or "" for name in texts),
-        ]
-        for batch in rows.take(kept).to_batches(5_000)
-        for row in batch.to_pylist()
-    ]
-    heads = ["id", "name", *(NUMBERS[name][0] for name in numbers)]
-    heads += ["list, or removed by", *(_TEXTS[name] for name in texts)]
-    numeric = [True, False, *[True] * len(numbers), False, *[False] * len(texts)]
-    return {
-        "heads": heads,
-        "numeric": numeric,
-        "status": 2 + len(numbers),
-        "holds": _HOLDS,
-        "links": {str(number): f"#candidate-{number}" for number in drawn},
-        "rows": cells,
-    }
+    columns = ID | text_columns(name="name") | {n: own for n, own in NUMBERS.items() if n in filled}
+    columns |= text_columns(status="list, or removed by")
+    columns |= {name: own for name, own in _TEXTS.items() if name in filled}
+    each = (row for batch in rows.take(kept).to_batches(5_000) for row in batch.to_pylist())
+    each = (row | {"status": status(row)} for row in each)
+    return sortable(each, columns, status="status", holds=_HOLDS, links=figure_links(drawn))
+
+
+def figure_links(drawn: Collection[int]) -> dict[int, str]:
+    """Where on the page the figures of some candidates are."""
+    return {number: f"#candidate-{number}" for number in drawn}
 
 
 def status(row: _Row) -> str:

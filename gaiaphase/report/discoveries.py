@@ -11,7 +11,7 @@ from gaiaphase.arrays import Ints
 from gaiaphase.lists.kinds import CLUSTER, DWARF, EITHER
 from gaiaphase.lists.result import Lists
 from gaiaphase.report import cards
-from gaiaphase.report.rendering import cell
+from gaiaphase.report.sortable import Columns, sortable, text_columns
 from gaiaphase.sky.projection import separation
 from gaiaphase.tables.stars import floats
 
@@ -83,45 +83,30 @@ class Discoveries:
     def target_table(self, drawn: Collection[int]) -> dict[str, object]:
         """The targets, for the page's script."""
         rows = list(self.targets.values())[: cards.MAX_ROWS]
-        last = {"association": "goes with", "cautions": "cautions"}
-        return self._table(rows, {"name": "name", "kind": "kind"}, _FIGURES, last, drawn)
+        first = text_columns(name="name", kind="kind")
+        last = text_columns(association="goes with", cautions="cautions")
+        return self._table(rows, first, _FIGURES, last, drawn)
 
     def known_table(self, drawn: Collection[int]) -> dict[str, object]:
         """The known objects that were found, for the page's script."""
-        first = {"known_object": "name", "known_kind": "kind"}
+        first = text_columns(known_object="name", known_kind="kind")
         return self._table(list(self.known.values()), first, _KNOWN_FIGURES, {}, drawn)
 
     def _table(
         self,
         rows: Sequence[_Row],
-        first: Mapping[str, str],
+        first: Columns,
         figures: Sequence[str],
-        last: Mapping[str, str],
+        last: Columns,
         drawn: Collection[int],
     ) -> dict[str, object]:
         """The id, the name and kind in `first`, and those figures and `last` that any row has."""
         scores = ("sigma_w",) if self.lists.run.settings.method == "paper" else ("ts", "n_false")
-        numbers = [n for n in (*scores, *figures) if any(row.get(n) is not None for row in rows)]
-        texts = [name for name in last if any(row[name] for row in rows)]
-        cells = [
-            [
-                str(row["candidate_id"]),
-                *(row[name] for name in first),
-                *(cell(row[name], cards.NUMBERS[name][1]) for name in numbers),
-                *(row[name] or "" for name in texts),
-            ]
-            for row in rows
-        ]
-        heads = [*(cards.NUMBERS[name][0] for name in numbers), *(last[name] for name in texts)]
-        return {
-            "heads": ["id", *first.values(), *heads],
-            "numeric": [True, False, False, *[True] * len(numbers), *[False] * len(texts)],
-            "status": 2,
-            "ranked": True,
-            "holds": {row[2]: [row[2]] for row in cells},
-            "links": {str(number): f"#candidate-{number}" for number in drawn},
-            "rows": cells,
-        }
+        more = {name: cards.NUMBERS[name] for name in (*scores, *figures)} | dict(last)
+        more = {n: own for n, own in more.items() if any(row.get(n) is not None for row in rows)}
+        (_, kind), links = first, cards.figure_links(drawn)
+        holds, columns = {row[kind]: [row[kind]] for row in rows}, {**cards.ID, **first, **more}
+        return sortable(rows, columns, status=kind, holds=holds, links=links, ranked=True)
 
 
 def _sought(lists: Lists, found: Collection[str]) -> str | None:

@@ -11,13 +11,10 @@ from gaiaphase.lists.rules import Rules
 from gaiaphase.lists.saving import FOLDER, saved_lists
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.run import Run
-from gaiaphase.pipeline.store import RunRecord
+from gaiaphase.pipeline.store import FETCHED, has_fetched_input
 from gaiaphase.references.downloads import References
 
 ListsLike = Lists | RunLike
-
-FETCHED = "stars.parquet"
-"""In a run folder: the stars that a search with no input got from the archive."""
 
 
 def current_lists(run: Run, references: References) -> Lists:
@@ -45,11 +42,6 @@ def as_lists(source: ListsLike) -> Lists:
     if run_state(reopen(source.run)) != source.record["run_state"]:
         raise InputError(f"{source.run.path}: has changed since these lists; make them again")
     return source
-
-
-def has_fetched_input(record: RunRecord) -> bool:
-    """Whether a run's input has the name of the stars that `search` fetches into its folder."""
-    return [Path(name).name for name in record["input"]["names"]] == [FETCHED]
 
 
 def recorded_input(run: Run) -> list[Path]:

@@ -8,7 +8,8 @@ from gaiaphase.arrays import Floats
 from gaiaphase.lists.result import Lists
 from gaiaphase.pipeline.joining import track
 from gaiaphase.report import style
-from gaiaphase.report.rendering import cell, picture_url
+from gaiaphase.report.rendering import picture_url
+from gaiaphase.report.sortable import sortable, text_columns
 from gaiaphase.sky.frames import great_circle
 from gaiaphase.sky.projection import angles, unit_vectors
 from gaiaphase.tables.stars import floats
@@ -27,24 +28,17 @@ def stream_report(lists: Lists, top: int) -> dict[str, object]:
         segments, own = (t.filter(pc.field("stream_id") == row["stream_id"]) for t in tables)
         picture = picture_url(draw_stream_panels(segments, own))
         figures.append({"id": row["stream_id"], "name": row["name"], "picture": picture})
-    texts = ["cautions"] * any(row["cautions"] for row in streams)
+    columns = {"stream_id": ("id", "d")} | text_columns(name="name") | _SHOWN
+    if any(row["cautions"] for row in streams):
+        columns |= text_columns(cautions="cautions")
     named = sorted({row["name"] for row in streams if row["name"]})
-    table = {
-        "heads": ["id", "name", *(head for head, _ in _SHOWN.values()), *texts],
-        "numeric": [True, False, *[True] * len(_SHOWN), *[False] * len(texts)],
-        "status": 1,
-        "holds": {"named": named, "unnamed": ["unnamed"]},
-        "links": {str(figure["id"]): f"#stream-{figure['id']}" for figure in figures},
-        "rows": [
-            [
-                str(row["stream_id"]),
-                row["name"] or "unnamed",
-                *(cell(row[name], spec) for name, (_, spec) in _SHOWN.items()),
-                *(row[name] or "" for name in texts),
-            ]
-            for row in streams
-        ],
-    }
+    table = sortable(
+        (row | {"name": row["name"] or "unnamed"} for row in streams),
+        columns,
+        status="name",
+        holds={"named": named, "unnamed": ["unnamed"]},
+        links={figure["id"]: f"#stream-{figure['id']}" for figure in figures},
+    )
     return {"table": table, "figures": figures}
 
 

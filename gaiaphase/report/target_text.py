@@ -8,6 +8,7 @@ from typing import Any, Self
 from gaiaphase.detect.target import outcome
 from gaiaphase.report.rendering import cell
 from gaiaphase.report.size_luminosity import parsecs
+from gaiaphase.report.sortable import sortable, text_columns
 
 _NUMBERS = (*outcome.FIGURES, "target_ra", "target_dec", "candidate_id", "p_field")
 _FIGURES = {
@@ -156,23 +157,16 @@ def target_table(targets: Collection[ReportedTarget], paged: Collection[int]) ->
         if any(math.isfinite(target.figures[name]) for target in targets)
     ]
     listed = [name for name in _LISTED if any(target.measured(name) for target in targets)]
-    rows = [
-        [
-            str(target.number),
-            target.name,
-            target.status,
-            *(cell(target.figures[name], ".2g") for name in chances),
-            *map(target.measured, listed),
-            "; ".join(filter(None, [target.verdict(), *target.flags])),
-        ]
+    columns = {"number": ("id", "d")} | text_columns(name="name", status="status")
+    columns |= {name: (name, ".2g") for name in chances}
+    columns |= {name: (_LISTED[name], "") for name in listed} | text_columns(notes="notes")
+    rows = (
+        {"number": target.number, "name": target.name, "status": target.status}
+        | {name: target.figures[name] for name in chances}
+        | {name: target.measured(name) for name in listed}
+        | {"notes": "; ".join(filter(None, [target.verdict(), *target.flags]))}
         for target in targets
-    ]
-    return {
-        "heads": ["id", "name", "status", *chances, *map(_LISTED.get, listed), "notes"],
-        "numeric": [True, False, False, *[True] * (len(chances) + len(listed)), False],
-        "status": 2,
-        "ranked": True,
-        "holds": {target.status: [target.status] for target in targets},
-        "links": {str(target.number): target.page for target in targets if target.number in paged},
-        "rows": rows,
-    }
+    )
+    holds = {target.status: [target.status] for target in targets}
+    links = {target.number: target.page for target in targets if target.number in paged}
+    return sortable(rows, columns, status="status", holds=holds, links=links, ranked=True)

@@ -37,6 +37,11 @@ def searched_range(bins: int) -> tuple[int, int]:
     return bins // 16, bins - bins // 16
 
 
+def searched_share(bins: int) -> float:
+    """The share of each axis that is searched."""
+    return 1 - 2 * searched_range(bins)[0] / bins
+
+
 def gaussian(settings: Filter) -> Floats:
     """The matrix of the final smoothing."""
     return np.asarray(gaussian_filter(np.eye(settings.bins), (settings.smoothing, 0)))

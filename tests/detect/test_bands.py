@@ -12,7 +12,8 @@ from gaiaphase.detect.likelihood.bands import integrals
 from gaiaphase.detect.likelihood.objects import find_contents
 from gaiaphase.detect.likelihood.search import Searched
 from gaiaphase.detect.likelihood.segments import listed_segments
-from gaiaphase.sky.projection import separation
+from gaiaphase.sky.projection import project, separation, unit_vectors
+from gaiaphase.tables.stars import floats
 from gaiaphase.wavelet.backend import CPU
 from tests.detect.likelihood_support import (
     DEC,
@@ -28,6 +29,7 @@ from tests.detect.likelihood_support import (
 from tests.helpers import field_of
 
 STREAM = Stream(DWARF.ra, DWARF.dec, 120, 0.08, 6, 20, 35, 0.9, -2, 0.2, -0.1)
+MIDDLE = STREAM.ra, STREAM.dec
 
 
 def stream(seed=0, **changes):
@@ -87,3 +89,33 @@ def test_a_band_whose_stars_are_in_two_knots_is_no_stream():
     in_knots = np.abs(np.abs(s - np.median(s)) - 0.5) < 0.07
     searched.bands = [segment._replace(probability=segment.probability * (in_knots + 0.01) / 1.01)]
     assert not listed_segments(searched)
+
+
+def thinned(stars, kept):
+    return stars.filter(np.random.default_rng(1).random(len(stars)) < kept)
+
+
+def beside_stream(stars, angle):
+    """Degrees from a line through the stream's middle, at this position angle."""
+    x, y = np.degrees(project(unit_vectors(floats(stars, "ra"), floats(stars, "dec")), *MIDDLE))
+    return x * np.cos(np.radians(angle)) - y * np.sin(np.radians(angle))
+
+
+@pytest.mark.parametrize(("turn", "listed"), [(0, 0), (90, 1)])
+def test_a_band_is_no_stream_along_a_rim_but_is_across_one(turn, listed):
+    stars = background(8000)
+    behind = beside_stream(stars, STREAM.position_angle + turn) > 0
+    searched = Searched(field(thinned(stars, np.where(behind, 0.25, 1)), stream()), CPU)
+    assert len(searched.bands) == 1 and len(listed_segments(searched)) == listed
+
+
+def test_a_rich_dwarf_beside_a_stream_makes_no_rim():
+    neighbour = dwarf(3000, ra=STREAM.ra + 0.14, dec=STREAM.dec - 0.09, distance=100, pmra=-2)
+    assert len(listed_segments(Searched(field(background(), stream(), neighbour), CPU))) == 1
+
+
+@pytest.mark.parametrize(("dispersion", "listed"), [(25, 1), (70, 0)])
+def test_a_band_that_is_not_cold_is_no_stream(dispersion, listed):
+    warm = stream(dispersion=dispersion, linear_density=250)
+    searched = Searched(field(background(), warm), CPU)
+    assert searched.bands[0].ts > 100 and len(listed_segments(searched)) == listed

@@ -127,6 +127,15 @@ def test_the_clouds_hide_only_what_moves_with_them(tmp_path, full):
     ) == [None, ("dwarf", None), ("clouds", "LMC"), ("dwarf", None), None]
 
 
+def test_debris_that_is_as_bright_as_a_dwarf_says_so(tmp_path, full):
+    # At 50 kpc 10′ is 145 pc, so M_V = −7 is 27.4 mag/arcsec², and −6 is 28.4.
+    debris = {"ra": 78.76, "dec": -52, "pmra": 1.9, "pmdec": -0.1}
+    run = run_of(tmp_path / "run", debris | {"m_v": -7}, debris | {"ra": 77, "m_v": -6})
+    targets = make_lists(run, reference=full).targets
+    assert list(targets["kind"]) == ["clouds"] * 2
+    assert ["dense" in (text or "") for text in targets["cautions"].tolist()] == [True, False]
+
+
 def test_outskirts_of_known_objects_go_and_dwarfs_behind_them_stay(tmp_path, full):
     found = verdicts(
         tmp_path,
@@ -199,6 +208,9 @@ def test_lists_of_the_first_format_and_empty_ones_have_every_column(tmp_path, fu
     path = run / "lists" / "selection.json"
     record = json.loads(path.read_text())
     path.write_text(json.dumps(record | {"format_version": 3}))
+    with pytest.raises(InputError, match=r"selection\.json: has format version 3"):
+        saved_lists(Run(run))
+    path.write_text(json.dumps(record | {"format_version": "two"}))
     assert saved_lists(Run(run)) is None
     del record["format_version"], record["targets"]
     path.write_text(json.dumps(record))

@@ -444,7 +444,12 @@ MATCH_RADII, MATCH_MOTION = (1.5, 0.03), 0.5
 """Tuned: a last fit is of the same clump within so many radii plus this much, and mas/yr."""
 STREAM_PIECES, MAX_IN_FIFTH = 20, 0.6
 """Tuned on whole skies: cut into so many pieces, a stream has at most this share of its stars in
-the fullest fifth of them. Bands through one or two compact dwarfs have 0.7 or more."""
+the fullest fifth of them. Most bands through one or two compact dwarfs have 0.7 or more."""
+MAX_STREAM_DISPERSION = 0.5
+"""Tuned on the rehearsal: mas/yr. A band at the rim of a dust cloud reaches the fit's own bound."""
+MAX_FLANK_RATIO, FLANK_PIECES = 2.0, 5
+"""Tuned on the rehearsal: beside streams, the field's density differs by at most 1.4 times between
+the sides. They are compared in so many pieces."""
 STREAM_TS, MAX_STREAM_WIDTH = 60.0, 0.2
 """Tuned: a band is listed as a stream from this ts, and up to this σ."""
 STREAM_SIDE, MIN_STREAM_LENGTH = 2, 0.5

@@ -5,6 +5,7 @@ import numpy as np
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.search import Searched
 from gaiaphase.detect.likelihood.streams import Segment
 from gaiaphase.sky.frames import axis_turn, turned
@@ -12,9 +13,37 @@ from gaiaphase.sky.projection import deproject
 
 
 def listed_segments(searched: Searched) -> list[Detection]:
-    """Those that are significant, thin, even, and seen from both sides. The others are slopes."""
+    """Those that are significant, thin, cold, even, and in a field that is alike on both sides.
+
+    The others are slopes of the field.
+    """
     thin = (s for s in searched.bands if s.ts > c.STREAM_TS and s.band.width < c.MAX_STREAM_WIDTH)
-    return [found for segment in thin if (found := _describe(searched, segment))]
+    cold = (s for s in thin if s.band.variance < c.MAX_STREAM_DISPERSION**2)
+    return [found for segment in cold if (found := _describe(searched, segment))]
+
+
+def _is_rim(prepared: PreparedField, segment: Segment, middle: float, length: float) -> bool:
+    """Whether the field is far denser on one side of a band, as at the rim of dust or of a Cloud.
+
+    Each flank is cut into pieces with n other stars on the area a. The median passes over a dwarf
+    or a cluster that lies beside a true stream, and the last term allows for chance:
+
+        |median ln[(n₁/a₁) / (n₂/a₂)]| > ln `MAX_FLANK_RATIO` + √(1/Σn₁ + 1/Σn₂)
+    """
+    grid, band = prepared.grid, segment.band
+    s, d = band.frame(np.array(np.meshgrid(*grid.centres, indexing="ij")).reshape(2, -1))
+    others = grid.histogram(None) - grid.histogram(segment.probability, segment.stars)
+    along = middle + length * np.linspace(-1 / 2, 1 / 2, c.FLANK_PIECES + 1)
+    across = band.width * (c.STREAM_SIDE * np.array([-1, -1, 1, 1]) + [-1, 1, -1, 1])
+    counts, areas = (
+        np.histogram2d(d, s, (across, along), weights=each.ravel())[0][::2]
+        for each in (others * grid.covered, grid.covered)
+    )
+    if not (both := areas.all(axis=0)).any():
+        return False
+    one, other = np.log((counts[:, both] + 1) / areas[:, both])
+    noise = np.sqrt((1 / (counts[:, both].sum(axis=1) + 1)).sum())
+    return bool(abs(np.median(one - other)) > np.log(c.MAX_FLANK_RATIO) + noise)
 
 
 def _is_lumpy(along: Floats, p: Floats) -> bool:
@@ -39,6 +68,7 @@ def _describe(searched: Searched, segment: Segment) -> Detection | None:
         not searched.prepared.grid.covers(*across).all()
         or length < max(c.BAND_RATIO * band.width, c.MIN_STREAM_LENGTH)
         or _is_lumpy((s[members] - middle) / length, p[members])
+        or _is_rim(searched.prepared, segment, middle, length)
         or len(members) < field.settings.detection.min_stars
         or np.abs(motion := band.motion + band.gradient * middle).max() > fastest
     ):

@@ -11,10 +11,9 @@ from gaiaphase.errors import InputError, os_errors
 from gaiaphase.limits import Degrees
 from gaiaphase.pipeline.job import FEW_FIELDS, Job
 from gaiaphase.pipeline.plan import Area, Shard, make_area
-from gaiaphase.pipeline.store import RunStore, changed_settings
+from gaiaphase.pipeline.store import FETCHED, RunStore, changed_settings, has_fetched_input
 from gaiaphase.references.downloads import cache_folder
 from gaiaphase.references.names import resolve_object
-from gaiaphase.report.run_data import FETCHED, has_fetched_input
 from gaiaphase.settings import Settings, differences
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
@@ -110,9 +109,8 @@ class StarOrder:
         """
         Shard.parse(shard)
         if self.kept(store) is None and (compute.backend == "gpu" or compute.scheduler):
-            with compute.start(
-                1, FEW_FIELDS
-            ):  # A missing GPU or cluster shows before the download.
+            # A missing GPU or cluster shows before the download.
+            with compute.start(1, FEW_FIELDS):
                 pass
         # Shards that start together wait here, and so download once.
         with store.claim(wait=True):
@@ -140,20 +138,14 @@ class StarOrder:
             held = read_tables([path], columns={})
             if (held.cones, held.cuts, held.release) == ((self.cone,), self.settings.cuts, release):
                 return
-        try:
-            archive.fetch(
-                ra=self.cone.ra,
-                dec=self.cone.dec,
-                radius=self.cone.radius,
-                out=path,
-                overwrite=True,
-                settings=self.settings,
-                tap_url=self.tap_url,
-                timeout=self.timeout,
-                report=report,
-            )
-        except InputError as error:
-            # The advice of `fetch` on a cone of too many stars is about its own --out.
-            advice = "get them with gaiaphase fetch --out DIR, which takes any number"
-            text = str(error).replace("give a folder as --out, which takes any number", advice)
-            raise InputError(text) from error
+        archive.fetch(
+            ra=self.cone.ra,
+            dec=self.cone.dec,
+            radius=self.cone.radius,
+            out=path,
+            overwrite=True,
+            settings=self.settings,
+            tap_url=self.tap_url,
+            timeout=self.timeout,
+            report=report,
+        )
