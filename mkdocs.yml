@@ -11,7 +11,7 @@ extra_css: [site.css]
 theme:
   name: material
   font: false # The theme would load its fonts from the network.
-  features: [navigation.footer, navigation.top]
+  features: [navigation.footer, navigation.top, toc.integrate]
   palette:
     primary: black
     accent: indigo
@@ -28,7 +28,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warnings: false }
             docstring_section_style: list
-            extensions: [docs/tools/prose_returns.py]
+            extensions: [docs/tools/docstring_forms.py]
             filters: ["!^_", "^__call__$", "!^model_"]
             heading_level: 1
             line_length: 80

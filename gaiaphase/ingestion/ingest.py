@@ -68,6 +68,7 @@ def ingest(
     Returns
     -------
     IngestSummary
+        The numbers of stars and of partitions.
 
     Raises
     ------

@@ -44,6 +44,7 @@ def make_lists(
     Parameters
     ----------
     run : Run or path
+        A search, or its folder.
     confirm_with : Run or path, optional
         A run on another release, by either method. Clean candidates that it finds too are gold.
     rr_lyrae : path or table, optional

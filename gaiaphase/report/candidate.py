@@ -26,7 +26,9 @@ def plot_candidate(
     Parameters
     ----------
     run : Run, Lists or path
+        A search, its lists or its folder.
     candidate_id : int
+        The candidate's rank, from 1.
     inputs : paths or tables, optional
         What the run searched, for the field stars. By default the files that the run recorded; if
         those cannot be read, there is a warning and only the members are drawn.
@@ -34,6 +36,7 @@ def plot_candidate(
     Returns
     -------
     matplotlib.figure.Figure
+        Its members on the sky, in proper motion, in colour and magnitude, and by radius.
     """
     lists = as_lists(run)
     if not isinstance(candidate_id, int | np.integer) or not 1 <= candidate_id <= len(lists.rows):
