@@ -1,28 +1,41 @@
 """Chance candidates in whole synthetic skies with no dwarf, against their `n_false`.
 
-    python -m benchmarks.empty_skies --work DIR [NUMBER ...]
+    python -m benchmarks.empty_skies --work DIR [--fit]
 
 The three skies have 99,006 fields of 2° and 5,000 wider ones, of which none made the calibration.
-They take 4 GB and 45 CPU minutes. An interrupted search resumes.
+They take 5 GB and an hour of CPU. An interrupted search resumes. `--fit` searches two other skies,
+and prints the `FAR_TAILS` that they give.
 """
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from gaiaphase import search, simulate
 from gaiaphase.cli.console import print_table
+from gaiaphase.detect.likelihood.p_field import FAR_TAILS, over_scales
+from gaiaphase.limits import SCALES
 from gaiaphase.mocks.simulation import TRUTH
+from gaiaphase.pipeline.run import Run
+from gaiaphase.sky.tiling import field_area
+from gaiaphase.wavelet.operators import searched_share
 
 SKIES = (
     ("dr3", 1_000, 6_000, ()),
     ("dr4", 1_000, 6_000, ()),
     ("dr3", 500, 10_000, ("pmra_error", "pmdec_error", "phot_g_mean_mag", "bp_rp")),
+    ("dr3", 1_500, 5_000, ()),
+    ("dr4", 800, 7_000, ()),
 )
 """The release, the stars in a field at the poles and in the plane, and the columns left out."""
+FITTED, CHECKED = (0, 1), (2, 3, 4)
 FIRST_SEED = 4_000_000
+FITTED_RATE = 0.005
+"""Tuned: the far tail is fitted below this rate, near to the levels that matter."""
+SPHERE = 4 * np.pi * np.degrees(1) ** 2
 LEVELS = (1e-2, 1e-3, 1e-4, 3e-5)
 
 
@@ -33,25 +46,43 @@ def seen_and_expected(candidates: Table) -> list[tuple[int, float]]:
     return [(int((chance < level).sum()), -np.log1p(-level) * searched) for level in LEVELS]
 
 
+def far_tail(runs: list[Run], scale: int) -> tuple[int, float, float]:
+    """The candidates that are fitted, r₀ and k, by maximum likelihood. With x = −ln r of the plain
+    Gumbel tail, M fields' worth of sky holds so many beyond any x:
+
+        N = M exp(−x₀ − (x − x₀) / k)        k = ⟨x − x_min⟩
+    """
+    chances = [run.candidates["p_field"][run.candidates["scale"] == scale] for run in runs]
+    tries = -np.log1p(-over_scales(0.5, SCALES)) / np.log(2)
+    x, least = -np.log(-np.log1p(-np.concatenate(chances)) / tries), -np.log(FITTED_RATE)
+    rate, stretch = FAR_TAILS[scale]
+    x = np.maximum(x, (x + np.log(rate)) * stretch - np.log(rate))
+    searched = field_area(scale) * searched_share(runs[0].settings.filter.bins) ** 2
+    count, k = int((x > least).sum()), float(np.mean(x[x > least] - least))
+    start = (np.log(len(runs) * SPHERE / searched / count) - least / k) / (1 - 1 / k)
+    return count, float(np.exp(-start)), k
+
+
 def cells(counts: list[tuple[int, float]]) -> list[str]:
     return [f"{seen:.0f} / {expected:.3g}" for seen, expected in counts]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("numbers", nargs="*", type=int, default=range(len(SKIES)))
+    parser.add_argument("--fit", action="store_true")
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--workers", type=int)
-    options, rows, counts = parser.parse_args(), [], []
-    for number in options.numbers:
+    options, rows, counts, runs = parser.parse_args(), [], [], []
+    for number in FITTED if options.fit else CHECKED:
         release, thin, dense, ignore = SKIES[number]
         if not ((sky := options.work / f"sky-{number}") / TRUTH).exists():
-            made = {"min_density": thin, "max_density": dense, "seed": FIRST_SEED + number}
-            simulate(sky, release=release, workers=options.workers, **made)
+            made: dict[str, Any] = {"min_density": thin, "max_density": dense, "release": release}
+            simulate(sky, seed=FIRST_SEED + number, workers=options.workers, **made)
         settings = {"likelihood": {"ignore": ignore}}
         run = search(
             sky, options.work / f"run-{number}", settings=settings, workers=options.workers
         )
+        runs.append(run)
         counts.append(seen_and_expected(run.candidates))
         fields = f"{len(run.fields) + len(run.wide_fields):,}"
         name = f"{release}, {thin:,} to {dense:,} stars" + ", astrometry alone" * bool(ignore)
@@ -59,6 +90,9 @@ def main() -> None:
     rows.append(["all", "", *cells(np.sum(counts, axis=0).tolist()), ""])
     print("Candidates below each p_field: seen / n_false")
     print_table(["sky", "fields", *(f"{p:g}" for p in LEVELS), "streams"], rows, left=("sky",))
+    for scale in SCALES[:2] if options.fit else ():
+        count, rate, stretch = far_tail(runs, scale)
+        print(f"{scale}°: below a rate of {rate:.2g}, {stretch:.2f} times as long ({count} fitted)")
 
 
 if __name__ == "__main__":

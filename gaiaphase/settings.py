@@ -98,7 +98,7 @@ Detection = DetectionRules
 class Tail(Section):
     """The highest ts of whole fields with no dwarf, for one set of columns.
 
-    The chance of exceeding ts is 1 - exp(-exp((location - ts) / scale)).
+    The chance of exceeding ts is 1 - exp(-r), with the rate r = exp((location - ts) / scale).
     """
 
     stars: tuple[PositiveFloat, ...] = Field(min_length=1)
@@ -107,6 +107,9 @@ class Tail(Section):
     scale: tuple[PositiveFloat, ...]
     fields: int = Field(ge=1)
     """How many fields were searched to find this."""
+    far_rate: float = Field(default=1.0, gt=0, le=1)
+    far_stretch: float = Field(default=1.0, ge=1, le=10)
+    """Below that rate, the scale is so many times as long. Model 1 has no such part."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -88,7 +88,7 @@ def wide_schemas(columns: list[str]) -> dict[str, pa.Schema]:
 def up_to_date(table: pa.Table) -> pa.Table:
     """Candidates or detections. The likelihood's in a run of format 1 or 2 lack their `scale`,
     which was 2°, and the figures that follow it, which are missing."""
-    if "ts" not in table.column_names:
+    if "p_field" not in table.column_names:
         return table
     for before, name in pairwise(LIKELIHOOD.names):
         if name not in table.column_names:

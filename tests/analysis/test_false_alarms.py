@@ -11,7 +11,7 @@ from gaiaphase.analysis.false_alarms import false_alarms, run_trial, scrambled, 
 from gaiaphase.analysis.false_alarms_tail import Trial, fit_tails
 from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions, built_in, p_field
+from gaiaphase.detect.likelihood.p_field import Conditions, built_in, p_field, ts_at, with_far_tails
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Calibration, Settings, Tail
 from gaiaphase.sky.projection import separation
@@ -65,6 +65,24 @@ def test_the_fit_gives_each_scale_its_own_tail():
         )
 
 
+def test_the_far_tail_is_longer_only_below_its_rate():
+    tail = Tail(stars=(1000,), location=(20,), scale=(2,), fields=1, far_rate=0.01, far_stretch=3)
+    own = Calibration(model=2, source="a test", tails={"astrometry": tail})
+    conditions, bend = Conditions("astrometry", 1000, 0.5), 20 + 2 * np.log(100)
+    for ts, rate in ((20, 1), (bend - 2, 0.01 * np.e), (bend, 0.01), (bend + 6, 0.01 / np.e)):
+        chance = 1 - np.exp(-0.5 * rate)
+        assert p_field(ts, conditions, own) == pytest.approx(chance)
+        assert ts_at(chance, conditions, own) == pytest.approx(ts)
+
+
+def test_the_built_in_calibration_has_the_far_tails_and_one_of_model_1_has_none():
+    assert with_far_tails(built_in()) == built_in()
+    assert built_in().tails["astrometry@8"].far_stretch > built_in().tails["astrometry"].far_stretch
+    tail = {"stars": [1000], "location": [20], "scale": [2], "fields": 1}
+    old = Calibration.model_validate({"model": 1, "source": "", "tails": {"astrometry": tail}})
+    assert np.log(p_field(100, Conditions("astrometry", 1000, 1), old)) == pytest.approx(-40)
+
+
 def test_scrambling_keeps_the_places_and_breaks_up_a_dwarf():
     field = field_of(pa.concat_tables([background(1500), dwarf(40)]), RA, DEC, LIKELIHOOD)
     mixed = scrambled(field, np.random.default_rng(0))
@@ -81,6 +99,7 @@ def test_the_command_calibrates_on_a_table_and_a_search_uses_the_file(cli, tmp_p
     assert done.returncode == 0, done.stderr
     settings = LIKELIHOOD.updated({"likelihood.calibration": str(tmp_path / "mine.json")})
     assert list(settings.likelihood.calibration.tails) == [EVERY_COLUMN]
+    assert settings.likelihood.calibration.tails[EVERY_COLUMN].far_stretch > 1
     # The content is the setting, so that a run keeps it and remote workers need no file.
     (tmp_path / "mine.json").unlink()
     assert Settings.load(settings.model_dump(mode="json")) == settings

@@ -94,7 +94,8 @@ with make_cluster(None, None, "lo", 2) as cluster, closing(slurm.JobKeeper(clust
     assert done.stderr.count("the cluster has had no workers for") > 1
 
 
-@pytest.mark.filterwarnings("ignore:Port 8787")
+# If the dashboard's port is taken, Tornado leaves open the socket that it could not bind.
+@pytest.mark.filterwarnings("ignore:Port 8787", "ignore:unclosed <socket:ResourceWarning")
 def test_jobs_that_die_at_once_stop_the_example(queue, monkeypatch, tmp_path):
     monkeypatch.setenv("JOB", "exit 1")
     monkeypatch.setattr(slurm, "CHECK_SECONDS", 0)

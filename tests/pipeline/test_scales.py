@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import gaiaphase
@@ -74,6 +75,7 @@ def test_a_dwarf_that_two_scales_see_is_one_candidate_from_the_one_that_suits_it
 
 def test_a_stream_is_one_row_of_joined_segments_with_its_members(sky, run):
     streams, members = run.streams, run.stream_members
+    assert streams.colnames == pq.read_schema(run.path / "streams.parquet").names
     assert set(streams["stream_id"]) == set(members["stream_id"]) == {1} and len(streams) > 1
     assert 5 < streams["length"].sum() < 11 and streams["width"].unit == "deg"
     assert np.median(streams["position_angle"]) == pytest.approx(80, abs=3)

@@ -17,6 +17,9 @@ from gaiaphase.sky.tiling import FIELD_AREA, FIELDS, field_count
 
 FIRST_MODEL = {"version": 1, "calibration": "41888995d6f378c8"}
 """The `model_record` of release 0.1.0, which did not save it."""
+FAR_TAILS = {2: (0.0016, 1.31), 8: (0.025, 2.03), 20: (1.0, 1.0)}
+"""Tuned by `benchmarks.empty_skies --fit`: for each scale, the rate of false alarms below which the
+tail is longer, and by what factor. That of 20° is long enough as it is."""
 
 
 class Conditions(NamedTuple):
@@ -55,7 +58,7 @@ def model_record(settings: Settings) -> dict[str, object] | None:
     tails, own = built_in().tails, settings.likelihood.calibration
     if own and own.tails.keys() >= tails.keys():
         return {"version": c.MODEL}
-    numbers = {name: [tail.stars, tail.location, tail.scale] for name, tail in tails.items()}
+    numbers = {name: tail.model_dump(exclude={"fields"}) for name, tail in tails.items()}
     digest = hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()
     return {"version": c.MODEL, "calibration": digest[:16]}
 
@@ -83,34 +86,50 @@ def over_scales(chance: float, scales: Sequence[int]) -> float:
 def p_field(ts: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
     """The distribution of a maximum (Gumbel 1958), fitted to empty fields by their density:
 
-        p_field = 1 − exp(−share × exp((location − ts) / scale))
+        p_field = 1 − exp(−share × r)        ln r = (location − ts) / scale
+
+    Whole skies show that the rarest clumps come more often than that, so below the rate r₀ the
+    tail is k times as long: ln r ← ln r₀ + (ln r − ln r₀) / k.
 
     The built-in tails serve for columns that another calibration lacks.
     """
-    return _gumbel(ts, *_tail(conditions, calibration), conditions.share)
+    location, scale, far, stretch = _tail(conditions, calibration)
+    log_rate = (location - ts) / scale
+    return _chance(max(log_rate, far + (log_rate - far) / stretch), conditions.share)
 
 
 def ts_at(chance: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
     """The inverse of `p_field`."""
-    location, scale = _tail(conditions, calibration)
-    return (
-        float(location - scale * np.log(-np.log1p(-chance) / conditions.share))
-        if chance < 1
-        else 0.0
-    )
+    if chance >= 1:
+        return 0.0
+    location, scale, far, stretch = _tail(conditions, calibration)
+    log_rate = float(np.log(-np.log1p(-chance) / conditions.share))
+    return location - scale * min(log_rate, far + (log_rate - far) * stretch)
 
 
-def _tail(conditions: Conditions, calibration: Calibration | None) -> tuple[float, float]:
+def _tail(conditions: Conditions, calibration: Calibration | None) -> tuple[float, ...]:
+    """The location, the scale, ln r₀ and k."""
     tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.name]
     at, nodes = np.log(conditions.stars), np.log(tail.stars)
-    return float(np.interp(at, nodes, tail.location)), float(np.interp(at, nodes, tail.scale))
+    near = (float(np.interp(at, nodes, values)) for values in (tail.location, tail.scale))
+    return *near, float(np.log(tail.far_rate)), tail.far_stretch
+
+
+def with_far_tails(calibration: Calibration) -> Calibration:
+    """The same with `FAR_TAILS`, which lie beyond what its own few thousand fields can show."""
+    tails = {}
+    for name, tail in calibration.tails.items():
+        rate, stretch = FAR_TAILS[int(name.partition("@")[2] or 2)]
+        tails[name] = tail.model_copy(update={"far_rate": rate, "far_stretch": stretch})
+    return calibration.model_copy(update={"tails": tails})
 
 
 def p_filling(ts: float) -> float:
     """The same for a clump that fills a small table. Few stars are then left to fit the background,
     which finds the clump's own stars rarer than they are, so that chance has a longer tail."""
-    return _gumbel(ts, *c.FILLING_TAIL, 1)
+    location, scale = c.FILLING_TAIL
+    return _chance((location - ts) / scale, 1)
 
 
-def _gumbel(ts: float, location: float, scale: float, share: float) -> float:
-    return float(-np.expm1(-share * np.exp(np.clip((location - ts) / scale, -690, 50))))
+def _chance(log_rate: float, share: float) -> float:
+    return float(-np.expm1(-share * np.exp(np.clip(log_rate, -690, 50))))
