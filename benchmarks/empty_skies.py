@@ -1,10 +1,9 @@
 """Chance candidates in whole synthetic skies with no dwarf, against their `n_false`.
 
-    python -m benchmarks.empty_skies --work DIR [--fit]
+    python -m benchmarks.empty_skies --work DIR
 
-The three skies have 99,006 fields of 2° and 5,000 wider ones, of which none made the calibration.
-They take 5 GB and an hour of CPU. An interrupted search resumes. `--fit` searches two other skies,
-and prints the `FAR_TAILS` that they give.
+The five skies have 165,010 fields of 2° and 8,370 wider ones. They take 8 GB and two hours of CPU,
+and an interrupted search resumes. The last line is the fit behind `FAR_TAILS`.
 """
 
 import argparse
@@ -15,6 +14,7 @@ import numpy as np
 from astropy.table import Table
 
 from gaiaphase import search, simulate
+from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.likelihood.p_field import FAR_TAILS, over_scales
 from gaiaphase.limits import SCALES
@@ -31,7 +31,6 @@ SKIES = (
     ("dr4", 800, 7_000, ()),
 )
 """The release, the stars in a field at the poles and in the plane, and the columns left out."""
-FITTED, CHECKED = (0, 1), (2, 3, 4)
 FIRST_SEED = 4_000_000
 FITTED_RATE = 0.005
 """Tuned: the far tail is fitted below this rate, near to the levels that matter."""
@@ -46,13 +45,17 @@ def seen_and_expected(candidates: Table) -> list[tuple[int, float]]:
     return [(int((chance < level).sum()), -np.log1p(-level) * searched) for level in LEVELS]
 
 
+def chances_at(run: Run, scale: int) -> Floats:
+    return np.asarray(run.candidates["p_field"][run.candidates["scale"] == scale])
+
+
 def far_tail(runs: list[Run], scale: int) -> tuple[int, float, float]:
     """The candidates that are fitted, r₀ and k, by maximum likelihood. With x = −ln r of the plain
     Gumbel tail, M fields' worth of sky holds so many beyond any x:
 
         N = M exp(−x₀ − (x − x₀) / k)        k = ⟨x − x_min⟩
     """
-    chances = [run.candidates["p_field"][run.candidates["scale"] == scale] for run in runs]
+    chances = [chances_at(run, scale) for run in runs]
     tries = -np.log1p(-over_scales(0.5, SCALES)) / np.log(2)
     x, least = -np.log(-np.log1p(-np.concatenate(chances)) / tries), -np.log(FITTED_RATE)
     rate, stretch = FAR_TAILS[scale]
@@ -69,12 +72,10 @@ def cells(counts: list[tuple[int, float]]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fit", action="store_true")
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--workers", type=int)
     options, rows, counts, runs = parser.parse_args(), [], [], []
-    for number in FITTED if options.fit else CHECKED:
-        release, thin, dense, ignore = SKIES[number]
+    for number, (release, thin, dense, ignore) in enumerate(SKIES):
         if not ((sky := options.work / f"sky-{number}") / TRUTH).exists():
             made: dict[str, Any] = {"min_density": thin, "max_density": dense, "release": release}
             simulate(sky, seed=FIRST_SEED + number, workers=options.workers, **made)
@@ -88,11 +89,12 @@ def main() -> None:
         name = f"{release}, {thin:,} to {dense:,} stars" + ", astrometry alone" * bool(ignore)
         rows.append([name, fields, *cells(counts[-1]), str(len(set(run.streams["stream_id"])))])
     rows.append(["all", "", *cells(np.sum(counts, axis=0).tolist()), ""])
+    compact = np.concatenate([chances_at(run, 2) for run in runs])
+    rows.append(["of these, in 2° fields", "", *(str((compact < p).sum()) for p in LEVELS), ""])
     print("Candidates below each p_field: seen / n_false")
     print_table(["sky", "fields", *(f"{p:g}" for p in LEVELS), "streams"], rows, left=("sky",))
-    for scale in SCALES[:2] if options.fit else ():
-        count, rate, stretch = far_tail(runs, scale)
-        print(f"{scale}°: below a rate of {rate:.2g}, {stretch:.2f} times as long ({count} fitted)")
+    count, rate, stretch = far_tail(runs, 8)
+    print(f"8°, from {count} clumps: below a rate of {rate:.2g}, {stretch:.2f} times as long")
 
 
 if __name__ == "__main__":

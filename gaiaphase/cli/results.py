@@ -133,7 +133,11 @@ def print_known(lists: Lists) -> None:
     from gaiaphase.report.discoveries import Discoveries
 
     found = Discoveries.of(lists).known
-    if names := [f"{name} (candidate {row['candidate_id']})" for name, row in found.items()]:
+    names = [
+        f"{name} (candidate {row['candidate_id']}{', weak' * bool(row['cut_significance'])})"
+        for name, row in found.items()
+    ]
+    if names:
         more = f" and {len(names) - SHOWN:,} more" if len(names) > SHOWN else ""
         out.print(f"Known objects found: {', '.join(names[:SHOWN])}{more}")
 

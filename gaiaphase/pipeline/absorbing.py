@@ -15,7 +15,7 @@ from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.pipeline.joining import GAP, beside, track
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.crossmatch import Points, nearest, pairs
-from gaiaphase.sky.frames import motion_difference
+from gaiaphase.sky.frames import galactic, motion_difference
 from gaiaphase.sky.tiling import CORNER_RADIUS
 from gaiaphase.tables.stars import floats
 
@@ -108,6 +108,13 @@ def in_streams(objects: pa.Table, segments: pa.Table) -> tuple[Bools, Bools]:
             ridge = ridge_density(row)
             knots[own] |= (chance[own] > HOST_P_FIELD) | (central[own] < contrast[own] * ridge)
     return knots, slices
+
+
+def along_plane(segments: pa.Table) -> Bools:
+    """Which segments are the ridge of the Galactic disc: both ends lie within σ of its plane."""
+    ends = (track(row, np.array([-1 / 2, 1 / 2])) for row in segments.to_pylist())
+    height = [np.abs(galactic(each.ra, each.dec)[1]).max() for each in ends]
+    return np.asarray(np.array(height) < floats(segments, "width"))
 
 
 def in_area(objects: pa.Table, segments: pa.Table, plan: Centres) -> tuple[Bools, Bools]:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from gaiaphase.arrays import Ints
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.absorbing import hosts, in_area, in_streams
+from gaiaphase.pipeline.absorbing import along_plane, hosts, in_area, in_streams
 from gaiaphase.pipeline.joining import all_segments, stream_tables
 from gaiaphase.pipeline.merge import best_placed, linked_detections
 from gaiaphase.pipeline.parts import SavedPart, list_parts
@@ -111,7 +111,8 @@ def _across_scales(
     place = detections.schema.get_field_index("object")
     detections = detections.set_column(place, "object", [objects[kept][owner]])
     rows = np.cumsum(listed[owner]) - 1
-    return detections.filter(listed[owner]), rows[kept[listed]], segments.filter(reaches & ~slices)
+    streams = segments.filter(reaches & ~slices & ~along_plane(segments))
+    return detections.filter(listed[owner]), rows[kept[listed]], streams
 
 
 def _own_stars(parts: Sequence[SavedPart], winners: pa.Table) -> tuple[pa.Table, dict[int, Ints]]:

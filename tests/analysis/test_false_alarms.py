@@ -83,6 +83,18 @@ def test_the_built_in_calibration_has_the_far_tails_and_one_of_model_1_has_none(
     assert np.log(p_field(100, Conditions("astrometry", 1000, 1), old)) == pytest.approx(-40)
 
 
+def test_a_new_calibration_gets_the_far_tails(tmp_path, monkeypatch):
+    def trials(numbers, seed, settings, scale):
+        highest = np.random.default_rng(numbers[0]).gumbel(28, 2, len(numbers))
+        return [Trial(Conditions("astrometry", 1000, 1, scale), ts) for ts in highest]
+
+    monkeypatch.setattr("gaiaphase.analysis.false_alarms.synthetic_trials", trials)
+    false_alarms(tmp_path / "mine.json", fields=200, workers=0)
+    tails = Calibration.read(tmp_path / "mine.json").tails
+    assert tails["astrometry@8"].far_stretch == built_in().tails["astrometry@8"].far_stretch > 1
+    assert tails["astrometry"].far_stretch == 1
+
+
 def test_scrambling_keeps_the_places_and_breaks_up_a_dwarf():
     field = field_of(pa.concat_tables([background(1500), dwarf(40)]), RA, DEC, LIKELIHOOD)
     mixed = scrambled(field, np.random.default_rng(0))
@@ -99,7 +111,6 @@ def test_the_command_calibrates_on_a_table_and_a_search_uses_the_file(cli, tmp_p
     assert done.returncode == 0, done.stderr
     settings = LIKELIHOOD.updated({"likelihood.calibration": str(tmp_path / "mine.json")})
     assert list(settings.likelihood.calibration.tails) == [EVERY_COLUMN]
-    assert settings.likelihood.calibration.tails[EVERY_COLUMN].far_stretch > 1
     # The content is the setting, so that a run keeps it and remote workers need no file.
     (tmp_path / "mine.json").unlink()
     assert Settings.load(settings.model_dump(mode="json")) == settings

@@ -3,8 +3,9 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from astropy.coordinates import SkyCoord
 
-from gaiaphase.pipeline.absorbing import hosts, in_streams
+from gaiaphase.pipeline.absorbing import along_plane, hosts, in_streams
 from gaiaphase.pipeline.joining import join_segments
 
 PLAIN = {"ra": 10.0, "dec": 0.0, "pmra": 1.0, "pmdec": -1.0, "ts": 100.0, "scale": 2.0}
@@ -45,6 +46,17 @@ def test_the_narrowest_field_that_suits_an_object_speaks_for_it():
     assert hosts(objects(widest, WIDE, {"ra": 10.5})).tolist() == [1, 1, 1]
     assert hosts(objects(widest | {"r_half": 130.0}, WIDE, {"ra": 10.5})).tolist() == [0, 0, 0]
     assert hosts(objects(WIDE | {"r_half": 21.0}, {"r_half": 20.0})).tolist() == [1, 1]
+
+
+def test_the_ridge_of_the_disc_is_no_stream_but_what_crosses_it_or_runs_beside_it_is():
+    def band(b, turn):
+        middle, ahead = (SkyCoord(lon, b, unit="deg", frame="galactic").icrs for lon in (40, 41))
+        angle = middle.position_angle(ahead).deg + turn
+        place = {"ra": middle.ra.deg, "dec": middle.dec.deg, "position_angle": angle}
+        return place | {"width": 1.5, "length": 20.0}
+
+    found = along_plane(segments(band(0.3, 0), band(0.3, 30), band(4, 0)))
+    assert found.tolist() == [True, False, False]
 
 
 def test_a_stream_takes_its_knots_but_not_a_core_and_a_dwarf_takes_its_slices():

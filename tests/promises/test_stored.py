@@ -12,7 +12,6 @@ import pytest
 from astropy.table import Table
 
 import gaiaphase
-from gaiaphase.detect.likelihood.p_field import FAR_TAILS
 from gaiaphase.lists.saving import saved_lists
 from gaiaphase.pipeline import plan
 from gaiaphase.settings import Cuts
@@ -69,20 +68,15 @@ def test_a_run_from_before_the_wide_fields_says_so_and_stays_finished(caplog):
     assert "has only 2° fields" in caplog.text
 
 
-def assert_same_dwarf(now, before, far_tail=FAR_TAILS[2]):
-    """Under a later model every column is there, and the planted dwarf is much as it was.
-
-    Model 1 lacked the far tail, so its smallest values of p_field were too small.
-    """
+def assert_same_dwarf(now, before):
+    """Under a later model every column is there, and the planted dwarf is much as it was."""
     assert all(set(now[name].columns) >= set(table.columns) for name, table in before.items())
     old, new = (each["candidates"].iloc[0] for each in (before, now))
     for name in ("ra", "dec", "pmra", "pmdec", "r_half", "distance"):
         assert abs(new[name] - old[name]) < old[f"{name}_error"] / 2, name
     for name in ("ts", "n_members"):
         assert new[name] == pytest.approx(old[name], rel=0.1), name
-    rate, stretch = far_tail
-    corrected = np.log(rate) + np.log(old["p_field"] / rate) / stretch
-    assert np.log(new["p_field"]) == pytest.approx(corrected, rel=0.15)
+    assert np.log(new["p_field"]) == pytest.approx(np.log(old["p_field"]), rel=0.15)
 
 
 @each_method
@@ -120,7 +114,7 @@ def test_a_calibration_of_model_1_serves_a_search():
     assert_kept(saved("run_calibrated"), before)
     with pytest.warns(gaiaphase.GaiaphaseWarning, match="model 1, and covers only the 2° fields"):
         [new, *_] = gaiaphase.search("sky", "new", **CENTRE, settings=own).candidates
-    assert_same_dwarf(saved("new"), before, far_tail=(1, 1))
+    assert_same_dwarf(saved("new"), before)
     [tail] = json.loads(Path("calibration.json").read_text())["tails"].values()
     old = before["candidates"].iloc[0]
     shift = (old["ts"] - new["ts"]) / np.mean(tail["scale"][:2])

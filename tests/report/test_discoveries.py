@@ -61,3 +61,4 @@ def test_a_known_dwarf_at_the_searched_position_is_named_and_drawn_first(tmp_pat
     searched_at(run, 180, 40)
     path = write_report(run, top=0, reference=reference)
     assert "Missed I has only a weak match" in path.read_text("utf-8")
+    assert "<b>0</b>known objects found, and 1 with only a weak match" in path.read_text("utf-8")

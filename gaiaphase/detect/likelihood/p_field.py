@@ -17,9 +17,9 @@ from gaiaphase.sky.tiling import FIELD_AREA, FIELDS, field_count
 
 FIRST_MODEL = {"version": 1, "calibration": "41888995d6f378c8"}
 """The `model_record` of release 0.1.0, which did not save it."""
-FAR_TAILS = {2: (0.0016, 1.31), 8: (0.025, 2.03), 20: (1.0, 1.0)}
-"""Tuned by `benchmarks.empty_skies --fit`: for each scale, the rate of false alarms below which the
-tail is longer, and by what factor. That of 20° is long enough as it is."""
+FAR_TAILS = {2: (1.0, 1.0), 8: (0.021, 1.71), 20: (1.0, 1.0)}
+"""Tuned by `benchmarks.empty_skies`: for each scale, the rate of false alarms below which the tail
+is longer, and by what factor. Those of 2° and 20° are long enough as they are."""
 
 
 class Conditions(NamedTuple):
@@ -88,7 +88,7 @@ def p_field(ts: float, conditions: Conditions, calibration: Calibration | None =
 
         p_field = 1 − exp(−share × r)        ln r = (location − ts) / scale
 
-    Whole skies show that the rarest clumps come more often than that, so below the rate r₀ the
+    In fields of 8° the rarest clumps come more often than that, so below the rate r₀ their
     tail is k times as long: ln r ← ln r₀ + (ln r − ln r₀) / k.
 
     The built-in tails serve for columns that another calibration lacks.
