@@ -16,7 +16,7 @@ from astropy.table import Table
 from gaiaphase import search, simulate
 from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
-from gaiaphase.detect.likelihood.p_field import FAR_TAILS, over_scales
+from gaiaphase.detect.likelihood.p_field import FAR_TAILS, tries
 from gaiaphase.limits import SCALES
 from gaiaphase.mocks.simulation import TRUTH
 from gaiaphase.pipeline.run import Run
@@ -55,9 +55,8 @@ def far_tail(runs: list[Run], scale: int) -> tuple[int, float, float]:
 
         N = M exp(−x₀ − (x − x₀) / k)        k = ⟨x − x_min⟩
     """
-    chances = [chances_at(run, scale) for run in runs]
-    tries = -np.log1p(-over_scales(0.5, SCALES)) / np.log(2)
-    x, least = -np.log(-np.log1p(-np.concatenate(chances)) / tries), -np.log(FITTED_RATE)
+    chances = np.concatenate([chances_at(run, scale) for run in runs])
+    x, least = -np.log(-np.log1p(-chances) / tries(SCALES)), -np.log(FITTED_RATE)
     rate, stretch = FAR_TAILS[scale]
     x = np.maximum(x, (x + np.log(rate)) * stretch - np.log(rate))
     searched = field_area(scale) * searched_share(runs[0].settings.filter.bins) ** 2

@@ -74,13 +74,14 @@ def warn_of_old_calibration(settings: Settings) -> None:
         )
 
 
-def over_scales(chance: float, scales: Sequence[int]) -> float:
-    """From the chance in one whole field, of any scale, to that in a 2° field's share of the sky.
+def tries(scales: Sequence[int]) -> float:
+    """How many a 2° field's share of the sky holds, if each field of each tiling is one try."""
+    return sum(map(field_count, scales)) / FIELDS
 
-    Each field of each tiling is one try, so that share holds Σ (fields of a scale) / `FIELDS`.
-    """
-    tries = sum(map(field_count, scales)) / FIELDS
-    return float(-np.expm1(tries * np.log1p(-chance))) if chance < 1 else 1.0
+
+def over_scales(chance: float, scales: Sequence[int]) -> float:
+    """From the chance in one whole field, of any scale, to that in a 2° field's share of sky."""
+    return float(-np.expm1(tries(scales) * np.log1p(-chance))) if chance < 1 else 1.0
 
 
 def p_field(ts: float, conditions: Conditions, calibration: Calibration | None = None) -> float:

@@ -68,9 +68,9 @@ def _describe(searched: Searched, segment: Segment) -> Detection | None:
         not searched.prepared.grid.covers(*across).all()
         or length < max(c.BAND_RATIO * band.width, c.MIN_STREAM_LENGTH)
         or _is_lumpy((s[members] - middle) / length, p[members])
-        or _is_rim(searched.prepared, segment, middle, length)
         or len(members) < field.settings.detection.min_stars
         or np.abs(motion := band.motion + band.gradient * middle).max() > fastest
+        or _is_rim(searched.prepared, segment, middle, length)
     ):
         return None
     x, y = np.radians(across[:, 0] * field.zoom)
