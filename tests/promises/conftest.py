@@ -15,6 +15,13 @@ def release(request):
     return request.param
 
 
+def only(commit):
+    """Marks a test of something that just one of the releases stored."""
+    return pytest.mark.parametrize(
+        "release", [Path(__file__).with_name(f"{commit}.json")], ids=[commit]
+    )
+
+
 @pytest.fixture
 def promised(release):
     return json.loads(release.read_text(encoding="utf-8"))

@@ -26,6 +26,10 @@ SKIP = ["dwarf", "globular", "open_cluster", "galaxy", "sagittarius", "published
 MOCKS = CENTRE | {"mocks": 44, "ranges": {"r_half": (10, 300), "n_observed": (3, 30)}, "workers": 0}
 PROBE = {"m_v": [-2, -3, -4], "r_half": 60, "distance": 60, "density": 900, "outside": "nearest"}
 FETCHED = [f"fetched.{suffix}" for suffix in ("parquet", "fits", "ecsv", "vot", "csv", "csv.gz")]
+WIDE_SKY = CENTRE | {"radius": 3.2, "min_density": 250, "max_density": 250, "release": "edr3"}
+WIDE_DWARF = {"ra": 150.6, "dec": 31.0, "m_v": -7.5, "r_half": 800, "distance": 70, "pmra": 0.5}
+STREAM = (149.0, 29.0, 45, 0.15, 6, 20, 35, -3.0, 1.2)
+TARGETS = {"name": ["dwarf", "blank"], "ra": [150.1, 149.7], "dec": [30.1, 29.8]}
 PLACE = "<stored>"
 
 
@@ -42,6 +46,16 @@ def fetch():
     server.close()
 
 
+def store_since_0_2():
+    """Measurements, and a run with wide fields, a wide dwarf and a stream."""
+    pd.DataFrame(TARGETS).to_csv("targets.csv", index=False)
+    gaiaphase.measure("sky", "measured", targets="targets.csv")
+    stream = gaiaphase.Stream(*STREAM)
+    dwarfs = [gaiaphase.Dwarf(**WIDE_DWARF)]
+    gaiaphase.simulate("wide_sky", **WIDE_SKY, dwarfs=dwarfs, streams=[stream])
+    gaiaphase.make_lists(gaiaphase.search("wide_sky", "run_wide"), rules={"skip": SKIP})
+
+
 def store():
     """Fill the current folder, and return the answers that its files alone do not give."""
     gaiaphase.simulate("sky", **SKY, dwarfs=[gaiaphase.Dwarf(**DWARF)])
@@ -56,6 +70,7 @@ def store():
     own = {"likelihood": {"calibration": "calibration.json"}}
     gaiaphase.search("sky", "run_calibrated", **CENTRE, settings=own)
     gaiaphase.calibrate("sky", "calibrate", **MOCKS | {"mocks": 80})
+    store_since_0_2()
     selection = gaiaphase.sensitivity("sky", "sensitivity", **MOCKS).selection
     return {"selection": selection(**PROBE).tolist()}
 

@@ -11,9 +11,14 @@ import gaiaphase
 
 TAUGHT = {
     "catalog.parsec": "read_population",
-    "cli.app": "run_alone",
+    "cli.app": "run run_alone",
     "cli.console": "progress_bar",
     "cli.search": "search",
+    "cli.searching": "search",
+    "compute.cluster": "FORGETFUL",
+    "compute.driver": "Compute",
+    "compute.gpus": "UNWATCHED",
+    "compute.slurm": "JobKeeper",
     "mocks.background": "draw_field",
     "mocks.dwarf": "Dwarf draw_dwarf expected_stars",
     "mocks.dwarf_tables": "dwarf_table",
@@ -21,8 +26,11 @@ TAUGHT = {
     "mocks.library": "Ranges draw_library",
     "mocks.recovery.selection_function": "SelectionFunction",
     "mocks.sky": "read_truth simulate",
+    "pipeline.job": "Job",
+    "pipeline.plan": "Area",
+    "pipeline.store": "RunStore",
 }
-"""What the docs and the jobs of 441d66b take from sub-packages, or get back from them."""
+"""What the docs and the jobs of any release take from sub-packages, or get back from them."""
 
 
 def plain(value):
@@ -66,8 +74,8 @@ def python():
         found = import_module(f"gaiaphase.{module}")
         named |= {f"{module}.{name}": getattr(found, name) for name in names.split()}
     found = dict(pair for item in named.items() if callable(item[1]) for pair in callables(*item))
-    # This one is handed to `run_alone`, and its arguments are the flags of the command.
-    found["cli.search.search"] = {}
+    # These are handed to `run_alone`, and their arguments are the flags of the command.
+    found["cli.search.search"] = found["cli.searching.search"] = {}
     return {name: value for name, value in found.items() if " is _" not in name}
 
 

@@ -9,6 +9,7 @@ import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
 from gaiaphase.detect.likelihood import constants, p_field
 from tests.helpers import same_results
+from tests.promises.conftest import only
 from tests.promises.record import MOCKS, SKIP
 
 pytestmark = [
@@ -54,17 +55,19 @@ def test_a_resume_that_would_mix_is_refused_and_the_run_still_serves(upgrade, fo
     assert lists.clean["name"][0] in page.read_text(encoding="utf-8")
 
 
+@only("441d66b")
 def test_the_releases_unfinished_run_is_of_another_model():
     with pytest.raises(InputError, match=r"model\.version was 1 and is now 2"):
         gaiaphase.search("sky", "half_likelihood")
 
 
 def test_finished_runs_and_those_of_the_paper_go_on(upgrade):
-    before = gaiaphase.open_run("run_likelihood").arrow("candidates")
+    old = gaiaphase.open_run("run_likelihood")
+    before = old.arrow("candidates")
     upgrade()
     run = gaiaphase.search("sky", "run_likelihood")
     assert run.complete and run.arrow("candidates").equals(before)
-    assert "model" not in run.record
+    assert run.record.get("model") == old.record.get("model")
     assert gaiaphase.search("sky", "half_paper", method="paper").complete
 
 

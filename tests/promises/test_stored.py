@@ -16,7 +16,8 @@ from gaiaphase.lists.saving import saved_lists
 from gaiaphase.pipeline import plan
 from gaiaphase.settings import Cuts
 from gaiaphase.tables.reading import read_tables
-from tests.promises.record import CENTRE, DWARF, FETCHED, MOCKS, PROBE, SKIP, SKY
+from tests.promises.conftest import only
+from tests.promises.record import CENTRE, DWARF, FETCHED, MOCKS, PROBE, SKIP, SKY, TARGETS
 
 pytestmark = [
     pytest.mark.usefixtures("stored"),
@@ -58,6 +59,7 @@ def test_an_unfinished_run_of_the_papers_method_goes_on_to_the_same_result():
     assert_kept(saved("half_paper"), saved("run_paper"))
 
 
+@only("441d66b")
 def test_a_run_from_before_the_wide_fields_says_so_and_stays_finished(caplog):
     run = gaiaphase.open_run("run_likelihood")
     assert run.settings.scales == (2,) and set(run.candidates["scale"]) == {2}
@@ -91,7 +93,8 @@ def test_a_new_search_and_its_lists_have_the_columns_and_values_of_the_old(metho
             assert [(c.name, c.unit) for c in old.itercols()] == [
                 (c.name, c.unit) for c in new.itercols() if c.name in old.colnames
             ], path
-            assert len(old) == len(new) > 0
+            assert len(old) == len(new)
+            assert len(old) or path.stem == "streams", path  # This sky has no stream.
         elif path.suffix == ".json":
             assert json.loads(path.read_text()).keys() <= json.loads(other.read_text()).keys()
 
@@ -108,6 +111,7 @@ def test_stored_lists_open_and_are_reported(method):
     assert (run.path / "lists" / "selection.json").read_bytes() == before
 
 
+@only("441d66b")
 def test_a_calibration_of_model_1_serves_a_search():
     own, before = {"likelihood": {"calibration": "calibration.json"}}, saved("run_calibrated")
     gaiaphase.search("sky", "run_calibrated", **CENTRE, settings=own)
@@ -177,3 +181,42 @@ def test_calibrated_settings_serve_a_search():
     run = gaiaphase.search("sky", **CENTRE, settings="calibrate/settings.toml")
     fitted = Table.read("calibrate/calibration.ecsv").meta["n_intercept"]
     assert run.settings.detection.n_intercept == round(fitted, 4) and len(run.candidates)
+
+
+@only("383bb95")
+def test_a_run_with_wide_fields_and_a_stream_opens_with_its_lists_and_is_reported():
+    names = (*TABLES, "wide_fields", "streams", "stream_members")
+    before, run = saved("run_wide", names), gaiaphase.open_run("run_wide")
+    assert_kept({name: run.arrow(name).to_pandas() for name in names}, before)
+    assert 8 in run.candidates["scale"]
+    assert list(saved_lists(run).clean["name"]) == list(
+        Table.read("run_wide/lists/clean.ecsv")["name"]
+    )
+    assert run.candidates["name"][0] in gaiaphase.write_report(run, top=1).read_text(
+        encoding="utf-8"
+    )
+    assert gaiaphase.search("wide_sky", "run_wide").complete
+    del before["detections"]  # A reduce now keeps those that it merges or sets aside.
+    assert_kept(saved("run_wide", names), before)
+
+
+@only("383bb95")
+def test_stored_measurements_open_are_reported_and_are_not_made_again():
+    before = saved("measured", ["measurements", "members"])
+    found = gaiaphase.open_measurements("measured")
+    assert list(found.table["status"]) == ["detected", "not_detected"]
+    assert_kept({name: found.arrow(name).to_pandas() for name in before}, before)
+    assert len(found.samples("dwarf")) and len(found.field_stars("blank"))
+    assert found.region_file("dwarf").is_file()
+    assert "dwarf" in gaiaphase.write_report("measured").read_text(encoding="utf-8")
+    assert gaiaphase.measure("sky", "measured", targets="targets.csv").complete
+    assert_kept(saved("measured", before), before)
+
+
+@only("383bb95")
+def test_new_measurements_have_the_columns_of_the_old_and_agree_with_them():
+    old = saved("measured", ["measurements"])["measurements"]
+    new = gaiaphase.measure("sky", targets=pd.DataFrame(TARGETS)).table
+    assert set(new.colnames) >= set(old.columns) and list(new["status"]) == list(old["status"])
+    for name in ("ra", "dec", "pmra", "pmdec", "r_half", "distance", "m_v"):
+        assert abs(new[name][0] - old[name][0]) < old[f"{name}_error"][0] / 2, name
