@@ -27,7 +27,7 @@ demo: .venv/installed
 	$(BIN)/gaiaphase demo
 
 data: .venv/installed
-	$(BIN)/python -m benchmarks.real_data
+	$(BIN)/python -m tests.support.real_data
 
 test: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadfile

@@ -6,7 +6,7 @@ import sys
 import pytest
 from hypothesis import settings
 
-from benchmarks.real_data import SHARED
+from tests.support.real_data import SHARED
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")

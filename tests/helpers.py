@@ -3,7 +3,6 @@
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.real_data import pinned_tables
 from gaiaphase.detect.field import Field
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
@@ -11,6 +10,7 @@ from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts
+from tests.support.real_data import pinned_tables
 
 PAPER = Settings(method="paper")
 

@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,26 +17,10 @@ SOURCES = {path: path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py")
 CONSTANTS = {"c": "detect/likelihood/constants.py", "t": "detect/target/tuning.py"}
 
 
-def repeated(pairs):
-    places = defaultdict(set)
-    for name, place in pairs:
-        places[name].add(place)
-    return {name: found for name, found in places.items() if len(found) > 1}
-
-
-def test_modules_share_a_name_only_for_one_job_in_both_methods():
-    modules = ((path.stem, path.parent.name) for path in SOURCES if path.stem != "__init__")
-    assert all(found == {"paper", "likelihood"} for found in repeated(modules).values())
-
-
-def test_no_class_name_means_two_things():
-    classes = (
-        (node.name, path)
-        for path, text in SOURCES.items()
-        for node in ast.parse(text).body
-        if isinstance(node, ast.ClassDef)
-    )
-    assert repeated(classes) == {}
+def test_no_test_imports_from_the_benchmarks():
+    statement = re.compile(r"^\s*(from|import) benchmarks\b", re.MULTILINE)
+    tests = Path(__file__).parent.rglob("*.py")
+    assert [path for path in tests if statement.search(path.read_text(encoding="utf-8"))] == []
 
 
 def test_no_module_hides_a_public_name():

@@ -29,7 +29,7 @@ _SECONDS = {
 }
 """CPU seconds for a field of so many stars, from the benchmarks; rounded up for the plane."""
 _SECONDS_PER_ROW = 2.5e-7
-"""CPU seconds to read, cut and index a row, from `benchmarks/full_sky.py`."""
+"""CPU seconds to read, cut and index a row, from `benchmarks/speed/full_sky.py`."""
 
 
 @dataclass(frozen=True)

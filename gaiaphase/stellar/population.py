@@ -102,7 +102,7 @@ def old_population(step: float = 0.005) -> Population:
     """The built-in population: 12 Gyr, Z = 0.0001, with its horizontal and asymptotic branches.
 
     It is a fit to a PARSEC isochrone (Bressan et al. 2012) in the Gaia EDR3 bands, made by
-    ``benchmarks/fit_population.py``. `step` is as in `Population.from_branches`.
+    ``tests/support/fit_population.py``. `step` is as in `Population.from_branches`.
     """
     fits = json.loads((files(__package__) / "old_population.json").read_text(encoding="utf-8"))
     population = Population.from_branches(map(fitted_branch, fits["branches"].values()), step=step)

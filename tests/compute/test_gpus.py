@@ -10,12 +10,12 @@ from functools import cache
 import pytest
 
 import gaiaphase
-from benchmarks.devices import strict_backend
 from gaiaphase.compute import cluster, gpus
 from gaiaphase.compute.driver import Compute
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning
 from gaiaphase.wavelet import backend
 from tests.helpers import plain_sky
+from tests.support.devices import strict_backend
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.measure_real_skies import database, planted_sky, real_sky
 from gaiaphase.detect.target import outcome
+from tests.support.real_skies import database, planted_sky, real_sky
 
 pytestmark = pytest.mark.usefixtures("shared")
 

@@ -8,7 +8,6 @@ import pytest
 from astropy.table import Table
 from cdshealpix import to_ring
 
-from benchmarks import selection_targets as oracle
 from gaiaphase.lists.kinds import by_size
 from gaiaphase.lists.observed import Observed
 from gaiaphase.lists.recognition import is_known
@@ -16,6 +15,7 @@ from gaiaphase.references.downloads import EXTRAS, References
 from gaiaphase.references.dust_map import DUST_MAP, coarse_reddening
 from gaiaphase.references.tracks import PACKAGE, read_tracks
 from gaiaphase.sky.healpix import pixel_centres
+from tests.support import known_objects as oracle
 
 
 @pytest.fixture(scope="module")

@@ -6,12 +6,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks.mocks import compare_fields
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import project, unit_vectors
 from gaiaphase.tables.stars import apply_cuts, floats
+from tests.support.mock_comparisons import compare_fields
 
 
 @given(st.floats(0, 360), st.floats(-90, 90), st.integers(0, 300), st.sampled_from(["dr2", "dr3"]))

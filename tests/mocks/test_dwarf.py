@@ -7,7 +7,6 @@ import pytest
 from astropy.coordinates import SkyCoord
 from scipy import stats
 
-from benchmarks.mocks import DWARFS, EBV, compare_dwarf, excess, known_dwarf
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.field_stars import draw_field
@@ -15,6 +14,7 @@ from gaiaphase.settings import Cuts
 from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import SCHEMA, apply_cuts, floats
+from tests.support.mock_comparisons import DWARFS, EBV, compare_dwarf, excess, known_dwarf
 
 DWARF = Dwarf(ra=40, dec=-20, m_v=-9, r_half=200, distance=40, pmra=1, pmdec=-2)
 ERRORS = ["parallax_error", "pmra_error", "pmdec_error"]

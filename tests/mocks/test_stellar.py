@@ -11,7 +11,6 @@ from astropy.coordinates import ICRS, CartesianDifferential, Galactocentric, Sky
 from scipy.integrate import quad
 from scipy.spatial import KDTree
 
-from benchmarks.fit_population import fit_table
 from gaiaphase.errors import InputError
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import unit_vectors
@@ -22,6 +21,7 @@ from gaiaphase.stellar.survey import survey
 from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import floats
+from tests.support.fit_population import fit_table
 
 TABLE = "reference/parsec_gaiaedr3_12gyr_mh-2.2.txt"
 HEADER = "# Zini logAge Mini label Gmag G_BPmag G_RPmag\n"

@@ -8,7 +8,6 @@ import pyarrow.parquet as pq
 import pytest
 
 import gaiaphase
-from benchmarks.centres import from_five_centres
 from gaiaphase import Dwarf, GaiaphaseWarning, InputError, Settings, Stream
 from gaiaphase.detect import depth
 from gaiaphase.pipeline import loading, work
@@ -18,6 +17,7 @@ from gaiaphase.pipeline.store import RunStore
 from gaiaphase.sky.projection import project, separation, unit_vectors
 from gaiaphase.sky.tiling import half_width
 from tests.helpers import index_row, same_results, searched_sky
+from tests.support.centres import from_five_centres
 
 CENTRE = {"ra": 0.5, "dec": -20.0}
 WIDE = Dwarf(0.8, -19.5, -8, 1800, 100, pmra=0.3, pmdec=-0.3)

@@ -6,8 +6,8 @@ import socket
 
 import pytest
 
-from benchmarks import real_data
 from gaiaphase.references import downloads
+from tests.support import real_data
 
 
 @pytest.fixture

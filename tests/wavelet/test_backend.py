@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.devices import Stopwatch, strict_backend
-from benchmarks.screen import varied_field
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import InputError
 from gaiaphase.settings import Settings
 from gaiaphase.wavelet.backend import CPU, get_backend
 from tests.helpers import PAPER, field_of, plain_sky
+from tests.support.devices import Stopwatch, strict_backend
+from tests.support.screen import varied_field
 
 HAS_GPU = get_backend("auto").name == "gpu"
 

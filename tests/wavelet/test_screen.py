@@ -1,15 +1,15 @@
-"""The screen against evaluating every voxel. `benchmarks/screen.py` runs hundreds of fields."""
+"""The screen against evaluating every voxel. A benchmark does the same on hundreds of fields."""
 
 import numpy as np
 import pytest
 
-from benchmarks.screen import KINDS, changed, compare, varied_field
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.settings import Filter
 from gaiaphase.wavelet.fast import Boxes, fast_filter
 from gaiaphase.wavelet.regions import refine
 from gaiaphase.wavelet.screen import ALLOWANCE, BLOCK, STRIDE, screen_for
 from tests.helpers import PAPER, real_field
+from tests.support.screen import KINDS, changed, compare, varied_field
 
 
 @pytest.mark.parametrize("number", range(len(KINDS)))

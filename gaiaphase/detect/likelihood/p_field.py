@@ -18,8 +18,8 @@ from gaiaphase.sky.tiling import FIELD_AREA, FIELDS, field_count
 FIRST_MODEL = {"version": 1, "calibration": "41888995d6f378c8"}
 """The `model_record` of release 0.1.0, which did not save it."""
 FAR_TAILS = {2: (1.0, 1.0), 8: (0.021, 1.71), 20: (1.0, 1.0)}
-"""Tuned by `benchmarks.empty_skies`: for each scale, the rate of false alarms below which the tail
-is longer, and by what factor. Those of 2° and 20° are long enough as they are."""
+"""Tuned by `benchmarks.validation.empty_skies`: for each scale, the rate of false alarms
+below which the tail is longer, and by what factor. Those of 2° and 20° are long enough already."""
 
 
 class Conditions(NamedTuple):
