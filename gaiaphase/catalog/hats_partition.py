@@ -80,7 +80,7 @@ def first_rows(partitions: Iterable[Partition]) -> pa.Table | None:
     """The first slice of the needed columns, as the catalogue has them; None if it has no rows."""
     for partition in partitions:
         for leaf in partition.leaves:
-            for table in _iter_leaf(leaf, [name for _, name in partition.columns]):
+            for table in _iter_leaf(leaf, list(dict.fromkeys(dict(partition.columns).values()))):
                 return table
     return None
 

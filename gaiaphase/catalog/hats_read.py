@@ -3,14 +3,15 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.catalog import hats_format as layout
@@ -28,8 +29,8 @@ from gaiaphase.releases import RELEASES, latest_alike
 from gaiaphase.tables.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.record import TableRecord
-from gaiaphase.tables.rivals import TWIN, is_open
-from gaiaphase.tables.stars import star_schema
+from gaiaphase.tables.rivals import EXTRA, TWIN, is_open
+from gaiaphase.tables.stars import extra_names, star_schema
 
 if TYPE_CHECKING:
     from hats.catalog import TableProperties
@@ -66,7 +67,11 @@ def is_hats(source: str | os.PathLike[str]) -> bool:
 
 
 def open_catalog(
-    source: str | os.PathLike[str], *, columns: Mapping[str, str], release: str | None = None
+    source: str | os.PathLike[str],
+    *,
+    columns: Mapping[str, str],
+    release: str | None = None,
+    extra_columns: Sequence[str] = (),
 ) -> Catalog:
     """Read the metadata of a catalogue, or of the main catalogue of a collection.
 
@@ -79,6 +84,8 @@ def open_catalog(
         applied to a catalogue that gaiaphase wrote, whose names are the standard ones.
     release : str, optional
         That of a catalogue which records none. It gives the zero points of fluxes.
+    extra_columns : sequence of str, optional
+        Further numeric columns that the catalogue must have. They keep their names.
 
     Raises
     ------
@@ -108,18 +115,25 @@ def open_catalog(
         if footers is None:
             raise InputError(f"{root}: has neither dataset/_common_metadata nor dataset/_metadata")
         schema = footers.schema.to_arrow_schema()
-    wanted, matched = _match(schema.names, {} if ours else columns, properties, root)
+    wanted = Wanted(mapping={} if ours else columns, extra_columns=extra_columns)
+    wanted, matched = _match(schema.names, wanted, properties, root)
+    extra = extra_names(extra_columns)
+    for name in extra:
+        _check_numeric(schema.field(matched[EXTRA + name]), root)
+        reader.digest.update(name.encode())
     named = re.findall(f"gaia[ _-]?({'|'.join(RELEASES)})", properties.catalog_name.lower())
     stated = record.release or (None if ours else latest_alike(named))
     release = stated or release
-    listing = partial(_partitions, root, properties, pixels, footers, ours=ours, release=release)
+    listing = partial(
+        _partitions, root, properties, pixels, footers, ours=ours and not extra, release=release
+    )
     rows = first_rows(listing(matched)) if is_open(matched) else None
     matched = choose(rows, matched, wanted, root, units={}, release=release)
     served = served_by(matched, release)
     return Catalog(
         location=root,
         partitions=tuple(listing(matched)),
-        columns=tuple(star_schema({"source_id", *served}).names),
+        columns=tuple(star_schema({"source_id", *served, *extra}).names),
         served=join_served([served]),
         cuts=record.cuts,
         release=stated,
@@ -129,16 +143,22 @@ def open_catalog(
     )
 
 
+def _check_numeric(column: pa.Field, root: str) -> None:
+    kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+    if not any(is_kind(column.type) for is_kind in kinds):
+        raise InputError(f"{root}: column {column.name!r}: holds {column.type}, not numbers")
+
+
 def _match(
-    names: list[str], columns: Mapping[str, str], properties: "TableProperties", root: str
+    names: list[str], wanted: Wanted, properties: "TableProperties", root: str
 ) -> tuple[Wanted, dict[str, str]]:
     """Match names as for any table, or else with the position columns that the catalogue states."""
-    wanted, matched = Wanted(mapping=columns), {}
+    matched = {}
     with suppress(InputError):
         matched = wanted.match(names, root)
     if "ra" not in matched or f"ra{TWIN}0" in matched:
         stated = {"ra": properties.ra_column, "dec": properties.dec_column}
-        wanted = Wanted(mapping=stated | dict(columns))
+        wanted = replace(wanted, mapping=stated | dict(wanted.mapping))
         matched = wanted.match(names, root)
     if twice := [name for name in matched.values() if names.count(name) > 1]:
         raise InputError(f"{root}: has two columns named {twice[0]!r}; rename or remove one")

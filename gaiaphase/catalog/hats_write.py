@@ -18,7 +18,7 @@ from gaiaphase.catalog import hats_format as layout
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
 from gaiaphase.folders import atomic_path, remove_partials, write_file
 from gaiaphase.sky.healpix import MAX_ORDER, pixel_count, pixel_of, span
-from gaiaphase.tables.stars import floats, star_schema
+from gaiaphase.tables.stars import SCHEMA, floats, star_schema
 from gaiaphase.version import __version__
 
 _DIGEST_KEY = "gaiaphase_digest"
@@ -49,7 +49,7 @@ def write_partition(root: Path, order: int, pixel: int, stars: pa.Table) -> int:
     if strays := np.count_nonzero(index >> 2 * (MAX_ORDER - order) != pixel):
         raise InputError(f"{path}: {strays} stars lie outside this pixel")
 
-    schema = star_schema(stars.column_names)
+    schema = star_schema(set(stars.column_names) & set(SCHEMA.names))
     table = stars.select(schema.names).cast(schema).add_column(0, layout.INDEX_COLUMN, [index])
     table = table.take(np.lexsort((stars["source_id"].to_numpy(), index)))
     encodings = {f.name: "BYTE_STREAM_SPLIT" for f in schema if pa.types.is_floating(f.type)}

@@ -33,6 +33,17 @@ InputPiece: TypeAlias = Partition | pa.Table
 _TABLE_ORDER = 5
 FOOTPRINT_ORDER = 9
 _UNKNOWN_ROWS = 500_000
+_RESERVED = (
+    "candidate_id",
+    "stream_id",
+    "target_id",
+    "name",
+    "group",
+    "probability",
+    "weight",
+    "rr_lyrae",
+)
+"""Columns that tables of members add to a star's own, so no extra column may have these names."""
 
 
 @dataclass(frozen=True)
@@ -102,19 +113,32 @@ class Input:
         return covered
 
 
-def open_input(inputs: Inputs, settings: Settings) -> Input:
-    """Open one HATS catalogue, or read any number of tables."""
+def open_input(inputs: Inputs, settings: Settings, extra_columns: Sequence[str] = ()) -> Input:
+    """Open one HATS catalogue, or read any number of tables.
+
+    `extra_columns` names further numeric columns that the input must have. They are carried as
+    float64 under those names, in the input's own units. A standard name is read as usual.
+    """
+    if taken := [name for name in extra_columns if name in _RESERVED]:
+        raise InputError(
+            f"the input's column {taken[0]!r} cannot be used, because the tables of members have "
+            "a column of that name; rename it"
+        )
     sources = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
     catalogs = [each for each in sources if isinstance(each, str | os.PathLike) and is_hats(each)]
     if catalogs and len(sources) > 1:
         raise InputError(
             f"{catalogs[0]}: a HATS catalogue is searched alone; join inputs with gaiaphase ingest"
         )
-    return _catalog(catalogs[0], settings) if catalogs else _tables(sources, settings)
+    if catalogs:
+        return _catalog(catalogs[0], settings, extra_columns)
+    return _tables(sources, settings, extra_columns)
 
 
-def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
-    catalog = open_catalog(source, columns=settings.columns, release=settings.release)
+def _catalog(source: str | os.PathLike[str], settings: Settings, extra: Sequence[str]) -> Input:
+    catalog = open_catalog(
+        source, columns=settings.columns, release=settings.release, extra_columns=extra
+    )
     figures = [(p.order, p.pixel, p.rows or _UNKNOWN_ROWS, p.size or 0) for p in catalog.partitions]
     orders, pixels, rows, sizes = np.array(figures, dtype=np.int64).reshape(-1, 4).T
     settings = catalog.resolve(settings, name := _name(source))
@@ -123,9 +147,11 @@ def _catalog(source: str | os.PathLike[str], settings: Settings) -> Input:
     return Input(*about, pieces, orders, pixels, rows, sizes, catalog.cones, served=catalog.served)
 
 
-def _tables(sources: Sequence[TableSource], settings: Settings) -> Input:
+def _tables(sources: Sequence[TableSource], settings: Settings, extra: Sequence[str]) -> Input:
     names = [_name(source) for source in sources]
-    loaded = read_tables(sources, columns=settings.columns, release=settings.release)
+    loaded = read_tables(
+        sources, columns=settings.columns, release=settings.release, extra_columns=extra
+    )
     settings = loaded.resolve(settings, ", ".join(names))
     stars, counts = apply_cuts(loaded.stars, settings.cuts)
     counts.update(rows=loaded.rows_read, repeated=loaded.repeated)

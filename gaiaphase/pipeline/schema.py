@@ -6,9 +6,8 @@ from itertools import pairwise
 import pyarrow as pa
 
 from gaiaphase.sky.projection import PHASE_SPACE
-from gaiaphase.tables.stars import SCHEMA as STAR_SCHEMA
 from gaiaphase.tables.stars import UNITS as STAR_UNITS
-from gaiaphase.tables.stars import make_schema
+from gaiaphase.tables.stars import make_schema, star_schema
 
 FIGURES = make_schema(
     "ra dec pmra pmdec sigma_w sigma_p n_stars:int64 r_x r_y r_pmra r_pmdec g_mean g_brightest "
@@ -73,7 +72,7 @@ def member_figures(method: str) -> list[str]:
 def member_schema(columns: list[str], method: str, owner: str = "candidate_id") -> pa.Schema:
     """The schema of the member table, for an input with these columns."""
     own = [(name, pa.float64()) for name in member_figures(method)]
-    return pa.schema([(owner, pa.int64()), *map(STAR_SCHEMA.field, columns), *own])
+    return pa.schema([(owner, pa.int64()), *star_schema(columns), *own])
 
 
 def wide_schemas(columns: list[str]) -> dict[str, pa.Schema]:

@@ -13,6 +13,7 @@ from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import FETCHED, has_fetched_input
 from gaiaphase.references.downloads import References
+from gaiaphase.tables.stars import extra_names
 
 ListsLike = Lists | RunLike
 
@@ -64,7 +65,8 @@ def searched_input(run: Run, inputs: "Inputs | None") -> Input:
 
     Raises `InputError` unless they hold the very stars that were searched.
     """
-    opened = open_input(recorded_input(run) if inputs is None else inputs, run.settings)
+    extra = extra_names(run.record["input"]["columns"])
+    opened = open_input(recorded_input(run) if inputs is None else inputs, run.settings, extra)
     if opened.fingerprint != run.record["input"]["fingerprint"]:
         raise InputError(f"{', '.join(opened.names[:3])}: does not hold the stars of {run.path}")
     return opened

@@ -16,7 +16,7 @@ from gaiaphase.tables.derived import Quantities, plan
 from gaiaphase.tables.derived import column_unit as column_unit
 from gaiaphase.tables.families import Families, Standing, any_survey
 from gaiaphase.tables.ids import point_at, read_ids
-from gaiaphase.tables.rivals import RIVAL, TWIN, ambiguous, check_twins, listed
+from gaiaphase.tables.rivals import EXTRA, RIVAL, TWIN, ambiguous, check_twins, listed
 from gaiaphase.tables.spellings import Spelling, spellings, squeezed
 from gaiaphase.tables.stars import (
     COLUMNS,
@@ -28,7 +28,7 @@ from gaiaphase.tables.stars import (
     SCHEMA,
     star_schema,
 )
-from gaiaphase.tables.values import read_flags, to_arrow
+from gaiaphase.tables.values import read_flags, read_numbers, to_arrow
 
 _GALACTIC_MOTION = re.compile(r"(gaia)?(pm|mu)(g?l(on)?(cosb|coslat|star)?|g?b|g?lat)(masyr|gaia)?")
 
@@ -44,12 +44,16 @@ class Wanted:
     exact
         Whether this is for a star table, whose columns may be derived and may have rivals.
         Otherwise a match holds only the wanted names, and of equally sure columns the first.
+    extra_columns
+        Further columns that a star table must have. Those that are not standard ones are found
+        by their own names, in any case.
     """
 
     required: Sequence[str] = REQUIRED
     optional: Sequence[str] = tuple(COLUMNS)
     mapping: Mapping[str, str] = field(default_factory=dict)
     exact: bool = True
+    extra_columns: Sequence[str] = ()
     _headers: dict[frozenset[tuple[str, str]], Sequence[str]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -81,6 +85,11 @@ class Wanted:
             raise self._refusal(missing, families, names, origin)
         if len(set(matched.values())) < len(matched):
             raise InputError(f"{origin}: the column mapping gives one column two meanings")
+        for name in self.extra_columns:
+            if name not in COLUMNS:
+                matched[EXTRA + name] = _extra_column(name, names, origin)
+            elif name != "source_id" and not plan(name, matched):
+                raise self._refusal([name], families, names, origin)
         self._headers[frozenset(matched.items())] = names
         return matched
 
@@ -117,6 +126,19 @@ class Wanted:
 def match_columns(names: Sequence[str], mapping: Mapping[str, str], origin: str) -> dict[str, str]:
     """`Wanted.match` for a star table."""
     return Wanted(mapping=mapping).match(names, origin)
+
+
+def _extra_column(name: str, names: Sequence[str], origin: str) -> str:
+    """The table's own spelling of an extra column."""
+    if TWIN in name or RIVAL in name:
+        raise InputError(f"{origin}: rename {name!r}; an extra column cannot have = or ? in it")
+    alike = [own for own in dict.fromkeys(names) if own.strip().casefold() == name.casefold()]
+    if name in alike or len(alike) == 1:
+        return name if name in alike else alike[0]
+    raise InputError(
+        f"{origin}: lacks the column {name!r}, which was asked for. "
+        f"Its columns are: {listed(alike or names)}"
+    )
 
 
 def _star_columns(
@@ -243,6 +265,11 @@ def standardise(
                 arrays[standard] = read_flags(table[name], f"{origin}: column {name!r}")
         elif (column := quantities.get(standard)) is not None:
             values[standard] = column
+    for key in matched:
+        if key.startswith(EXTRA):
+            where = f"{origin}: column {matched[key]!r}"
+            numbers = read_numbers(table[matched[key]], "", "", where)
+            arrays[key.removeprefix(EXTRA)] = to_arrow(numbers, pa.float64())
     ids = read_ids(table[matched["source_id"]] if "source_id" in matched else None, values, origin)
     ra, dec = values["ra"], values["dec"]
     for factor, unit in ((15, "hours"), (1 / 15, "degrees")):

@@ -51,6 +51,7 @@ def iter_table(
     columns: Mapping[str, str],
     release: str | None = None,
     served: list[Served] | None = None,
+    extra_columns: Sequence[str] = (),
 ) -> Iterator[pa.Table]:
     """Read a table in parts, without cuts and with any repeated rows.
 
@@ -64,6 +65,8 @@ def iter_table(
         That of a table which states none. It gives the zero points of fluxes.
     served : list, optional
         What served for each column is added to it, for `join_served`.
+    extra_columns : sequence of str, optional
+        Further numeric columns that the table must have. They keep their names and their units.
 
     Yields
     ------
@@ -75,7 +78,8 @@ def iter_table(
     InputError
         If the table cannot be read, which may show only after some parts were yielded.
     """
-    origin, rows, wanted = origin_of(source), 0, Wanted(mapping=columns)
+    origin, rows = origin_of(source), 0
+    wanted = Wanted(mapping=columns, extra_columns=extra_columns)
     given, matched = None, {}
     for piece in _gathered(read_pieces(source, wanted)):
         if piece.matched != given or not rows:
@@ -110,7 +114,11 @@ def warn_of_round_counts(counts: Sequence[tuple[str, int]]) -> None:
 
 
 def read_tables(
-    sources: Sequence[TableSource], *, columns: Mapping[str, str], release: str | None = None
+    sources: Sequence[TableSource],
+    *,
+    columns: Mapping[str, str],
+    release: str | None = None,
+    extra_columns: Sequence[str] = (),
 ) -> LoadedStars:
     """Read tables into one star table, whatever the order of the tables and of their rows.
 
@@ -120,7 +128,7 @@ def read_tables(
         See `iter_table`. They may overlap, and may differ in their optional columns.
     columns : mapping
         Standard name to the tables' own name, for names that are not recognised.
-    release : str, optional
+    release, extra_columns : optional
         See `iter_table`.
 
     Returns
@@ -141,7 +149,9 @@ def read_tables(
     served: list[Served] = []
     for number, (source, (origin, own)) in enumerate(zip(sources, records, strict=True)):
         before = rows
-        for part in iter_table(source, columns=columns, release=release, served=served):
+        for part in iter_table(
+            source, columns=columns, release=release, served=served, extra_columns=extra_columns
+        ):
             parts.append(part)
             rows += len(part)
             if rows > MAX_ROWS:

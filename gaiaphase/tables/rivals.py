@@ -1,7 +1,8 @@
 """Settling by their values what the names of columns leave open.
 
 Beside its standard names a match may hold ``ra=0``, a column whose name fits as well as that of
-``ra``, and ``source_id?0``, one whose name fits less well but which may hold Gaia's ids.
+``ra``, and ``source_id?0``, one whose name fits less well but which may hold Gaia's ids. The key
+``+v_los`` stands for an extra column, which is carried along as ``v_los``.
 """
 
 import re
@@ -20,7 +21,7 @@ from gaiaphase.tables.spellings import spellings
 from gaiaphase.tables.stars import G_BAND, MAGNITUDES, REQUIRED
 from gaiaphase.tables.values import read_numbers
 
-TWIN, RIVAL = "=", "?"
+TWIN, RIVAL, EXTRA = "=", "?", "+"
 
 
 def listed(names: Sequence[str]) -> str:

@@ -2,10 +2,11 @@
 
 A star table has `source_id`, the `REQUIRED` columns and whichever `OPTIONAL` ones its source had,
 in the order and with the types of `SCHEMA` and the units of `UNITS`. Missing values are null.
+Extra columns that a caller named follow those, in the order of their names, as float64.
 """
 
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -127,9 +128,15 @@ def take(table: pa.Table, index: Ints) -> pa.Table:
     return table.take(pa.array(index, mask=index < 0))
 
 
-def star_schema(names: Container[str]) -> pa.Schema:
-    """The part of `SCHEMA` that has these names."""
-    return pa.schema([field for field in SCHEMA if field.name in names])
+def extra_names(names: Collection[str]) -> list[str]:
+    """Those of the names that are not standard ones, in the order of a star table."""
+    return sorted(set(names) - set(SCHEMA.names))
+
+
+def star_schema(names: Collection[str]) -> pa.Schema:
+    """The schema of a star table with these columns."""
+    extra = [(name, pa.float64()) for name in extra_names(names)]
+    return pa.schema([*(field for field in SCHEMA if field.name in names), *extra])
 
 
 def by_name(table: pa.Table) -> dict[str, pa.ChunkedArray]:
