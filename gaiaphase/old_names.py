@@ -7,9 +7,15 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVES = {
-    "catalog > tables": "binary_files columns ids parsec pieces record repeats stars "
-    "text_header text_rows values whole_files streams>unpacking tables>reading export>writing "
-    "in_memory>pieces",
+    "catalog > tables": "columns parsec record repeats stars tables>reading export>writing",
+    "catalog > tables.columns": "ids values",
+    "catalog > tables.formats": "pieces text_header text_rows binary_files>arrow_files "
+    "whole_files>astropy_files streams>packing in_memory>pieces",
+    "tables > tables.columns": "choice derived families ids rivals spellings values "
+    "sexagesimal>positions",
+    "tables > tables.formats": "bundles fixed_width pieces text_header text_rows workbooks "
+    "array_files>arrays binary_files>arrow_files file_notes>notes hdf5_files>hdf5 "
+    "unpacking>packing whole_files>astropy_files",
     "catalog > sky": "healpix",
     "catalog > references": "footprints reference>downloads targets>names",
     "catalog > ingestion": "partitioning spill",

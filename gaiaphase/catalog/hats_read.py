@@ -26,10 +26,10 @@ from gaiaphase.catalog.hats_partition import (
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
 from gaiaphase.releases import RELEASES, latest_alike
-from gaiaphase.tables.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.columns import Wanted
+from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
+from gaiaphase.tables.columns.rivals import EXTRA, TWIN, is_open
 from gaiaphase.tables.record import TableRecord
-from gaiaphase.tables.rivals import EXTRA, TWIN, is_open
 from gaiaphase.tables.stars import extra_names, star_schema
 
 if TYPE_CHECKING:

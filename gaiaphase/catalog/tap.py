@@ -22,7 +22,7 @@ import urllib3
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
 from gaiaphase.folders import write_file
 from gaiaphase.network import is_refusal, is_unreachable, network_cause
-from gaiaphase.tables.whole_files import parse_votable
+from gaiaphase.tables.formats.astropy_files import parse_votable
 from gaiaphase.version import __version__
 
 MIRROR_URL = "https://gaia.ari.uni-heidelberg.de/tap"

@@ -13,7 +13,7 @@ from gaiaphase.pipeline.job import Job
 from gaiaphase.pipeline.run import Run
 from gaiaphase.pipeline.store import RunStore
 from gaiaphase.sky.projection import PHASE_SPACE
-from gaiaphase.tables.choice import served_text
+from gaiaphase.tables.columns.choice import served_text
 
 SHOWN = 15
 

@@ -29,7 +29,7 @@ from gaiaphase.ingestion.sources import BadSource, Source, group_sources, list_s
 from gaiaphase.ingestion.spill import Spill
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.healpix import span
-from gaiaphase.tables.choice import join_served, served_text
+from gaiaphase.tables.columns.choice import join_served, served_text
 from gaiaphase.tables.reading import TableSource
 from gaiaphase.tables.record import combine_records
 

@@ -19,7 +19,7 @@ from gaiaphase.errors import InputError
 from gaiaphase.ingestion.spill import Spill, id_keys, id_places, join_stars, map_spill, read_spans
 from gaiaphase.sky.healpix import MAX_ORDER, children, pixel_centres, pixel_of, span
 from gaiaphase.sky.projection import separation
-from gaiaphase.tables.ids import stable_ids
+from gaiaphase.tables.columns.ids import stable_ids
 from gaiaphase.tables.repeats import SAME_ID_WITHIN, drop_repeats
 from gaiaphase.tables.stars import REQUIRED, floats
 

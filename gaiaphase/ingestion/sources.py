@@ -19,11 +19,11 @@ from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.ingestion.spill import Spill, write_spills
 from gaiaphase.settings import Settings
-from gaiaphase.tables.choice import Served, join_served
+from gaiaphase.tables.columns.choice import Served, join_served
+from gaiaphase.tables.formats.packing import parquet_files
 from gaiaphase.tables.reading import TableSource, iter_table, table_record
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import apply_cuts
-from gaiaphase.tables.unpacking import parquet_files
 
 MAX_SOURCES = 500_000
 TASK_BYTES = 256 << 20

@@ -13,10 +13,10 @@ from gaiaphase.releases import RELEASES, same_astrometry
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.projection import separation
-from gaiaphase.tables.ids import exact_ids
+from gaiaphase.tables.columns.ids import exact_ids
+from gaiaphase.tables.columns.values import as_text
 from gaiaphase.tables.reading import TableSource, iter_columns, origin_of, table_record
 from gaiaphase.tables.stars import floats
-from gaiaphase.tables.values import as_text
 
 COLUMNS = pa.schema([("rr_lyrae", pa.bool_()), ("n_rr_lyrae", pa.int64())])
 

@@ -9,8 +9,8 @@ from gaiaphase.references.downloads import References, read_points
 from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.healpix import pixel_count, pixel_of
 from gaiaphase.sky.projection import PHASE_SPACE
+from gaiaphase.tables.columns.values import read_quantity
 from gaiaphase.tables.reading import TableSource, iter_columns, origin_of
-from gaiaphase.tables.values import read_quantity
 
 TRACK = "track.st.Sagittarius.antoja2020.ecsv"
 ORDER = 3

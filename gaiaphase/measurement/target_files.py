@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.measurement.layouts import GIVEN, MAX_TARGETS
+from gaiaphase.tables.columns.positions import read_sexagesimal
+from gaiaphase.tables.columns.values import MISSING, as_text, read_numbers
 from gaiaphase.tables.reading import Given, TableSource, iter_columns, origin_of
-from gaiaphase.tables.sexagesimal import read_sexagesimal
-from gaiaphase.tables.values import MISSING, as_text, read_numbers
 
 _NAMES = ("name", "target", "object", "target_name", "object_name", "designation", "id")
 _OTHER_STEMS = {"r_half": ("r_h",), "position_angle": ("pa",), "distance": ("dist",)}

@@ -11,8 +11,8 @@ from astropy.table import Table
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import LIMITS, Dwarf
 from gaiaphase.mocks.stream import STREAM_LIMITS, Stream
+from gaiaphase.tables.columns.values import read_numbers
 from gaiaphase.tables.reading import TableSource, iter_columns, origin_of
-from gaiaphase.tables.values import read_numbers
 from gaiaphase.tables.writing import to_astropy
 
 Mock = TypeVar("Mock", Dwarf, Stream)

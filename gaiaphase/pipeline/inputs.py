@@ -21,7 +21,7 @@ from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import overlaps, pixel_area, pixel_of
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
-from gaiaphase.tables.choice import Served
+from gaiaphase.tables.columns.choice import Served
 from gaiaphase.tables.reading import TableSource, read_tables
 from gaiaphase.tables.stars import apply_cuts, floats
 

@@ -15,7 +15,7 @@ import requests
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import GaiaphaseError, InputError, os_errors
 from gaiaphase.network import is_refusal, network_cause
-from gaiaphase.tables.unpacking import decode
+from gaiaphase.tables.formats.packing import decode
 
 BASE_URL = "https://raw.githubusercontent.com"
 PYPI_URL = "https://files.pythonhosted.org"

@@ -8,7 +8,7 @@ import numpy as np
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError
 from gaiaphase.stellar.population import Branch, Population
-from gaiaphase.tables.unpacking import decode, open_bytes
+from gaiaphase.tables.formats.packing import decode, open_bytes
 
 _CORE_HELIUM, _POST_AGB = 4, 9
 _BANDS = (

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.columns import Wanted, column_unit, standardise
+from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.formats import TableSource as TableSource
 from gaiaphase.tables.formats import origin_of as origin_of
 from gaiaphase.tables.formats import read_pieces
-from gaiaphase.tables.pieces import PIECE_ROWS, Piece
+from gaiaphase.tables.formats.pieces import PIECE_ROWS, Piece
 from gaiaphase.tables.record import TableRecord, combine_records
 from gaiaphase.tables.repeats import drop_repeats
 from gaiaphase.tables.stars import FLUXES, star_schema

@@ -6,7 +6,7 @@ import pyarrow as pa
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import warn
 from gaiaphase.sky.projection import separation, unit_vectors
-from gaiaphase.tables.ids import stable_ids
+from gaiaphase.tables.columns.ids import stable_ids
 from gaiaphase.tables.stars import REQUIRED, floats
 
 SAME_ID_WITHIN = 10 / 3600

@@ -15,13 +15,13 @@ import pyarrow.parquet as pq
 
 from gaiaphase.errors import InputError, warn
 from gaiaphase.releases import RELEASES, latest_alike
-from gaiaphase.tables.bundles import table_files
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import entry_notes
 from gaiaphase.tables.formats import TableSource, is_instance, origin_of, read_pieces
-from gaiaphase.tables.pieces import parsing
+from gaiaphase.tables.formats.bundles import table_files
+from gaiaphase.tables.formats.notes import entry_notes
+from gaiaphase.tables.formats.packing import OtherContent, file_kind, read_head, uncompressed
+from gaiaphase.tables.formats.pieces import parsing
 from gaiaphase.tables.record import TableRecord, combine_records, find_entries, read_entries
-from gaiaphase.tables.unpacking import OtherContent, file_kind, read_head, uncompressed
 
 if TYPE_CHECKING:
     from astropy.table import Table

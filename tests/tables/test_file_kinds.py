@@ -17,7 +17,7 @@ from astropy.table import Table
 from pyarrow import feather
 
 from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.tables import array_files, bundles, unpacking, whole_files, workbooks
+from gaiaphase.tables.formats import arrays, astropy_files, bundles, packing, workbooks
 from gaiaphase.tables.reading import read_tables
 from tests.tables.samples import assert_same, in_other_units, read_content, sample, saved, zipped
 
@@ -34,7 +34,7 @@ WIDE = pd.concat(
 
 @pytest.fixture(autouse=True)
 def small_slices(monkeypatch):
-    monkeypatch.setattr(array_files, "_SLICE_ROWS", 13)
+    monkeypatch.setattr(arrays, "_SLICE_ROWS", 13)
     monkeypatch.setattr(workbooks, "_BLOCK_ROWS", 13)
 
 
@@ -339,10 +339,10 @@ def test_limits(tmp_path, monkeypatch):
         nested = gzip.compress(nested)
     with pytest.raises(InputError, match="packed over 4 times"):
         read_content(tmp_path, nested)
-    monkeypatch.setattr(whole_files, "MAX_WHOLE_BYTES", path.stat().st_size)
+    monkeypatch.setattr(astropy_files, "MAX_WHOLE_BYTES", path.stat().st_size)
     with pytest.raises(InputError, match="for spreadsheet files"):
         read(path)
-    monkeypatch.setattr(unpacking, "MAX_UNPACKED_BYTES", len(CSV))
+    monkeypatch.setattr(packing, "MAX_UNPACKED_BYTES", len(CSV))
     for packed in (zipped(a=CSV, b=CSV), gzip.compress(STARS.to_parquet())):
         with pytest.raises(InputError, match="unpacks to over"):
             read_content(tmp_path, packed)

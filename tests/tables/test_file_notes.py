@@ -13,7 +13,7 @@ from astropy.io import fits
 from astropy.table import QTable, Table
 
 from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.tables import text_rows
+from gaiaphase.tables.formats import text_rows
 from gaiaphase.tables.reading import read_tables
 from tests.tables.samples import assert_same, in_other_units, lines, read_content, sample, saved
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.sexagesimal import is_sexagesimal, read_sexagesimal
+from gaiaphase.tables.columns.positions import is_sexagesimal, read_sexagesimal
 from gaiaphase.tables.stars import COLOURS, COLUMNS, MAGNITUDES, READABLE, REQUIRED
 
 MISSING = r"(?i)^(|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|\?)$"

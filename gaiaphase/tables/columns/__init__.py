@@ -12,12 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.derived import Quantities, plan
-from gaiaphase.tables.derived import column_unit as column_unit
-from gaiaphase.tables.families import Families, Standing, any_survey
-from gaiaphase.tables.ids import point_at, read_ids
-from gaiaphase.tables.rivals import EXTRA, RIVAL, TWIN, ambiguous, check_twins, listed
-from gaiaphase.tables.spellings import Spelling, spellings, squeezed
+from gaiaphase.tables.columns.derived import Quantities, plan
+from gaiaphase.tables.columns.derived import column_unit as column_unit
+from gaiaphase.tables.columns.families import Families, Standing, any_survey
+from gaiaphase.tables.columns.ids import point_at, read_ids
+from gaiaphase.tables.columns.rivals import EXTRA, RIVAL, TWIN, ambiguous, check_twins, listed
+from gaiaphase.tables.columns.spellings import Spelling, spellings, squeezed
+from gaiaphase.tables.columns.values import read_flags, read_numbers, to_arrow
 from gaiaphase.tables.stars import (
     COLUMNS,
     G_BAND,
@@ -28,7 +29,6 @@ from gaiaphase.tables.stars import (
     SCHEMA,
     star_schema,
 )
-from gaiaphase.tables.values import read_flags, read_numbers, to_arrow
 
 _GALACTIC_MOTION = re.compile(r"(gaia)?(pm|mu)(g?l(on)?(cosb|coslat|star)?|g?b|g?lat)(masyr|gaia)?")
 
@@ -65,10 +65,10 @@ class Wanted:
         return next(((each.standard, each.rank) for each in found), None)
 
     def match(self, names: Sequence[str], origin: str) -> dict[str, str]:
-        """Standard name to the table's own, by the rule of `gaiaphase.tables.families`.
+        """Standard name to the table's own, by the rule of `gaiaphase.tables.columns.families`.
 
         For a column that is to be derived, it holds those that it follows from. Columns that only
-        their values can tell apart are there too, for `gaiaphase.tables.rivals`. A name that the
+        their values can tell apart are there too, for `gaiaphase.tables.columns.rivals`. A name that the
         table has twice counts once. Raises `InputError`, which names `origin`, if a required or
         mapped column is missing.
         """

@@ -14,10 +14,11 @@ from pyarrow import csv
 
 from gaiaphase.errors import InputError
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import warn_of_row_limit
-from gaiaphase.tables.fixed_width import Alignment
-from gaiaphase.tables.pieces import Piece, warn_of_other_tables
-from gaiaphase.tables.text_header import (
+from gaiaphase.tables.formats.fixed_width import Alignment
+from gaiaphase.tables.formats.notes import warn_of_row_limit
+from gaiaphase.tables.formats.packing import HEAD_BYTES, decode, open_bytes, wide_encoding
+from gaiaphase.tables.formats.pieces import Piece, warn_of_other_tables
+from gaiaphase.tables.formats.text_header import (
     WHITESPACE,
     Header,
     cells,
@@ -26,7 +27,6 @@ from gaiaphase.tables.text_header import (
     names_in,
     words,
 )
-from gaiaphase.tables.unpacking import HEAD_BYTES, decode, open_bytes, wide_encoding
 
 BLOCK_BYTES = 2**22
 

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.array_files import ArrayColumn, array_table, record_columns, slicer
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import entry_notes, text_of, yaml_notes
-from gaiaphase.tables.pieces import Piece, StoredTable, parsing, read_stored
-from gaiaphase.tables.unpacking import PICKLED, check_unpacked, uncompressed
+from gaiaphase.tables.formats.arrays import ArrayColumn, array_table, record_columns, slicer
+from gaiaphase.tables.formats.notes import entry_notes, text_of, yaml_notes
+from gaiaphase.tables.formats.packing import PICKLED, check_unpacked, uncompressed
+from gaiaphase.tables.formats.pieces import Piece, StoredTable, parsing, read_stored
 
 if TYPE_CHECKING:
     from h5py import Dataset, Group, HLObject

@@ -10,7 +10,7 @@ from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import warn
 from gaiaphase.sky.healpix import pixel_centres
 from gaiaphase.sky.projection import separation
-from gaiaphase.tables.values import as_text
+from gaiaphase.tables.columns.values import as_text
 
 # Coarser than the last digits of a float, so that saving a table as text does not change its ids.
 _STEPS = {"ra": 1e-6, "dec": 1e-6, "pmra": 1e-3, "pmdec": 1e-3}

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import FileNotes, arrow_notes, entry_notes, text_of
-from gaiaphase.tables.unpacking import OtherContent, decode
+from gaiaphase.tables.formats.notes import FileNotes, arrow_notes, entry_notes, text_of
+from gaiaphase.tables.formats.packing import OtherContent, decode
 
 if TYPE_CHECKING:
     from astropy.table import Table

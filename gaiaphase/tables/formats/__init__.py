@@ -10,16 +10,22 @@ from typing import TYPE_CHECKING, TypeAlias
 import pyarrow as pa
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.array_files import read_npy, read_npz
-from gaiaphase.tables.binary_files import read_arrow, read_fits, read_parquet
-from gaiaphase.tables.bundles import hive_columns, read_bundle
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.hdf5_files import read_hdf5
-from gaiaphase.tables.pieces import Piece, from_arrow, from_astropy, from_pandas, read_stored
-from gaiaphase.tables.text_rows import read_text
-from gaiaphase.tables.unpacking import OtherContent, file_kind
-from gaiaphase.tables.whole_files import read_fixed_width, read_votable, readme_section
-from gaiaphase.tables.workbooks import read_workbook
+from gaiaphase.tables.formats.arrays import read_npy, read_npz
+from gaiaphase.tables.formats.arrow_files import read_arrow, read_fits, read_parquet
+from gaiaphase.tables.formats.astropy_files import read_fixed_width, read_votable, readme_section
+from gaiaphase.tables.formats.bundles import hive_columns, read_bundle
+from gaiaphase.tables.formats.hdf5 import read_hdf5
+from gaiaphase.tables.formats.packing import OtherContent, file_kind
+from gaiaphase.tables.formats.pieces import (
+    Piece,
+    from_arrow,
+    from_astropy,
+    from_pandas,
+    read_stored,
+)
+from gaiaphase.tables.formats.text_rows import read_text
+from gaiaphase.tables.formats.workbooks import read_workbook
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import FileNotes, arrow_notes, entry_notes, text_of
-from gaiaphase.tables.pieces import (
+from gaiaphase.tables.formats.notes import FileNotes, arrow_notes, entry_notes, text_of
+from gaiaphase.tables.formats.packing import uncompressed
+from gaiaphase.tables.formats.pieces import (
     PIECE_ROWS,
     Batch,
     Piece,
@@ -22,7 +23,6 @@ from gaiaphase.tables.pieces import (
     read_stored,
     to_array,
 )
-from gaiaphase.tables.unpacking import uncompressed
 
 if TYPE_CHECKING:
     from astropy.io.fits import BinTableHDU

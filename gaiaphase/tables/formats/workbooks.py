@@ -10,11 +10,11 @@ from typing import IO, TYPE_CHECKING
 
 from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.pieces import ColumnPlaces, Piece, choose_tables, parsing
-from gaiaphase.tables.text_header import Header, find_header
-from gaiaphase.tables.text_rows import parse_rows
-from gaiaphase.tables.unpacking import NoTable
-from gaiaphase.tables.whole_files import check_whole
+from gaiaphase.tables.formats.astropy_files import check_whole
+from gaiaphase.tables.formats.packing import NoTable
+from gaiaphase.tables.formats.pieces import ColumnPlaces, Piece, choose_tables, parsing
+from gaiaphase.tables.formats.text_header import Header, find_header
+from gaiaphase.tables.formats.text_rows import parse_rows
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet

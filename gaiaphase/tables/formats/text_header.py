@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 from gaiaphase.errors import InputError
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import FileNotes, yaml_notes
-from gaiaphase.tables.fixed_width import Alignment
-from gaiaphase.tables.pieces import ColumnPlaces
-from gaiaphase.tables.unpacking import NoTable
+from gaiaphase.tables.formats.fixed_width import Alignment
+from gaiaphase.tables.formats.notes import FileNotes, yaml_notes
+from gaiaphase.tables.formats.packing import NoTable
+from gaiaphase.tables.formats.pieces import ColumnPlaces
 
 WHITESPACE = " "
 _SEPARATORS = (",", ";", "\t", "|", WHITESPACE)

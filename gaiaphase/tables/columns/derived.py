@@ -15,10 +15,10 @@ from gaiaphase.errors import InputError, warn
 from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import angles, unit_vectors
-from gaiaphase.tables.families import release_in
-from gaiaphase.tables.spellings import spellings, unit_in
+from gaiaphase.tables.columns.families import release_in
+from gaiaphase.tables.columns.spellings import spellings, unit_in
+from gaiaphase.tables.columns.values import read_inverse_variance, read_quantity
 from gaiaphase.tables.stars import FLUXES, MAGNITUDES, PARALLAX_BIAS, READABLE
-from gaiaphase.tables.values import read_inverse_variance, read_quantity
 
 ZERO_POINTS = {
     "dr2": (25.6883657251, 25.3513881707, 24.7619199882),

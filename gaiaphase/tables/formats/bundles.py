@@ -10,8 +10,7 @@ from typing import IO
 from urllib.parse import unquote
 
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.pieces import Piece
-from gaiaphase.tables.unpacking import (
+from gaiaphase.tables.formats.packing import (
     NoTable,
     OtherContent,
     UnpackedPath,
@@ -24,6 +23,7 @@ from gaiaphase.tables.unpacking import (
     unpacking,
     zip_members,
 )
+from gaiaphase.tables.formats.pieces import Piece
 
 MAX_MEMBERS = 100_000
 MAX_DEPTH = 4

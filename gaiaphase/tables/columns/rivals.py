@@ -14,12 +14,12 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.derived import Quantities
-from gaiaphase.tables.families import Families, any_survey, says_gaia
-from gaiaphase.tables.ids import are_long, exact_ids, point_at
-from gaiaphase.tables.spellings import spellings
+from gaiaphase.tables.columns.derived import Quantities
+from gaiaphase.tables.columns.families import Families, any_survey, says_gaia
+from gaiaphase.tables.columns.ids import are_long, exact_ids, point_at
+from gaiaphase.tables.columns.spellings import spellings
+from gaiaphase.tables.columns.values import read_numbers
 from gaiaphase.tables.stars import G_BAND, MAGNITUDES, REQUIRED
-from gaiaphase.tables.values import read_numbers
 
 TWIN, RIVAL, EXTRA = "=", "?", "+"
 

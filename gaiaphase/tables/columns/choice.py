@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from gaiaphase.errors import warn
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.derived import Quantities, formula, plan, zero_point
-from gaiaphase.tables.rivals import TWIN, is_open, listed, settle
-from gaiaphase.tables.spellings import spellings
+from gaiaphase.tables.columns.derived import Quantities, formula, plan, zero_point
+from gaiaphase.tables.columns.rivals import TWIN, is_open, listed, settle
+from gaiaphase.tables.columns.spellings import spellings
 from gaiaphase.tables.stars import COLUMNS, FLUXES, G_BAND, PHOTOMETRY
 
 Served: TypeAlias = dict[str, list[str]]

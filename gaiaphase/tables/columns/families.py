@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping, Sequence
 from enum import IntEnum
 
 from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
-from gaiaphase.tables.spellings import PLAIN, Family, Spelling, spellings
+from gaiaphase.tables.columns.spellings import PLAIN, Family, Spelling, spellings
 from gaiaphase.tables.stars import G_BAND, PHOTOMETRY
 
 _MERGE_SUFFIX = re.compile(r"[1-9xy]|left|right")

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.binary_files import fits_tables
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import FileNotes, text_of
-from gaiaphase.tables.pieces import (
+from gaiaphase.tables.formats.arrow_files import fits_tables
+from gaiaphase.tables.formats.notes import FileNotes, text_of
+from gaiaphase.tables.formats.packing import decode, open_bytes, read_head, scratch, wide_encoding
+from gaiaphase.tables.formats.pieces import (
     Batch,
     Piece,
     StoredTable,
@@ -22,7 +23,6 @@ from gaiaphase.tables.pieces import (
     read_stored,
     to_array,
 )
-from gaiaphase.tables.unpacking import decode, open_bytes, read_head, scratch, wide_encoding
 
 if TYPE_CHECKING:
     from astropy.io.votable.tree import TableElement, VOTableFile

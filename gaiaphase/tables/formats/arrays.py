@@ -11,11 +11,18 @@ from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.bundles import unpacked
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.file_notes import FileNotes
-from gaiaphase.tables.pieces import Batch, Piece, StoredTable, parsing, read_stored, to_array
-from gaiaphase.tables.unpacking import HEAD_BYTES, PICKLED, OtherContent, uncompressed
+from gaiaphase.tables.formats.bundles import unpacked
+from gaiaphase.tables.formats.notes import FileNotes
+from gaiaphase.tables.formats.packing import HEAD_BYTES, PICKLED, OtherContent, uncompressed
+from gaiaphase.tables.formats.pieces import (
+    Batch,
+    Piece,
+    StoredTable,
+    parsing,
+    read_stored,
+    to_array,
+)
 
 _SLICE_ROWS = 2**15
 
