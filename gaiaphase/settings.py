@@ -96,9 +96,9 @@ Detection = DetectionRules
 
 
 class Tail(Section):
-    """The highest ts of whole fields with no dwarf, for one set of columns.
+    """The chance clumps of whole fields with no dwarf, for one set of columns.
 
-    The chance of exceeding ts is 1 - exp(-r), with the rate r = exp((location - ts) / scale).
+    A field has exp((location - ts) / scale) of them above ts, so `scale` is the tail's length.
     """
 
     stars: tuple[PositiveFloat, ...] = Field(min_length=1)
@@ -109,7 +109,7 @@ class Tail(Section):
     """How many fields were searched to find this."""
     far_rate: float = Field(default=1.0, gt=0, le=1)
     far_stretch: float = Field(default=1.0, ge=1, le=10)
-    """Below that rate, the scale is so many times as long. Model 1 has no such part."""
+    """Below that rate, the tail is so many times as long. Only files of model 2 have this."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -123,8 +123,11 @@ class Tail(Section):
 class Calibration(Section):
     """What turns ts into p_field, as `gaiaphase false-alarms` writes it."""
 
-    model: Literal[1, 2]
+    model: Literal[1, 2, 3]
     """The version of the likelihood that was calibrated."""
+    constants: str | None = None
+    """A digest of its constants. Models 1 and 2 record neither this nor the cuts."""
+    cuts: Cuts | None = None
     source: str
     tails: dict[str, Tail] = Field(min_length=1)
     """By the columns used: "astrometry", then "+errors", "+g" and "+colour" where they were.

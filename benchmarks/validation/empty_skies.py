@@ -3,7 +3,7 @@
     python -m benchmarks.validation.empty_skies --work DIR
 
 The five skies have 165,010 fields of 2° and 8,370 wider ones. They take 8 GB and two hours of CPU,
-and an interrupted search resumes. The last line is the fit behind `FAR_TAILS`.
+and an interrupted search resumes.
 """
 
 import argparse
@@ -16,12 +16,8 @@ from astropy.table import Table
 from gaiaphase import search, simulate
 from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
-from gaiaphase.detect.likelihood.p_field import FAR_TAILS, tries
-from gaiaphase.limits import SCALES
 from gaiaphase.mocks.simulation import TRUTH
 from gaiaphase.pipeline.run import Run
-from gaiaphase.sky.tiling import field_area
-from gaiaphase.wavelet.operators import searched_share
 
 SKIES = (
     ("dr3", 1_000, 6_000, ()),
@@ -32,9 +28,6 @@ SKIES = (
 )
 """The release, the stars in a field at the poles and in the plane, and the columns left out."""
 FIRST_SEED = 4_000_000
-FITTED_RATE = 0.005
-"""Tuned: the far tail is fitted below this rate, near to the levels that matter."""
-SPHERE = 4 * np.pi * np.degrees(1) ** 2
 LEVELS = (1e-2, 1e-3, 1e-4, 3e-5)
 
 
@@ -47,22 +40,6 @@ def seen_and_expected(candidates: Table) -> list[tuple[int, float]]:
 
 def chances_at(run: Run, scale: int) -> Floats:
     return np.asarray(run.candidates["p_field"][run.candidates["scale"] == scale])
-
-
-def far_tail(runs: list[Run], scale: int) -> tuple[int, float, float]:
-    """The candidates that are fitted, r₀ and k, by maximum likelihood. With x = −ln r of the plain
-    Gumbel tail, M fields' worth of sky holds so many beyond any x:
-
-        N = M exp(−x₀ − (x − x₀) / k)        k = ⟨x − x_min⟩
-    """
-    chances = np.concatenate([chances_at(run, scale) for run in runs])
-    x, least = -np.log(-np.log1p(-chances) / tries(SCALES)), -np.log(FITTED_RATE)
-    rate, stretch = FAR_TAILS[scale]
-    x = np.maximum(x, (x + np.log(rate)) * stretch - np.log(rate))
-    searched = field_area(scale) * searched_share(runs[0].settings.filter.bins) ** 2
-    count, k = int((x > least).sum()), float(np.mean(x[x > least] - least))
-    start = (np.log(len(runs) * SPHERE / searched / count) - least / k) / (1 - 1 / k)
-    return count, float(np.exp(-start)), k
 
 
 def cells(counts: list[tuple[int, float]]) -> list[str]:
@@ -92,8 +69,6 @@ def main() -> None:
     rows.append(["of these, in 2° fields", "", *(str((compact < p).sum()) for p in LEVELS), ""])
     print("Candidates below each p_field: seen / n_false")
     print_table(["sky", "fields", *(f"{p:g}" for p in LEVELS), "streams"], rows, left=("sky",))
-    count, rate, stretch = far_tail(runs, 8)
-    print(f"8°, from {count} clumps: below a rate of {rate:.2g}, {stretch:.2f} times as long")
 
 
 if __name__ == "__main__":

@@ -87,7 +87,8 @@ def column(rows: list[Row], name: str = "score") -> Floats:
 def chances(rows: list[Row]) -> Floats:
     """The p_field of each field's best clump, by the built-in calibration."""
     conditions = (Conditions._make(row[name] for name in Conditions._fields) for row in rows)
-    return np.array([p_field(*pair) for pair in zip(column(rows), conditions, strict=True)])
+    pairs = zip(column(rows), conditions, strict=True)
+    return np.array([p_field(*pair, Settings().likelihood) for pair in pairs])
 
 
 def score(case: Case, name: str) -> Row:

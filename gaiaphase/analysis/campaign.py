@@ -11,9 +11,9 @@ from gaiaphase.analysis import injection
 from gaiaphase.analysis.design import Design
 from gaiaphase.analysis.injection import MOCK_UNITS, MockTask, SearchedHost
 from gaiaphase.analysis.matching import Significance
-from gaiaphase.analysis.sites import Site
+from gaiaphase.analysis.sites import Site, warn_if_uncalibrated
 from gaiaphase.compute.driver import Compute, Driver
-from gaiaphase.detect.likelihood.p_field import model_record, warn_of_old_calibration
+from gaiaphase.detect.likelihood.p_field import model_record
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.folders import Folder, remove_partials
 from gaiaphase.limits import check_count
@@ -56,7 +56,7 @@ def run_mocks(
         left = np.setdiff1d(np.arange(mocks), _saved(design, folder)["mock_id"].to_numpy())
         _check_same(design, mocks, folder, mixing=0 < len(left) < mocks)
         if len(left):
-            warn_of_old_calibration(design.settings)
+            warn_if_uncalibrated(design.settings, design.source, sites)
         if 0 < len(left) < mocks:
             log.info(f"{mocks - len(left):,} mocks are already done")
         try:

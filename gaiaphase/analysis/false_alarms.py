@@ -17,7 +17,7 @@ from gaiaphase.detect.depth import WIDE_STARS
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions, with_far_tails
+from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.detect.methods import one_thread
 from gaiaphase.errors import InputError
 from gaiaphase.folders import write_file
@@ -122,7 +122,7 @@ def false_alarms(
                     raise InputError(
                         f"{source.names[0]}: covers too little of any field to calibrate on"
                     )
-    calibration = with_far_tails(fit_tails(trials, f"{origin}, seed {seed}"))
+    calibration = fit_tails(trials, f"{origin}, seed {seed}", rules.cuts)
     write_file(path, calibration.model_dump_json(indent=1) + "\n")
     return calibration
 

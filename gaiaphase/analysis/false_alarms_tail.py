@@ -8,9 +8,9 @@ from scipy.optimize import Bounds, minimize
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.p_field import Conditions
+from gaiaphase.detect.likelihood.p_field import Conditions, constants_digest
 from gaiaphase.errors import InputError
-from gaiaphase.settings import Calibration, Tail
+from gaiaphase.settings import Calibration, Cuts, Tail
 
 NODES = np.array([100, 1_000, 10_000, 100_000, 1_000_000])
 """Densities, in stars per field, between which the tail changes linearly with the logarithm."""
@@ -34,7 +34,7 @@ class Trial:
     """Its highest, or minus infinity if it has no clump."""
 
 
-def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
+def fit_tails(trials: Sequence[Trial], source: str, cuts: Cuts) -> Calibration:
     """Fit the upper part of a Gumbel distribution, by maximum likelihood.
 
     A field whose highest ts is below `COMPLETE_TS` counts only as having stayed below it.
@@ -103,4 +103,6 @@ def fit_tails(trials: Sequence[Trial], source: str) -> Calibration:
         )
         for number, name in enumerate(names)
     }
-    return Calibration(model=c.MODEL, source=source, tails=tails)
+    return Calibration(
+        model=c.MODEL, constants=constants_digest(), cuts=cuts, source=source, tails=tails
+    )

@@ -1,6 +1,6 @@
 """Choosing the fields into which mocks are put, and getting their stars."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +10,10 @@ from numpy.typing import ArrayLike
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.objects import listed_radii
+from gaiaphase.detect.likelihood.p_field import calibration_warning
+from gaiaphase.errors import warn
 from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import FOOTPRINT_ORDER, Input
@@ -21,7 +24,7 @@ from gaiaphase.sky.frames import GALACTIC_AXES, galactic
 from gaiaphase.sky.healpix import pixel_of
 from gaiaphase.sky.projection import angles, deproject, separation, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH
-from gaiaphase.tables.stars import apply_cuts, floats
+from gaiaphase.tables.stars import SCHEMA, apply_cuts, floats
 
 DENSITIES = {10: 100_000, 20: 20_000, 30: 8_000, 40: 3_800, 50: 2_500, 70: 1_700, 90: 1_500}
 """Stars per field at the paper's latitudes. The ends are its own; the rest follow real cones."""
@@ -74,6 +77,14 @@ class Site:
     def cut_out(self, stars: pa.Table, scale: int = 2) -> Field:
         """The field of a scale here, from any stars."""
         return Field.cut_out(Columns(stars), self.ra, self.dec, self.settings, scale=scale)
+
+
+def warn_if_uncalibrated(settings: Settings, source: Input | None, sites: Sequence[Site]) -> None:
+    """Say so if no calibration covers a search of these sites."""
+    used = used_columns(source.columns if source else SCHEMA.names, settings)
+    scales = {2, *(s for site in sites for s in site.wide)} if source else settings.scales
+    if text := calibration_warning(settings, used, scales):
+        warn(text)
 
 
 def typical_density(latitude: ArrayLike) -> Floats:

@@ -12,12 +12,11 @@ from astropy.table import Table
 from gaiaphase.analysis.covered import Covered
 from gaiaphase.analysis.injection import MOCK_UNITS
 from gaiaphase.analysis.matching import Place, Significance, best, score_names
-from gaiaphase.analysis.sites import Site, site_at
+from gaiaphase.analysis.sites import Site, site_at, warn_if_uncalibrated
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.p_field import warn_of_old_calibration
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder
@@ -85,10 +84,10 @@ def validate(
     known, fritz = _satellites(reference)
     source = open_input(inputs, Settings.load(settings).choosing(method=method))
     source.note_release()
-    warn_of_old_calibration(source.settings)
     settings, cut = source.settings, cut.resolved(source.settings)
     near = np.flatnonzero(source.covers(*np.reshape([(e.ra, e.dec) for e in known], (-1, 2)).T))
     sites = [site_at(source, n, known[n].ra, known[n].dec) for n in near.tolist()]
+    warn_if_uncalibrated(settings, source, sites)
     with compute.start(len(sites), FEW_FIELDS) as driver:
         work = partial(_search, known=known, fritz=fritz, cut=cut, backend=backend)
         found = driver.results(work, sites, "validate", "satellites", source.names[0])

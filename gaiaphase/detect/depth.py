@@ -1,7 +1,8 @@
 """The stars that a wide field keeps: the brighter ones.
 
 They hold nearly all that Gaia knows of a wide dwarf, since their motions and colours are the
-precise ones. Gaia is complete to them nearly everywhere, so its scans leave little pattern.
+precise ones. Gaia is complete to them nearly everywhere, so its scans leave little pattern. A deep
+field, which serves for a last fit, keeps the faint stars too.
 """
 
 from collections.abc import Mapping
@@ -13,9 +14,10 @@ from gaiaphase.settings import Settings
 from gaiaphase.stellar.survey import survey
 
 WIDE_G_LIMIT = 20.0
-"""Tuned: fainter stars lower the ts of wide mocks in real fields."""
-WIDE_STARS = 160_000
-"""Tuned: the most in a wide field, which bounds its time and memory."""
+"""Tuned on wide mocks in real fields, whose ts the fainter stars lower."""
+WIDE_STARS, DEEP_FACTOR = 160_000, 4
+"""Tuned on the time and memory of a search: the most stars in a wide field, and how many times as
+many a deep one may have."""
 
 
 def faintness(columns: Mapping[str, Floats], settings: Settings) -> Floats:
@@ -28,8 +30,9 @@ def faintness(columns: Mapping[str, Floats], settings: Settings) -> Floats:
     return np.asarray(g + 1e-4 * (tie - np.floor(tie)))
 
 
-def depth(magnitudes: Floats) -> float:
+def depth(magnitudes: Floats, *, deep: bool = False) -> float:
     """The `faintness` below which a wide field with these stars keeps them."""
-    if len(magnitudes) <= WIDE_STARS:
-        return WIDE_G_LIMIT
-    return min(float(np.partition(magnitudes, WIDE_STARS)[WIDE_STARS]), WIDE_G_LIMIT)
+    most, limit = (DEEP_FACTOR * WIDE_STARS, np.inf) if deep else (WIDE_STARS, WIDE_G_LIMIT)
+    if len(magnitudes) <= most:
+        return limit
+    return min(float(np.partition(magnitudes, most)[most]), limit)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import poisson_significance
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG, half_width
+
+if TYPE_CHECKING:
+    from gaiaphase.detect.likelihood.p_field import Conditions
 
 PARTIAL_COVERAGE = 0.95
 
@@ -31,9 +34,12 @@ class Findings(NamedTuple):
     """All that the search of one field gives, each with the field whose stars its members are."""
 
     clumps: list[tuple[Field, Detection]]
-    """Best first."""
+    """Best first. One that the field has set aside has a text as the `reason` in its figures. It
+    needs no members, and its other figures may be NaN or absent."""
     segments: list[tuple[Field, Detection]]
     """Of streams."""
+    conditions: "Conditions | None" = None
+    """Those of the field itself, if the likelihood searched it."""
 
 
 def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict[str, float]:
@@ -64,5 +70,9 @@ def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict
 Lap = Callable[[str], object]
 """Called with the name of each stage as it ends, for timing."""
 
-CutOut = Callable[[float, float, int], Field]
-"""Gives the field for a last fit, from its RA, Dec and scale."""
+
+class CutOut(Protocol):
+    """A source of fields."""
+
+    def __call__(self, ra: float, dec: float, scale: int, *, deep: bool = False) -> Field:
+        """The field centred on a position. With `deep`, a wide one keeps its faint stars too."""

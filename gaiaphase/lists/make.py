@@ -166,6 +166,8 @@ def _warnings(run: Run, verdict: Verdict) -> list[str]:
         if cut in verdict.left_out:
             by_reason[verdict.left_out[cut]].append(cut)
     found = [f"Cuts NOT APPLIED: {', '.join(cuts)} ({why})." for why, cuts in by_reason.items()]
+    if run.calibration_warning:
+        found.insert(0, run.calibration_warning)
     if not run.complete:
         fields = ", ".join(f"{count:,} {status}" for status, count in run.record["fields"].items())
         found.insert(0, f"The run is INCOMPLETE (fields: {fields}), and so are its lists.")

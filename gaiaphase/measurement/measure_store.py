@@ -66,5 +66,4 @@ def _changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     if saved["targets"]["fingerprint"] != now["targets"]["fingerprint"]:
         lists = ["{count:,} of {origin}".format(**each["targets"]) for each in (now, saved)]
         changes.append("the targets ({}) or their priors are not as before ({})".format(*lists))
-    changes += differences(saved["choices"], now["choices"])
-    return [*changes, *differences(saved["model"], now["model"], "model")]
+    return [*changes, *differences(saved["choices"], now["choices"])]

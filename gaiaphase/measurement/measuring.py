@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Driver, Progress
 from gaiaphase.detect.likelihood.data import used_columns
-from gaiaphase.detect.likelihood.p_field import model_record
-from gaiaphase.detect.target import outcome
+from gaiaphase.detect.likelihood.p_field import constants_digest, model_record
+from gaiaphase.detect.target import outcome, tuning
 from gaiaphase.detect.target.outcome import Expected
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.folders import ScratchFolder
@@ -26,7 +26,7 @@ from gaiaphase.measurement.target_work import Choices, failure, measure_batch, p
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.plan import Target
 from gaiaphase.references.downloads import ReferenceFolder
-from gaiaphase.settings import Settings, SettingsLike
+from gaiaphase.settings import Settings, SettingsLike, differences
 from gaiaphase.tables.reading import TableSource, origin_of
 
 if TYPE_CHECKING:
@@ -164,7 +164,11 @@ def _run(
         "complete": False,
         "settings": settings.model_dump(mode="json"),
         "choices": choices._asdict(),
-        "model": {**(model_record(settings) or {}), "target": outcome.TARGET_MODEL},
+        "model": {
+            **(model_record(settings) or {}),
+            "target": outcome.TARGET_MODEL,
+            "target_constants": constants_digest([tuning]),
+        },
         "targets": listed.record(),
         "input": source.record(),
         "used_columns": used_columns(source.columns, settings),
@@ -181,6 +185,11 @@ def _run(
         if done:
             log.info(f"{len(done):,} of the targets are already done")
         left = {number: each for number, each in usable.items() if number not in done}
+        # Finished work stays as its model made it, but another model must not add to it.
+        saved_model = store.read("model")["model"]
+        if left:
+            store.refuse(list(differences(saved_model, record["model"], "model")))
+        record["model"] = saved_model
         with compute.start(len(left), FEW_TARGETS[choices.posterior]) as driver:
             failures = _measure(driver, left, source, choices, store, len(usable))
         collect(store, record, listed, failures, variables)

@@ -9,7 +9,6 @@ import numpy as np
 
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
-from gaiaphase.detect.likelihood.p_field import warn_of_old_calibration
 from gaiaphase.errors import log, warn
 from gaiaphase.folders import ScratchFolder
 from gaiaphase.limits import SMALL_RUN_P_FIELD, SMALL_TABLE, Degrees
@@ -35,6 +34,7 @@ from gaiaphase.pipeline.store import (
     field_table,
     new_record,
     predates_scales,
+    saved_warning,
     unfinished,
 )
 from gaiaphase.pipeline.work import Part, failed_part, search_batch
@@ -138,7 +138,9 @@ class Job:
         """Open the input and choose the fields."""
         share, source = Shard.parse(shard), open_input(inputs, settings)
         fields = with_wide_fields(plan_fields(area, source), source)
-        record = new_record(source.settings, asdict(area), source.record())
+        record = new_record(
+            source.settings, asdict(area), source.record(), set(fields.scale.tolist())
+        )
         return cls(source, area, record, fields, share, shard_fields(fields, source, share))
 
     def within(self, store: RunStore) -> "Job":
@@ -169,8 +171,8 @@ class Job:
             store.begin(self.record, self.fields, self.shard, searching=bool(len(left))),
         ):
             self.source.note_release()
-            if len(left):
-                warn_of_old_calibration(self.source.settings)
+            if uncalibrated := saved_warning(store.read_record()):
+                warn(uncalibrated)
             if len(left) < len(self.own):
                 log.info(f"{len(self.own) - len(left):,} fields are already done")
             monitor = Monitor(driver, self.own, left, saved, self.source.settings.method)

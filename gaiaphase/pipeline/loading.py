@@ -1,7 +1,7 @@
 """A batch's stars in a worker's memory, and the fields cut out of them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from gaiaphase.errors import GaiaphaseError
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import Input, InputPiece
 from gaiaphase.pipeline.plan import Centres
+from gaiaphase.settings import Settings
 from gaiaphase.sky.healpix import overlaps
 from gaiaphase.sky.projection import local_axes, project, unit_vectors
 from gaiaphase.sky.tiling import corner_radius, half_width
@@ -53,13 +54,16 @@ class Columns(Mapping[str, Floats]):
         return len(self._names)
 
 
-class _Piece(NamedTuple):
-    """The stars of one piece."""
+class Piece(NamedTuple):
+    """Some stars that pass the cuts, from which fields are cut."""
 
     table: pa.Table
     vectors: Singles
     """(3, N): their directions. Single precision is much faster, and good to `_ROUNDING`."""
-    magnitudes: Floats | None
+
+    @classmethod
+    def of(cls, stars: pa.Table) -> "Piece":
+        return cls(stars, _directions(stars))
 
     def inside(self, ra: float, dec: float, scale: int) -> Ints:
         """The sorted rows of the stars in a field."""
@@ -81,6 +85,30 @@ def _directions(stars: pa.Table) -> Singles:
     return np.array([across * np.cos(lon), across * np.sin(lon), np.sin(lat)])
 
 
+def cut_field(
+    pieces: Iterable[Piece], ra: float, dec: float, scale: int, settings: Settings, *, deep: bool
+) -> Field:
+    """A field whose columns are `Columns` of its own stars, each once and sorted by id."""
+    tables, magnitudes = [_NOBODY], np.zeros(0)
+    for piece in pieces:
+        stars = piece.table.take(piece.inside(ra, dec, scale))
+        if scale > 2:
+            # Stars that are already too faint go at once, which bounds the memory.
+            magnitudes = np.append(magnitudes, own := faintness(Columns(stars), settings))
+            stars = stars.filter(own < (limit := depth(magnitudes, deep=deep)))
+            magnitudes = magnitudes[magnitudes <= limit]
+        tables.append(stars)
+        if sum(map(len, tables)) > MAX_STARS:
+            raise GaiaphaseError(f"over {MAX_STARS:,} stars pass the cuts; tighten them")
+    stars = pa.concat_tables(tables[1:] or tables, promote_options="default")
+    tables.clear()
+    if scale > 2:
+        stars = stars.filter(faintness(Columns(stars), settings) < depth(magnitudes, deep=deep))
+    stars = stars.combine_chunks()
+    stars = drop_repeats(stars)[0]
+    return Field.cut_out(Columns(stars), ra, dec, settings, scale=scale)
+
+
 class BatchStars:
     """The stars that pass the cuts near a batch's fields. A piece is read when it is first needed.
 
@@ -92,54 +120,31 @@ class BatchStars:
 
     def __init__(self, batch: Batch) -> None:
         self._batch, self.counts = batch, dict[str, Counter[str]]()
-        self._kept: dict[tuple[int, bool], _Piece] = {}
+        self._kept: dict[tuple[int, bool, bool], Piece] = {}
         self._errors: dict[int, GaiaphaseError] = {}
 
     def planned(self, number: int) -> Field:
         """One of the batch's own fields."""
         own = self._batch.fields
-        place = float(own.ra[number]), float(own.dec[number]), int(own.scale[number])
-        return self._field(*place, self._batch.needs[number])
+        return self.field(float(own.ra[number]), float(own.dec[number]), int(own.scale[number]))
 
-    def field(self, ra: float, dec: float, scale: int = 2) -> Field:
-        """A field inside the batch's cone."""
+    def field(self, ra: float, dec: float, scale: int = 2, *, deep: bool = False) -> Field:
+        """A field inside the batch's cone. This is a `CutOut`."""
         pixels, centre = (self._batch.orders, self._batch.pixels), np.array([[ra], [dec]])
         [needs] = overlaps(*pixels, centre[0], centre[1], corner_radius(scale))
-        return self._field(ra, dec, scale, needs)
-
-    def _field(self, ra: float, dec: float, scale: int, needs: Ints) -> Field:
-        """Its columns are `Columns` of its own stars, each once and sorted by id."""
-        tables, magnitudes = [_NOBODY], np.zeros(0)
-        for number in needs.tolist():
-            piece = self._piece(number, wide=scale > 2)
-            rows = piece.inside(ra, dec, scale)
-            if piece.magnitudes is not None:
-                magnitudes = np.append(magnitudes, piece.magnitudes[rows])
-                rows = rows[piece.magnitudes[rows] < (limit := depth(magnitudes))]
-                magnitudes = magnitudes[magnitudes <= limit]
-            tables.append(piece.table.take(rows))
-            if sum(map(len, tables)) > MAX_STARS:
-                raise GaiaphaseError(f"over {MAX_STARS:,} stars pass the cuts; tighten them")
-        stars = pa.concat_tables(tables[1:] or tables, promote_options="default")
-        tables.clear()
-        if scale > 2:
-            stars = stars.filter(
-                faintness(Columns(stars), self._batch.settings) < depth(magnitudes)
-            )
-        if large := len(stars) > KEPT_STARS:
+        pieces = (self._piece(n, wide=scale > 2, deep=deep) for n in needs.tolist())
+        field = cut_field(pieces, ra, dec, scale, self._batch.settings, deep=deep)
+        if len(field) > KEPT_STARS:
             self._kept.clear()
-        stars = stars.combine_chunks()
-        stars = drop_repeats(stars)[0]
-        if large:
             pa.default_memory_pool().release_unused()
-        return Field.cut_out(Columns(stars), ra, dec, self._batch.settings, scale=scale)
+        return field
 
-    def _piece(self, number: int, *, wide: bool) -> _Piece:
+    def _piece(self, number: int, *, wide: bool, deep: bool) -> Piece:
         if number in self._errors:
             raise self._errors[number]
-        if (piece := self._kept.pop((number, wide), None)) is None:
+        if (piece := self._kept.pop(key := (number, wide, deep), None)) is None:
             try:
-                piece = self._load(self._batch.pieces[number], wide=wide)
+                piece = self._load(self._batch.pieces[number], wide=wide, deep=deep)
             except GaiaphaseError as error:
                 # As a plain error, since one bad piece should fail only the fields that need it.
                 raise self._errors.setdefault(number, GaiaphaseError(str(error))) from error
@@ -147,26 +152,25 @@ class BatchStars:
                 self._kept and sum(len(p.table) for p in (piece, *self._kept.values())) > KEPT_STARS
             ):
                 del self._kept[next(iter(self._kept))]
-        self._kept[number, wide] = piece
+        self._kept[key] = piece
         return piece
 
-    def _load(self, source: InputPiece, *, wide: bool) -> _Piece:
+    def _load(self, source: InputPiece, *, wide: bool, deep: bool) -> Piece:
         tables, vectors, settings = [], [np.zeros((3, 0), dtype=np.float32)], self._batch.settings
         ra, dec, radius = self._batch.cone
         middle, least = unit_vectors(ra, dec).astype(np.float32), np.cos(np.radians(radius))
         for stars in self._read(source) if isinstance(source, Partition) else [source]:
             own = _directions(stars)
             near = middle @ own >= least - _ROUNDING
-            if wide:
+            if wide and not deep:
                 near &= faintness(Columns(stars), settings) < WIDE_G_LIMIT
             tables.append(stars if near.all() else stars.filter(near))
             vectors.append(own.compress(near, axis=1))
         stars = pa.concat_tables(tables or [_NOBODY], promote_options="default").combine_chunks()
         # Repeated rows would count towards the depth of a wide field.
         if wide and not np.diff(np.sort(stars["source_id"].to_numpy())).all():
-            vectors = [_directions(stars := drop_repeats(stars)[0])]
-        magnitudes = faintness(Columns(stars), settings) if wide else None
-        return _Piece(stars, np.concatenate(vectors, axis=1), magnitudes)
+            return Piece.of(drop_repeats(stars)[0])
+        return Piece(stars, np.concatenate(vectors, axis=1))
 
     def _read(self, partition: Partition) -> Iterator[pa.Table]:
         counts = Counter[str]()

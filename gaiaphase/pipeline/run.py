@@ -11,7 +11,7 @@ from astropy.table import Table
 from gaiaphase.errors import InputError, warn
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.reduce import reduce_run
-from gaiaphase.pipeline.store import RunStore, predates_scales, saved_settings
+from gaiaphase.pipeline.store import RunStore, predates_scales, saved_settings, saved_warning
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import to_astropy
 
@@ -31,6 +31,8 @@ class Run:
         Whether every planned field was searched.
     release
         The Gaia release, where its input or its settings state one.
+    calibration_warning
+        Why no calibration covers the search, so that `p_field` only ranks; or None.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, owner: object = None) -> None:
@@ -40,6 +42,7 @@ class Run:
         self.settings = saved_settings(self.record)
         self.complete = self.record["complete"]
         self.release = self.record["input"]["release"] or self.settings.release
+        self.calibration_warning = saved_warning(self.record)
 
     def __repr__(self) -> str:
         state = "complete" if self.complete else "INCOMPLETE"

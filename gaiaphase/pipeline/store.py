@@ -1,7 +1,7 @@
 """The run folder: its record, its locks, and which fields are done."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.detect.likelihood.data import used_columns
-from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, model_record
+from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, calibration_warning, model_record
 from gaiaphase.errors import InputError, log
 from gaiaphase.folders import Folder, remove_partials, stamp
 from gaiaphase.locks import lock_names
@@ -23,8 +23,9 @@ from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import write_table
 from gaiaphase.version import __version__
 
-FORMAT_VERSION = 3
-"""Version 1 has no `model`: see `changed_settings`. Versions 1 and 2 have only 2° fields."""
+FORMAT_VERSION = 4
+"""Version 1 has no `model`: see `changed_settings`. Versions 1 and 2 have only 2° fields. Versions
+1 to 3 have no `calibration_warning`, and their parts have no `reason`."""
 FETCHED = "stars.parquet"
 """The stars that a search with no input got from the archive."""
 
@@ -40,6 +41,7 @@ class RunRecord(TypedDict):
     input: dict[str, Any]
     used_columns: list[str]
     model: NotRequired[Mapping[str, object] | None]
+    calibration_warning: NotRequired[str | None]
     fields: dict[str, int]
     wide_fields: NotRequired[dict[str, int]]
     rows: dict[str, int]
@@ -52,9 +54,13 @@ def has_fetched_input(record: RunRecord) -> bool:
 
 
 def new_record(
-    settings: Settings, area: Mapping[str, float | None], source: dict[str, Any]
+    settings: Settings,
+    area: Mapping[str, float | None],
+    source: dict[str, Any],
+    scales: Collection[int] = (2,),
 ) -> RunRecord:
-    """The record of a run that has not begun."""
+    """The record of a run that has not begun, and that plans fields of these scales."""
+    used = used_columns(source["columns"], settings)
     return RunRecord(
         format_version=FORMAT_VERSION,
         package_version=__version__,
@@ -62,8 +68,9 @@ def new_record(
         settings=settings.model_dump(mode="json"),
         area=dict(area),
         input=source,
-        used_columns=used_columns(source["columns"], settings),
+        used_columns=used,
         model=model_record(settings),
+        calibration_warning=calibration_warning(settings, used, scales),
         fields={},
         rows={},
         n_candidates=None,
@@ -82,11 +89,19 @@ def saved_settings(saved: Mapping[str, Any]) -> Settings:
     return settings.updated({"likelihood.scales": [2]}) if narrow else settings
 
 
+def saved_warning(saved: Mapping[str, Any]) -> str | None:
+    """Why no calibration covered a saved run. An older record tells only of the built-in one."""
+    if "calibration_warning" in saved:
+        return cast(str | None, saved["calibration_warning"])
+    settings = saved_settings(saved)
+    return None if settings.likelihood.calibration else calibration_warning(settings, (), (2,))
+
+
 def changed_settings(saved: Mapping[str, Any], settings: Settings, *, mixing: bool) -> list[str]:
     """How `settings` differ from those of a saved record.
 
-    If new results would be mixed with saved ones, the likelihood and its calibration must be the
-    same too. A record that names neither was made with `FIRST_MODEL`.
+    If new results would be mixed with saved ones, the likelihood, its constants and its calibration
+    must be the same too. A record that names neither was made with `FIRST_MODEL`.
     """
     # Loaded first, so that settings which an older release lacked take their defaults.
     before, now = (s.model_dump(mode="json") for s in (Settings.load(saved["settings"]), settings))

@@ -60,7 +60,7 @@ def search_batch(batch: Batch, *, backend: BackendName) -> Part:
                 continue
             status = schema.EMPTY if each.is_empty else schema.OK
             row.update(status=status, coverage=each.coverage, n_detections=len(outcome.clumps))
-            for kept, pairs in zip((clumps, segments), outcome, strict=True):
+            for kept, pairs in zip((clumps, segments), outcome[:2], strict=True):
                 for fitted, found in pairs:
                     found.figures["field_id"] = row["field_id"]
                     kept.append((found, table_of(fitted).take(found.members)))

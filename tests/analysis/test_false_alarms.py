@@ -11,9 +11,9 @@ from gaiaphase.analysis.false_alarms import false_alarms, run_trial, scrambled, 
 from gaiaphase.analysis.false_alarms_tail import Trial, fit_tails
 from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions, built_in, p_field, ts_at, with_far_tails
+from gaiaphase.detect.likelihood.p_field import Conditions, built_in, p_field, ts_at
 from gaiaphase.errors import InputError
-from gaiaphase.settings import Calibration, Settings, Tail
+from gaiaphase.settings import Calibration, Cuts, Likelihood, Settings, Tail
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import field_centres
 from gaiaphase.wavelet.backend import CPU
@@ -21,6 +21,10 @@ from tests.detect.likelihood_support import DEC, LIKELIHOOD, RA, background, dwa
 from tests.helpers import field_of
 
 EVERY_COLUMN = "astrometry+errors+g+colour"
+
+
+def narrow(calibration=None):
+    return Likelihood(calibration=calibration, scales=(2,))
 
 
 def test_the_fit_recovers_a_known_law_across_density_columns_and_coverage():
@@ -34,11 +38,11 @@ def test_the_fit_recovers_a_known_law_across_density_columns_and_coverage():
         columns = ("astrometry", EVERY_COLUMN)[number % 2]
         conditions = Conditions(columns, 10 ** rng.uniform(2, 5), rng.uniform(0.2, 1))
         trials.append(Trial(conditions, rng.gumbel(location(conditions), 2.4)))
-    calibration = fit_tails(trials, "a known law")
+    calibration = fit_tails(trials, "a known law", Cuts())
     for conditions in (Conditions("astrometry", 500, 1), Conditions(EVERY_COLUMN, 30_000, 0.3)):
         for chance in (0.1, 0.001):
             ts = location(conditions) - 2.4 * np.log(-np.log1p(-chance))
-            assert p_field(ts, conditions, calibration) == pytest.approx(chance, rel=0.35)
+            assert p_field(ts, conditions, narrow(calibration)) == pytest.approx(chance, rel=0.35)
 
 
 def test_the_built_in_calibration_has_every_set_of_columns_and_fits_fresh_fields():
@@ -48,7 +52,7 @@ def test_the_built_in_calibration_has_every_set_of_columns_and_fits_fresh_fields
     assert {trial.conditions.columns for trial in trials} == {
         n for n in built_in().tails if "@" not in n
     }
-    chances = np.array([p_field(trial.ts, trial.conditions) for trial in trials])
+    chances = np.array([p_field(trial.ts, trial.conditions, narrow()) for trial in trials])
     # 12 are expected, and these bounds hold 99% of a binomial distribution.
     assert 5 <= (chances < 0.25).sum() <= 20
     assert chances.min() > 1e-4
@@ -58,11 +62,11 @@ def test_the_fit_gives_each_scale_its_own_tail():
     rng, levels = np.random.default_rng(0), {2: 28, 8: 24}
     each = {scale: Conditions("astrometry", 5000, 1, scale) for scale in levels}
     trials = [Trial(each[s], rng.gumbel(levels[s], 2.3)) for s in levels for _ in range(2000)]
-    calibration = fit_tails(trials, "two laws")
+    calibration = fit_tails(trials, "two laws", Cuts())
     for scale, level in levels.items():
-        assert p_field(level + 2.3 * np.log(100), each[scale], calibration) == pytest.approx(
-            0.01, rel=0.3
-        )
+        assert p_field(
+            level + 2.3 * np.log(100), each[scale], narrow(calibration)
+        ) == pytest.approx(0.01, rel=0.3)
 
 
 def test_the_far_tail_is_longer_only_below_its_rate():
@@ -71,28 +75,8 @@ def test_the_far_tail_is_longer_only_below_its_rate():
     conditions, bend = Conditions("astrometry", 1000, 0.5), 20 + 2 * np.log(100)
     for ts, rate in ((20, 1), (bend - 2, 0.01 * np.e), (bend, 0.01), (bend + 6, 0.01 / np.e)):
         chance = 1 - np.exp(-0.5 * rate)
-        assert p_field(ts, conditions, own) == pytest.approx(chance)
-        assert ts_at(chance, conditions, own) == pytest.approx(ts)
-
-
-def test_the_built_in_calibration_has_the_far_tails_and_one_of_model_1_has_none():
-    assert with_far_tails(built_in()) == built_in()
-    assert built_in().tails["astrometry@8"].far_stretch > built_in().tails["astrometry"].far_stretch
-    tail = {"stars": [1000], "location": [20], "scale": [2], "fields": 1}
-    old = Calibration.model_validate({"model": 1, "source": "", "tails": {"astrometry": tail}})
-    assert np.log(p_field(100, Conditions("astrometry", 1000, 1), old)) == pytest.approx(-40)
-
-
-def test_a_new_calibration_gets_the_far_tails(tmp_path, monkeypatch):
-    def trials(numbers, seed, settings, scale):
-        highest = np.random.default_rng(numbers[0]).gumbel(28, 2, len(numbers))
-        return [Trial(Conditions("astrometry", 1000, 1, scale), ts) for ts in highest]
-
-    monkeypatch.setattr("gaiaphase.analysis.false_alarms.synthetic_trials", trials)
-    false_alarms(tmp_path / "mine.json", fields=200, workers=0)
-    tails = Calibration.read(tmp_path / "mine.json").tails
-    assert tails["astrometry@8"].far_stretch == built_in().tails["astrometry@8"].far_stretch > 1
-    assert tails["astrometry"].far_stretch == 1
+        assert p_field(ts, conditions, narrow(own)) == pytest.approx(chance)
+        assert ts_at(chance, conditions, narrow(own)) == pytest.approx(ts)
 
 
 def test_scrambling_keeps_the_places_and_breaks_up_a_dwarf():
@@ -115,7 +99,7 @@ def test_the_command_calibrates_on_a_table_and_a_search_uses_the_file(cli, tmp_p
     (tmp_path / "mine.json").unlink()
     assert Settings.load(settings.model_dump(mode="json")) == settings
     conditions = Conditions(EVERY_COLUMN, 1200, 1)
-    ratio = p_field(33, conditions, settings.likelihood.calibration) / p_field(33, conditions)
+    ratio = p_field(33, conditions, settings.likelihood) / p_field(33, conditions, Likelihood())
     assert 1 / 3 < ratio < 3
 
 
@@ -126,7 +110,7 @@ def test_a_search_takes_p_field_from_the_calibration_and_cuts_on_it():
     tables = background(1000), dwarf(20)
     assert not search(*tables, settings=settings)
     [best, *_] = search(*tables, settings=settings.updated({"likelihood.max_p_field": 1}))
-    tries = (33_002 + 1_434 + 240) / 33_002
+    tries = 1 + 1 / 16 + 1 / 100
     expected = 1 - np.exp(-tries * np.exp((100 - best.figures["ts"]) / 100))
     assert best.figures["p_field"] == pytest.approx(expected, rel=0.01)
     assert search(*(each.drop_columns(["bp_rp"]) for each in tables), settings=settings)
@@ -158,7 +142,7 @@ def test_bad_options_are_refused_before_any_work(tmp_path, name, options, cause)
 
 def test_too_few_high_scores_give_no_calibration():
     with pytest.raises(InputError, match="only 0 of 50"):
-        fit_tails([Trial(Conditions("astrometry", 1000, 1), -np.inf)] * 50, "nothing")
+        fit_tails([Trial(Conditions("astrometry", 1000, 1), -np.inf)] * 50, "nothing", Cuts())
 
 
 def test_each_width_of_field_has_a_tail_of_its_own_length():
@@ -168,7 +152,7 @@ def test_each_width_of_field_has_a_tail_of_its_own_length():
         for scale, length in lengths.items()
         for ts in rng.gumbel(26, length, 2000)
     ]
-    tails = fit_tails(trials, "drawn").tails
+    tails = fit_tails(trials, "drawn", Cuts()).tails
     fitted = [tails[name].scale[2] for name in ("astrometry", "astrometry@20")]
     assert fitted == pytest.approx(list(lengths.values()), rel=0.1)
 

@@ -11,7 +11,6 @@ from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import objects
 from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.mixture import QUASARS
-from gaiaphase.detect.likelihood.p_field import over_scales
 from gaiaphase.detect.likelihood.refit import refit
 from gaiaphase.detect.likelihood.unevenness import explained, scatter
 from gaiaphase.detect.methods import search_fields
@@ -20,7 +19,7 @@ from gaiaphase.mocks.field_stars import draw_wide_field
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import angles, project, unit_vectors
-from gaiaphase.sky.tiling import FIELDS, field_centres, half_width
+from gaiaphase.sky.tiling import field_centres, half_width
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.tables.stars import floats
 from tests.detect.likelihood_support import (
@@ -74,12 +73,6 @@ def test_every_point_lies_well_inside_a_wide_field(scale):
         for centre in zip(*field_centres(scale), strict=True)
     ]
     assert np.nanmin(offsets, axis=0).max() < 0.8 * half_width(scale)
-
-
-def test_the_scales_share_one_rate_of_false_alarms():
-    fields = sum(len(field_centres(scale)[0]) for scale in (2, 8, 20))
-    assert over_scales(1e-4, (2, 8, 20)) * FIELDS == pytest.approx(1e-4 * fields, rel=1e-3)
-    assert over_scales(0.3, (2,)) == pytest.approx(0.3) and over_scales(1, (2, 8)) == 1
 
 
 def test_quasars_stay_even_where_the_disc_thickens():

@@ -13,7 +13,8 @@ from regions import Regions
 
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
-from gaiaphase.detect.target import assessment, outcome
+from gaiaphase.detect.likelihood import constants
+from gaiaphase.detect.target import assessment, outcome, tuning
 from gaiaphase.detect.target.outcome import FIGURES, FLAGS, Expected, Measurement
 from gaiaphase.measurement import measuring, target_work
 from gaiaphase.measurement.region_files import region_text
@@ -263,15 +264,30 @@ def test_what_is_lost_or_damaged_is_measured_again(stars, found, asked, copied):
         ({"settings": {"cuts": {"max_pm": 4}}}, "cuts.max_pm was 5.0"),
         ({"targets": TARGETS[::-1]}, "the targets"),
         ({"inputs": plain_sky(30, -20, 1)}, "does not hold the stars"),
-        ({}, "model.target was"),
     ],
 )
-def test_other_work_is_refused_by_name(stars, copied, monkeypatch, change, named):
-    if not change:
-        monkeypatch.setattr(outcome, "TARGET_MODEL", outcome.TARGET_MODEL + 1)
+def test_other_work_is_refused_by_name(stars, copied, change, named):
     with pytest.raises(InputError, match=named):
         gaiaphase.measure(**{"inputs": stars, "out": copied, **QUICK, **change})
     assert json.loads((copied / "measure.json").read_text())["complete"]
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "named"),
+    [
+        (outcome, "TARGET_MODEL", "model.target was"),
+        (tuning, "SURE_TS", "model.target_constants was"),
+        (constants, "AREA_POWER", "model.constants was"),
+    ],
+)
+def test_another_model_adds_to_no_measurements(stars, copied, monkeypatch, module, name, named):
+    before = json.loads((copied / "measure.json").read_text())["model"]
+    monkeypatch.setattr(module, name, getattr(module, name) + 1)
+    assert gaiaphase.measure(stars, copied, **QUICK).record["model"] == before
+    for path in (copied / "parts").iterdir():
+        path.unlink()
+    with pytest.raises(InputError, match=named):
+        gaiaphase.measure(stars, copied, **QUICK)
 
 
 @pytest.mark.parametrize(
@@ -296,6 +312,7 @@ def test_bad_options_write_nothing(stars, tmp_path, options, cause):
 
 
 @pytest.mark.parametrize("method", ["likelihood", "paper"])
+@pytest.mark.filterwarnings("ignore:.*NOT CALIBRATED")
 def test_the_candidates_of_a_run_keep_its_settings_and_p_field(stars, method, caplog):
     run = gaiaphase.search(stars, ra=30, dec=-20, method=method, settings={"cuts": {"max_pm": 4}})
     with caplog.at_level("INFO", "gaiaphase"):

@@ -109,7 +109,7 @@ def test_the_run_folder_holds_what_it_promises(run, stars):
         assert list(saved["name"]) == list(candidates["name"])
         assert list(saved["sigma_w"]) == list(candidates["sigma_w"])
     record = json.loads((run.path / "run.json").read_text())
-    assert (record["format_version"], record["rows"]["rows"]) == (3, len(stars))
+    assert (record["format_version"], record["rows"]["rows"]) == (4, len(stars))
     assert record["settings"]["filter"]["bins"] == 96
     assert set(run.fields["status"]) <= {"ok", "empty"}
 

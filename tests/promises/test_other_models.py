@@ -7,6 +7,7 @@ import pytest
 
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
+from gaiaphase.detect import association
 from gaiaphase.detect.likelihood import constants, p_field
 from tests.helpers import same_results
 from tests.promises.conftest import only
@@ -18,20 +19,22 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(params=["version", "calibration"])
+@pytest.fixture(params=["version", "constants", "calibration"])
 def upgrade(request, monkeypatch):
     """Calling it changes the model, and returns the words that should name the change."""
 
     def apply():
         if request.param == "version":
             monkeypatch.setattr(constants, "MODEL", constants.MODEL + 1)
+        elif request.param == "constants":
+            monkeypatch.setattr(association, "CONTRAST", association.CONTRAST + 1)
         else:
             tails = dict(p_field.built_in().tails)
             scale = tuple(value + 0.1 for value in tails["astrometry"].scale)
             tails["astrometry"] = tails["astrometry"].model_copy(update={"scale": scale})
             changed = p_field.built_in().model_copy(update={"tails": tails})
             monkeypatch.setattr(p_field, "built_in", lambda: changed)
-        return rf"holds a different run: (model\.[^;]*; )?model\.{request.param} "
+        return rf"holds a different run: (model\.[^;]*; )*model\.{request.param} "
 
     return apply
 
@@ -57,7 +60,7 @@ def test_a_resume_that_would_mix_is_refused_and_the_run_still_serves(upgrade, fo
 
 @only("441d66b")
 def test_the_releases_unfinished_run_is_of_another_model():
-    with pytest.raises(InputError, match=r"model\.version was 1 and is now 2"):
+    with pytest.raises(InputError, match=r"model\.version was 1 and is now 3"):
         gaiaphase.search("sky", "half_likelihood")
 
 

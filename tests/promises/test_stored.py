@@ -116,7 +116,7 @@ def test_a_calibration_of_model_1_serves_a_search():
     own, before = {"likelihood": {"calibration": "calibration.json"}}, saved("run_calibrated")
     gaiaphase.search("sky", "run_calibrated", **CENTRE, settings=own)
     assert_kept(saved("run_calibrated"), before)
-    with pytest.warns(gaiaphase.GaiaphaseWarning, match="model 1, and covers only the 2° fields"):
+    with pytest.warns(gaiaphase.GaiaphaseWarning, match="is of model 1, and not of 3"):
         [new, *_] = gaiaphase.search("sky", "new", **CENTRE, settings=own).candidates
     assert_same_dwarf(saved("new"), before)
     [tail] = json.loads(Path("calibration.json").read_text())["tails"].values()

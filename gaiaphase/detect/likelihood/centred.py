@@ -27,8 +27,11 @@ def search_centred(fields: Sequence[Field], cut_out: CutOut, backend: Backend) -
     """Search fields that are not empty, and fit what they find once more."""
     # In two steps, so that the first searches are freed before the last fits begin.
     searches = search_each(fields, backend, describe=False)
-    firsts = [(each.field, _places(each), listed_segments(each)) for each in searches]
-    return [_last_fits(*first, cut_out, backend) for first in firsts]
+    firsts = [(s.conditions, s.field, _places(s), listed_segments(s)) for s in searches]
+    return [
+        _last_fits(field, places, segments, cut_out, backend)._replace(conditions=conditions)
+        for conditions, field, places, segments in firsts
+    ]
 
 
 def _last_fits(

@@ -13,7 +13,7 @@ from typing import Final
 
 import numpy as np
 
-MODEL: Final = 2
+MODEL: Final = 3
 """Derived: the version of the likelihood, which runs and calibrations record."""
 
 # data

@@ -1,25 +1,26 @@
-"""From ts to p_field, the chance that a like field with no dwarf gives as high a ts."""
+"""From ts to p_field, the chance that a like piece of sky with no dwarf gives as good a clump."""
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from importlib.resources import files
+from types import ModuleType
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from gaiaphase.detect import association, depth
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import PreparedField
-from gaiaphase.errors import warn
-from gaiaphase.settings import Calibration, Settings
-from gaiaphase.sky.tiling import FIELD_AREA, FIELDS, field_count
+from gaiaphase.settings import Calibration, Cuts, Likelihood, Settings
+from gaiaphase.sky.tiling import FIELD_AREA
 
 FIRST_MODEL = {"version": 1, "calibration": "41888995d6f378c8"}
 """The `model_record` of release 0.1.0, which did not save it."""
-FAR_TAILS = {2: (1.0, 1.0), 8: (0.021, 1.71), 20: (1.0, 1.0)}
-"""Tuned by `benchmarks.validation.empty_skies`: for each scale, the rate of false alarms
-below which the tail is longer, and by what factor. Those of 2° and 20° are long enough already."""
+COUNTED_WIDTH = 7 / 8
+"""Derived from the paper's search, which leaves out a sixteenth of a field on each side. Rates of
+false alarms refer to the square in a field's middle that has this share of its width."""
 
 
 class Conditions(NamedTuple):
@@ -29,7 +30,7 @@ class Conditions(NamedTuple):
     stars: float
     """In a whole field of the same density."""
     share: float
-    """Of a whole field's false alarms, for the part of the searched area that is covered."""
+    """Of a whole field's false alarms, for the part of the counted square that is covered."""
     scale: int = 2
 
     @classmethod
@@ -40,8 +41,60 @@ class Conditions(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Of the tail that serves."""
+        """The name of the tail that serves."""
         return self.columns + f"@{self.scale}" * (self.scale > 2)
+
+
+def p_field(
+    ts: float, conditions: Conditions, rules: Likelihood, *, fills_table: bool = False
+) -> float:
+    """The chance of as good a clump, at any scale, in the sky that one 2° field counts.
+
+    Chance clumps are a Poisson process whose rate r falls exponentially with ts (Gumbel 1958):
+
+        p_field = 1 − exp(−tries × r)        ln r = (location − ts) / length
+
+    A calibration of model 2 may have a tail that is k times as long below the rate r₀, so that
+    ln r ← ln r₀ + (ln r − ln r₀) / k there.
+
+    A clump that fills a small table has a longer tail of its own, whatever the calibration. Few
+    stars are left to fit its background, which therefore takes its stars for rarer than they are.
+    """
+    if fills_table:
+        location, length = c.FILLING_TAIL
+        log_rate, conditions = (location - ts) / length, conditions._replace(share=1.0)
+    else:
+        location, length, log_far_rate, stretch = _tail(conditions, rules.calibration)
+        log_rate = (location - ts) / length
+        log_rate = max(log_rate, log_far_rate + (log_rate - log_far_rate) / stretch)
+    return float(-np.expm1(-_tries(conditions, rules.scales) * np.exp(np.clip(log_rate, -690, 50))))
+
+
+def ts_at(chance: float, conditions: Conditions, rules: Likelihood) -> float:
+    """The inverse of `p_field`."""
+    if chance >= 1:
+        return 0.0
+    location, length, log_far_rate, stretch = _tail(conditions, rules.calibration)
+    log_rate = float(np.log(-np.log1p(-chance) / _tries(conditions, rules.scales)))
+    return location - length * min(log_rate, log_far_rate + (log_rate - log_far_rate) * stretch)
+
+
+def _tries(conditions: Conditions, scales: Sequence[int]) -> float:
+    """How many whole fields of all scales fit into the covered sky of one 2° field.
+
+    The coverage of a wide field does not count. A smaller input holds fewer wide clumps, but it
+    also holds fewer 2° fields to share them among.
+    """
+    covered = conditions.share if conditions.scale == 2 else 1.0
+    return covered * sum((2 / scale) ** 2 for scale in scales)
+
+
+def _tail(conditions: Conditions, calibration: Calibration | None) -> tuple[float, ...]:
+    """The location, the length, ln r₀ and k. The built-in tails serve where a user's are absent."""
+    tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.name]
+    at, nodes = np.log(conditions.stars), np.log(tail.stars)
+    near = (float(np.interp(at, nodes, values)) for values in (tail.location, tail.scale))
+    return *near, float(np.log(tail.far_rate)), tail.far_stretch
 
 
 @cache
@@ -50,87 +103,70 @@ def built_in() -> Calibration:
     return Calibration.model_validate_json((files(__package__) / "calibration.json").read_bytes())
 
 
+def constants_digest(modules: Sequence[ModuleType] = (c, association, depth)) -> str:
+    """A digest of the values of the constants in some modules; by default those of the model."""
+    values = {
+        name: value
+        for module in modules
+        for name, value in vars(module).items()
+        if name.isupper() and name != "MODEL"
+    }
+    # Rounded, because the last digit of a derived constant depends on the processor.
+    text = json.dumps(values, default=np.ndarray.tolist)
+    return _digest(json.loads(text, parse_float=lambda number: f"{float(number):.9g}"))
+
+
+def _digest(values: object) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
+
+
 def model_record(settings: Settings) -> dict[str, object] | None:
-    """What decides a p_field besides the settings: the model, and the built-in tails if any
-    serve."""
+    """What decides a p_field besides the settings: the model, its constants, and the built-in
+    tails if any of them serve."""
     if settings.method != "likelihood":
         return None
+    record: dict[str, object] = {"version": c.MODEL, "constants": constants_digest()}
     tails, own = built_in().tails, settings.likelihood.calibration
-    if own and own.tails.keys() >= tails.keys():
-        return {"version": c.MODEL}
-    numbers = {name: tail.model_dump(exclude={"fields"}) for name, tail in tails.items()}
-    digest = hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()
-    return {"version": c.MODEL, "calibration": digest[:16]}
+    if not (own and own.tails.keys() >= tails.keys()):
+        numbers = {name: tail.model_dump(exclude={"fields"}) for name, tail in tails.items()}
+        record["calibration"] = _digest(numbers)
+    return record
 
 
-def warn_of_old_calibration(settings: Settings) -> None:
-    """Say what a user's calibration of an earlier model still covers."""
-    own = settings.likelihood.calibration
-    if settings.method == "likelihood" and own and own.model < c.MODEL:
-        warn(
-            f"likelihood.calibration: is of model {own.model}, and covers only the 2° fields, "
-            f"whose ts has changed little in model {c.MODEL}; wider fields use the built-in "
-            "calibration. gaiaphase false-alarms makes a new one"
-        )
+def calibration_warning(
+    settings: Settings, used_columns: Collection[str], scales: Collection[int]
+) -> str | None:
+    """Why no calibration covers a search of fields of these scales; None if one does."""
+    if settings.method != "likelihood":
+        return None
+    extras = {"pmra_error": "+errors", "phot_g_mean_mag": "+g", "bp_rp": "+colour"}
+    columns = "astrometry" + "".join(word for name, word in extras.items() if name in used_columns)
+    names = {Conditions(columns, 1, 1, scale).name for scale in scales}
+    own, causes = settings.likelihood.calibration, []
+    if own and own.model != c.MODEL:
+        causes.append(f"likelihood.calibration is of model {own.model}, and not of {c.MODEL}")
+    elif own and own.constants != constants_digest():
+        causes.append("likelihood.calibration was made with other constants of the model")
+    elif own and own.cuts != settings.cuts:
+        causes.append(f"likelihood.calibration {_made_with(own.cuts, settings.cuts)}")
+    usual = built_in().cuts or Cuts()
+    if not (own and own.tails.keys() >= names) and settings.cuts != usual:
+        lacking = ", which serves for the columns or scales that yours lacks," * bool(own)
+        causes.append(f"the built-in calibration{lacking} {_made_with(usual, settings.cuts)}")
+    if not causes:
+        return None
+    return (
+        f"p_field and n_false are NOT CALIBRATED for this search: {'; '.join(causes)}. "
+        "Run gaiaphase false-alarms on the same input and settings to make a calibration."
+    )
 
 
-def tries(scales: Sequence[int]) -> float:
-    """How many a 2° field's share of the sky holds, if each field of each tiling is one try."""
-    return sum(map(field_count, scales)) / FIELDS
-
-
-def over_scales(chance: float, scales: Sequence[int]) -> float:
-    """From the chance in one whole field, of any scale, to that in a 2° field's share of sky."""
-    return float(-np.expm1(tries(scales) * np.log1p(-chance))) if chance < 1 else 1.0
-
-
-def p_field(ts: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
-    """The distribution of a maximum (Gumbel 1958), fitted to empty fields by their density:
-
-        p_field = 1 − exp(−share × r)        ln r = (location − ts) / scale
-
-    In fields of 8° the rarest clumps come more often than that, so below the rate r₀ their
-    tail is k times as long: ln r ← ln r₀ + (ln r − ln r₀) / k.
-
-    The built-in tails serve for columns that another calibration lacks.
-    """
-    location, scale, far, stretch = _tail(conditions, calibration)
-    log_rate = (location - ts) / scale
-    return _chance(max(log_rate, far + (log_rate - far) / stretch), conditions.share)
-
-
-def ts_at(chance: float, conditions: Conditions, calibration: Calibration | None = None) -> float:
-    """The inverse of `p_field`."""
-    if chance >= 1:
-        return 0.0
-    location, scale, far, stretch = _tail(conditions, calibration)
-    log_rate = float(np.log(-np.log1p(-chance) / conditions.share))
-    return location - scale * min(log_rate, far + (log_rate - far) * stretch)
-
-
-def _tail(conditions: Conditions, calibration: Calibration | None) -> tuple[float, ...]:
-    """The location, the scale, ln r₀ and k."""
-    tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.name]
-    at, nodes = np.log(conditions.stars), np.log(tail.stars)
-    near = (float(np.interp(at, nodes, values)) for values in (tail.location, tail.scale))
-    return *near, float(np.log(tail.far_rate)), tail.far_stretch
-
-
-def with_far_tails(calibration: Calibration) -> Calibration:
-    """The same with `FAR_TAILS`, which lie beyond what its own few thousand fields can show."""
-    tails = {}
-    for name, tail in calibration.tails.items():
-        rate, stretch = FAR_TAILS[int(name.partition("@")[2] or 2)]
-        tails[name] = tail.model_copy(update={"far_rate": rate, "far_stretch": stretch})
-    return calibration.model_copy(update={"tails": tails})
-
-
-def p_filling(ts: float) -> float:
-    """The same for a clump that fills a small table. Few stars are then left to fit the background,
-    which finds the clump's own stars rarer than they are, so that chance has a longer tail."""
-    location, scale = c.FILLING_TAIL
-    return _chance((location - ts) / scale, 1)
-
-
-def _chance(log_rate: float, share: float) -> float:
-    return float(-np.expm1(-share * np.exp(np.clip(log_rate, -690, 50))))
+def _made_with(made: Cuts | None, now: Cuts) -> str:
+    if made is None:
+        return "does not record its cuts"
+    changed = (
+        f"cuts.{name} = {value:g} and not {getattr(now, name):g}"
+        for name, value in made
+        if value != getattr(now, name)
+    )
+    return f"is for {', and '.join(changed)}"

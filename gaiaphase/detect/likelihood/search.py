@@ -11,7 +11,7 @@ from gaiaphase.detect.gaussians import diagonal
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.objects import Found, Opening, contents_from, open_fields
-from gaiaphase.detect.likelihood.p_field import Conditions, over_scales, p_field, p_filling, ts_at
+from gaiaphase.detect.likelihood.p_field import Conditions, p_field, ts_at
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.likelihood.terms import calibrated
 from gaiaphase.detect.paper.scores import paper_scores, paper_significance
@@ -35,17 +35,12 @@ class Searched:
     ) -> None:
         opening = opening or _opened([field], backend, lap, describe=True)[0]
         self.field, self.prepared, rules = field, opening.first.field, field.settings.likelihood
-        conditions = Conditions.of(self.prepared)
-        if field.zoom > 1:
-            # p_field is for a share of the sky, and a wide field that is partly covered has fewer.
-            conditions = conditions._replace(share=1.0)
-        least = ts_at(rules.max_p_field, conditions, rules.calibration)
+        self.conditions = Conditions.of(self.prepared)
+        least = ts_at(rules.max_p_field, self.conditions, rules)
         found, self.bands, *_ = contents_from(opening, backend, lap, starts, least)
         chances = [
-            p_filling(ts) if each.fills_table else p_field(ts, conditions, rules.calibration)
-            for each, ts in ((each, each.ts) for each in found)
+            p_field(each.ts, self.conditions, rules, fills_table=each.fills_table) for each in found
         ]
-        chances = [over_scales(chance, rules.scales) for chance in chances]
         self.chances = [chance for chance in chances if chance <= rules.max_p_field]
         self.found = found[: len(self.chances)]
 

@@ -12,7 +12,7 @@ from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.fit import improve
 from gaiaphase.detect.likelihood.objects import Found, contents_from, open_fields
-from gaiaphase.detect.likelihood.p_field import Conditions, p_field, p_filling
+from gaiaphase.detect.likelihood.p_field import Conditions, p_field
 from gaiaphase.detect.likelihood.refit import Fit, refit
 from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.likelihood.terms import membership
@@ -92,10 +92,8 @@ class Scene:
 
     def chance(self, found: Found) -> float:
         """That of as good an object anywhere in a blank field, which bounds that at one place."""
-        if found.fills_table:
-            return p_filling(found.ts)
-        conditions = Conditions.of(self.background.field)
-        return p_field(found.ts, conditions, self.field.settings.likelihood.calibration)
+        conditions, rules = Conditions.of(self.background.field), self.field.settings.likelihood
+        return p_field(found.ts, conditions, rules, fills_table=found.fills_table)
 
     def bounded(self, chance: float) -> float:
         """p_target, from that of the blanks. One that fills its table leaves them no stars."""
