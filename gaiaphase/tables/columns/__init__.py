@@ -68,7 +68,7 @@ class Wanted:
         """Standard name to the table's own, by the rule of `gaiaphase.tables.columns.families`.
 
         For a column that is to be derived, it holds those that it follows from. Columns that only
-        their values can tell apart are there too, for `gaiaphase.tables.columns.rivals`. A name that the
+        their values can tell apart are there too, for `rivals`. A name that the
         table has twice counts once. Raises `InputError`, which names `origin`, if a required or
         mapped column is missing.
         """
