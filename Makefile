@@ -3,7 +3,7 @@ BIN := .venv/bin
 CUDA ?= cuda12
 CUDA_VENV ?= build/venv-$(CUDA)
 
-.PHONY: install demo data test test-cuda lint docs docs-pages docs-tutorial clean
+.PHONY: install demo data test test-cuda lint docs docs-pages docs-tutorial signatures clean
 
 install: .venv/installed
 
@@ -61,6 +61,10 @@ docs-pages: .venv/installed
 # The tutorial's pictures and printed output.
 docs-tutorial: .venv/installed
 	$(BIN)/python -m docs.tools.run_tutorial
+
+# The list of kernels that idle workers compile ahead.
+signatures: .venv/installed
+	$(BIN)/python -m benchmarks.speed.compilation --renew-signatures
 
 clean:
 	rm -rf .venv gaiaphase-demo build dist

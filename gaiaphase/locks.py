@@ -50,6 +50,18 @@ def take_lock(path: Path, doing: str, *, wait: bool) -> AbstractContextManager[o
     return taken
 
 
+def try_lock(path: Path) -> AbstractContextManager[object] | None:
+    """Take a lock that only saves work, or return None if another process holds it.
+
+    It is never a lease, since waiting for a dead holder would cost more than the lock saves. Where
+    there is no `flock`, an `OSError` is raised.
+    """
+    if not _has_flock(path.parent):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK), str(path))
+    taken = _take_flock(path)
+    return None if isinstance(taken, str) else taken
+
+
 def lock_names(folder: Path, pattern: str) -> set[str]:
     """The locks in a folder that match a pattern ending in *, whether they are held or not."""
     return {path.name.removesuffix(_LEASE_SUFFIX) for path in folder.glob(pattern)}

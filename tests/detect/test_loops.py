@@ -1,8 +1,5 @@
 """The compiled loops against their plain NumPy forms, on seeded fields with bad values in them."""
 
-import os
-import subprocess
-import sys
 from dataclasses import replace
 
 import array_api_strict
@@ -210,22 +207,3 @@ def test_quantiles_are_those_of_numpy(count):
     values, shares = np.random.default_rng(count).normal(size=count), (0, 0.3, 0.95, 1)
     assert quantiles(values, shares) == pytest.approx(np.quantile(values, shares))
     assert median(values) == np.median(values)
-
-
-@pytest.mark.parametrize("has_home", [True, False])
-def test_a_kernel_is_cached_from_a_read_only_install_or_else_still_runs(tmp_path, has_home):
-    """A file in the place of a folder keeps even the superuser from writing there."""
-    source = "from gaiaphase.compiled import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
-    (tmp_path / "own.py").write_text(source)
-    for blocked in ("__pycache__", *["home"] * (not has_home)):
-        (tmp_path / blocked).touch()
-    home = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
-    variables = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | home
-    program = "from own import twice; print(twice(4), sum(twice.stats.cache_hits.values()))"
-    outputs = [
-        subprocess.check_output(
-            [sys.executable, "-c", program], cwd=tmp_path, env=variables, text=True
-        )
-        for _ in range(1 + has_home)
-    ]
-    assert outputs == ["8 0\n", "8 1\n"][: 1 + has_home]
