@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaiaphase.arrays import Floats, Ints, Rows
-from gaiaphase.sky.frames import sky_axes
+from gaiaphase.sky.frames import motion_difference, sky_axes
 from gaiaphase.sky.projection import PHASE_SPACE, chord, separation, unit_vectors
 
 _SAMPLES = 24
@@ -39,8 +39,9 @@ class Points(Rows):
         return separation(self.ra, self.dec, other.ra, other.dec)
 
     def motion_difference(self, other: "Points") -> Floats:
-        """The length of the difference in motion from as many others."""
-        return np.hypot(self.pmra - other.pmra, self.pmdec - other.pmdec)
+        """The length of the difference in motion from as many others, turned to the same axes."""
+        own, theirs = np.array([self.pmra, self.pmdec]), np.array([other.pmra, other.pmdec])
+        return motion_difference(self.ra, self.dec, own, other.ra, other.dec, theirs)
 
 
 def nearest(points: Points, others: Points, within: float = 180.0) -> tuple[Ints, Floats]:

@@ -64,6 +64,13 @@ def fake_run(path, ra, dec, *, method="paper", release="dr2", pending=0, first_i
     return path
 
 
+def carried(pmra, pmdec, start, end):
+    """A motion moved between two places, keeping its angle to the great circle through them."""
+    turn = end.position_angle(start).rad + np.pi - start.position_angle(end).rad
+    motion = np.asarray(pmdec + 1j * pmra) * np.exp(1j * turn)
+    return motion.imag, motion.real
+
+
 def lvdb(*objects):
     """A table like the Local Volume Database's, of (name, ra, dec, rhalf, pmra, pmdec)."""
     lines = ["name,ra,dec,rhalf,pmra,pmdec,confirmed_real,distance"]

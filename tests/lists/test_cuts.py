@@ -13,7 +13,7 @@ from gaiaphase.lists.rules import CUTS
 from gaiaphase.lists.sagittarius import read_members
 from gaiaphase.references import footprints
 from gaiaphase.sky.crossmatch import Points, match
-from tests.lists.support import esa_ecsv, fake_run, reference_folder
+from tests.lists.support import carried, esa_ecsv, fake_run, reference_folder
 
 ONE_EACH = {
     "dwarf": (20, 70.05),
@@ -186,8 +186,10 @@ def test_matches_against_astropy():
         for _ in range(2)
     )
     sky = SkyCoord(one.ra[:, None], one.dec[:, None], unit="deg")
-    apart = sky.separation(SkyCoord(other.ra, other.dec, unit="deg")).deg
-    apart[np.hypot(one.pmra[:, None] - other.pmra, one.pmdec[:, None] - other.pmdec) > 1] = 99
+    others = SkyCoord(other.ra, other.dec, unit="deg")
+    apart = sky.separation(others).deg
+    own = carried(one.pmra[:, None], one.pmdec[:, None], sky, others)
+    apart[np.hypot(own[0] - other.pmra, own[1] - other.pmdec) > 1] = 99
     expected = np.where(apart.min(axis=1) <= 1, apart.argmin(axis=1), -1)
     assert list(match(one, other, 1, 1)) == list(expected) and 50 < (expected >= 0).sum() < 250
 

@@ -11,7 +11,7 @@ from gaiaphase.lists.rules import Rules
 from gaiaphase.lists.sagittarius import TRACK
 from gaiaphase.references.downloads import References
 from tests.helpers import index_row
-from tests.lists.support import fake_run
+from tests.lists.support import carried, fake_run
 
 
 def authors(shared, name):
@@ -39,10 +39,11 @@ def test_the_authors_flags_and_gold_list(shared, tmp_path):
     assert found["confirmed"].sum() == 310
     track = Table.read(shared / "reference" / TRACK)
     sky = SkyCoord(clean["RA"], clean["DEC"], unit="deg")
-    index, apart, _ = sky.match_to_catalog_sky(SkyCoord(track["ra"], track["dec"]))
+    ridge = SkyCoord(track["ra"], track["dec"])
+    index, apart, _ = sky.match_to_catalog_sky(ridge)
+    pmra, pmdec = carried(clean["PMRA"], clean["PMDEC"], sky, ridge[index])
     motion = np.hypot(
-        clean["PMRA"] - track["pm_ra_cosdec"].value[index],
-        clean["PMDEC"] - track["pm_dec"].value[index],
+        pmra - track["pm_ra_cosdec"].value[index], pmdec - track["pm_dec"].value[index]
     )
     assert list(found["cut_sagittarius"]) == list((apart.deg < 10) & (motion < 1.5))
     assert set(found["published"][gold]) == {"gold", "gold_rr_lyrae"}
