@@ -6,9 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.detect.association import CONTRAST
 from gaiaphase.lists.observed import Observed, figure
 from gaiaphase.pipeline.absorbing import all_stars, ridge_density
-from gaiaphase.pipeline.joining import beside
+from gaiaphase.pipeline.joining import GAP, WIDTHS, beside
 from gaiaphase.references.tracks import Track
 from gaiaphase.sky.crossmatch import nearest
 from gaiaphase.sky.frames import sky_axes
@@ -16,44 +17,37 @@ from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.motion import solar_reflex
 
 SAGITTARIUS = "Sagittarius"
-WIDTHS, REACH = 2.5, (1.0, 8.0)
-"""Tuned: a stream reaches to so many σ from its track, within these limits in degrees."""
+REACH = (1.0, 8.0)
+"""Tuned on the suite's stream members and random dwarfs: the least and the greatest distance from
+its track, in degrees, at which a stream can claim a candidate."""
 BROAD = {SAGITTARIUS: 13.0, "Monoceros": 6.0, "ACS": 3.0}
-"""Tuned: the reach of wide streams whose tracks state no width."""
-MOTION = (0.4, 0.8)
-"""Tuned: the limits in mas/yr of the tolerance, which is twice the stream's own scatter."""
-SAGITTARIUS_MOTION = 0.55
-DISTANCE, SAGITTARIUS_DISTANCE = 0.3, 0.4
-"""Tuned: the tolerance in ln(distance). Sagittarius is deep, and richer in metals than a dwarf."""
+"""Tuned by judgement, on no benchmark: that distance for broad streams whose tracks give no
+width."""
 UNMEASURED = 35.0
-"""Tuned: a stream whose track has no distance is taken to be nearer than so many kpc."""
+"""Tuned on the suite's random dwarfs: a track with no distance claims nothing beyond this many
+kpc."""
 APOCENTRE = 110.0
-"""Tuned: no wrap of Sagittarius is looked for beyond so many kpc."""
+"""Tuned on the suite's random dwarfs: the farthest wrap of Sagittarius, in kpc."""
 PLANE_SPEED = 0.15
-"""Derived: mas/yr of 50 km/s at 70 kpc, the most that a far wrap moves across its plane."""
-GAP, CONTRAST = 5.0, 10.0
-"""Tuned: a stream of the run goes on for so many degrees past its ends; a clump that is so many
-times as dense as its ridge is an object with tails."""
+"""Derived: 50 km/s at 70 kpc in mas/yr, the most that a far wrap moves across its plane."""
 
 
 def against_track(seen: Observed, track: Track) -> tuple[Ints, Floats, Bools]:
     """For each candidate: the track's nearest point, the cost of the match, and whether the
     distances agree.
 
-    The cost adds the offsets in place and motion, each as a share of what is allowed, in
-    quadrature. It is infinite if either is too large, and NaN beside a track with no motion.
+    The cost is the quadrature sum of the offsets in place and motion, each divided by its
+    tolerance. It is infinite if either is too large, and NaN beside a track with no motion.
     """
-    wide = track.name == SAGITTARIUS
     reach = BROAD.get(track.name, np.clip(WIDTHS * track.width, *REACH)) + seen.radius
     index, apart = nearest(seen.points, track.points, float(reach.max(initial=0)))
     near = np.flatnonzero((index >= 0) & (apart < reach))
-    tolerance = SAGITTARIUS_MOTION if wide else np.clip(2 * track.motion_width, *MOTION)
-    part, distance = seen[near], track.distance[index[near]]
-    offset = part.motion_offset(track.points[index[near]], tolerance)
+    nearby, distance = seen[near], track.distance[index[near]]
+    offset = nearby.motion_offset(track.points[index[near]], spread=2 * track.motion_width)
     cost, placed = np.full(len(seen), np.inf), np.zeros(len(seen), dtype=bool)
     cost[near] = np.where(offset > 1, np.inf, np.hypot(apart[near] / reach[near], offset))
-    agree = part.at_distance(distance, SAGITTARIUS_DISTANCE if wide else DISTANCE)
-    placed[near] = agree & ~(np.isnan(distance) & (part.distance > UNMEASURED) & (not wide))
+    too_far = np.isnan(distance) & (nearby.distance > UNMEASURED) & (track.name != SAGITTARIUS)
+    placed[near] = nearby.at_distance(distance) & ~too_far
     return index, cost, placed
 
 
@@ -85,10 +79,10 @@ def in_plane(seen: Observed, track: Track) -> Bools:
 
 
 def on_found_stream(rows: pa.Table, segments: pa.Table) -> tuple[Ints, Bools]:
-    """The `stream_id` of the run's stream that each candidate follows, or 0; and whether it is far
-    denser than that.
+    """The `stream_id` of the run's stream that each candidate follows, or 0; and whether the
+    candidate is so much denser than that stream that it is an object with tails.
 
-    A Plummer profile has N / (π r²) at its centre.
+    A Plummer profile has the density N / (π r²) at its centre.
     """
     seen, ids = Observed.of(rows), np.zeros(len(rows), dtype=np.int64)
     stars = all_stars(figure(rows, "n_members"), figure(rows, "scale"))
@@ -96,7 +90,7 @@ def on_found_stream(rows: pa.Table, segments: pa.Table) -> tuple[Ints, Bools]:
     for segment in segments.to_pylist():
         along, _, follows = beside(segment, seen.points, seen.radius)
         follows &= np.abs(along) < segment["length"] / 2 + GAP
-        follows &= seen.at_distance(segment["distance"] or np.nan, DISTANCE)
+        follows &= seen.at_distance(segment["distance"] or np.nan)
         better = follows & ((ridge := ridge_density(segment)) > highest)
         ids[better], highest[better] = segment["stream_id"], ridge
     return ids, (ids > 0) & (stars > CONTRAST * highest * np.pi * seen.radius**2)

@@ -19,32 +19,34 @@ class Cloud(NamedTuple):
     place: Floats
     velocity: Floats
     reach: float
-    """In degrees."""
+    """How far its stars extend on the sky, in degrees."""
 
 
-def _cloud(name: str, reach: float, ra: float, dec: float, kpc: float, *motion: float) -> Cloud:
+def _cloud(name: str, ra: float, dec: float, kpc: float, *motion: float) -> Cloud:
     axes = sky_axes(ra, dec)
-    return Cloud(name, kpc * axes[2], np.multiply(motion, [KM_S * kpc] * 2 + [1]) @ axes, reach)
+    velocity = np.multiply(motion, [KM_S * kpc] * 2 + [1]) @ axes
+    return Cloud(name, kpc * axes[2], velocity, REACH[name])
 
 
-LMC = _cloud("LMC", 23.0, 78.76, -69.19, 49.59, 1.91, 0.229, 262.2)
-SMC = _cloud("SMC", 12.0, 16.25, -72.42, 62.81, 0.83, -1.21, 145.6)
-"""Cited: place, distance, motion and radial velocity from the Local Volume Database. The reach is
-tuned."""
+BRIDGE = "Magellanic Bridge"
+REACH = {"LMC": 23.0, "SMC": 12.0, BRIDGE: 6.0}
+"""Tuned on the clusters and satellites of the Clouds: how far each body extends, in degrees. The
+Bridge is three such bodies on the line between the Clouds."""
+LMC = _cloud("LMC", 78.76, -69.19, 49.59, 1.91, 0.229, 262.2)
+SMC = _cloud("SMC", 16.25, -72.42, 62.81, 0.83, -1.21, 145.6)
+"""Cited: place, distance, motion and radial velocity from the Local Volume Database."""
 _BRIDGE = [
     Cloud(
-        "Magellanic Bridge",
+        BRIDGE,
         LMC.place + share * (SMC.place - LMC.place),
         LMC.velocity + share * (SMC.velocity - LMC.velocity),
-        6.0,
+        REACH[BRIDGE],
     )
     for share in (0.45, 0.6, 0.75)
 ]
 CLOUDS = (LMC, SMC, *_BRIDGE)
-MOTION = 0.55
-"""Derived: mas/yr of 130 km/s at 50 kpc, which holds the LMC's rotation and its stars' scatter."""
-DISTANCE = 0.35
-"""Tuned: the tolerance in ln(distance), for the tilt of the disc and for metal-rich giants."""
+SPREAD = 0.55
+"""Derived: 130 km/s at 50 kpc in mas/yr, which covers the LMC's rotation and its dispersion."""
 
 
 def cloud_of(seen: Observed) -> list[str | None]:
@@ -58,9 +60,9 @@ def cloud_of(seen: Observed) -> list[str | None]:
     for cloud in CLOUDS:
         kpc = float(np.linalg.norm(cloud.place))
         motion = np.einsum("j,ijn->in", cloud.velocity, axes) / (KM_S * kpc)
-        offset = seen.motion_offset(Points(ra, dec, *motion), MOTION)
+        offset = seen.motion_offset(Points(ra, dec, *motion), SPREAD)
         apart = separation(ra, dec, *angles(cloud.place / kpc)) / cloud.reach
-        member = (apart < 1) & (offset < 1) & seen.at_distance(kpc, DISTANCE)
+        member = (apart < 1) & (offset < 1) & seen.at_distance(kpc)
         costs.append(np.where(member, np.hypot(apart, offset), np.inf))
     chosen = zip(np.argmin(costs, axis=0), np.min(costs, axis=0), strict=True)
     return [CLOUDS[index].name if cost < np.inf else None for index, cost in chosen]

@@ -1,4 +1,10 @@
-"""Candidates with their errors, and whether they share the motion and distance of something."""
+"""Candidates with their errors, and the one test of whether they move with a catalogued object.
+
+Known objects, streams and the Clouds all use the tolerances here. `detect.association` compares two
+fits of our own, and is too lenient for a catalogue that covers much of the sky.
+
+In this package, "the suite" is `benchmarks.validation.selection_targets`.
+"""
 
 from dataclasses import dataclass
 
@@ -7,25 +13,33 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Bools, Floats, Rows
 from gaiaphase.sky.crossmatch import Points
-from gaiaphase.sky.frames import motion_difference
 from gaiaphase.tables.stars import floats
 
 SIGMAS = 3.0
-"""Figures agree within so many of their errors, added in quadrature to a tolerance."""
-MOTION_ERROR, DISTANCE_ERROR = 0.15, 0.1
-"""Tuned: the errors of a candidate that states none, in mas/yr and as a share of the distance."""
-MAX_MOTION_ERROR, MAX_DISTANCE_ERROR = 0.3, 0.2
-"""Tuned: larger errors than these widen no match, or a poor fit would match everything."""
+"""Two values agree if they differ by less than this many errors."""
+MOTION, MAX_MOTION = 0.5, 0.8
+"""Tuned on the suite's stream members, clusters of the Clouds and random dwarfs: the tolerance in
+mas/yr for a precise motion, and the most that errors or a warm stream can widen it to."""
+DISTANCE = 0.35
+"""Tuned on the clusters of Sagittarius and the suite's random dwarfs: the tolerance in
+ln(distance). It allows for depth, and for stars that are richer in metals than our isochrone."""
+MAX_DISTANCE_ERROR = 0.2
+"""Tuned on the suite's poorly fitted dwarfs, which would otherwise match at any distance: the
+largest relative error of a distance that widens the tolerance. It is also assumed for a distance or
+size that has no error."""
+MOTION_ERROR = 0.15
+"""Tuned on the suite's pieces of streams: the error in mas/yr that is assumed for a motion without
+one, as for a segment of a stream or a candidate of the paper's method."""
 
 
 def figure(rows: pa.Table, name: str) -> Floats:
-    """A column, or NaN where the method does not measure it."""
+    """A column, or NaN in every row if the search method does not measure it."""
     return floats(rows, name) if name in rows.column_names else np.full(len(rows), np.nan)
 
 
 @dataclass(frozen=True)
 class Observed(Rows):
-    """What is compared of candidates or of segments of streams."""
+    """The place, motion, size and distance of candidates, or of points along streams."""
 
     points: Points
     motion_error: Floats
@@ -35,7 +49,7 @@ class Observed(Rows):
     distance: Floats
     """In kpc; NaN if none was fitted."""
     distance_error: Floats
-    """As a share of the distance."""
+    """Relative to the distance; NaN if it is not known."""
 
     @classmethod
     def of(cls, rows: pa.Table) -> "Observed":
@@ -47,20 +61,23 @@ class Observed(Rows):
             np.nan_to_num(error, nan=MOTION_ERROR),
             np.nan_to_num(np.where(np.isnan(radius), outline, radius)),
             distance,
-            np.nan_to_num(figure(rows, "distance_error") / distance, nan=DISTANCE_ERROR),
+            figure(rows, "distance_error") / distance,
         )
 
-    def motion_offset(self, others: Points, tolerance: Floats | float) -> Floats:
-        """|Δμ| / √(tolerance² + (3σ)²) from as many others: under 1 if they move together."""
-        own, motion = self.points, np.array([others.pmra, others.pmdec])
-        moving = np.array([own.pmra, own.pmdec])
-        unlike = motion_difference(own.ra, own.dec, moving, others.ra, others.dec, motion)
-        error = np.minimum(self.motion_error, MAX_MOTION_ERROR)
-        return np.asarray(unlike / np.hypot(tolerance, SIGMAS * error))
+    def motion_offset(self, others: Points, spread: float = 0.0) -> Floats:
+        """The difference in motion from as many others, as a fraction of the tolerance:
 
-    def at_distance(self, distance: Floats | float, tolerance: float) -> Bools:
-        """|ln(d/d′)| < √(tolerance² + (3σ/d)²), or one of the two is not known."""
-        error = np.minimum(self.distance_error, MAX_DISTANCE_ERROR)
+            |Δμ| / min(√(max(MOTION, spread)² + (3σ)²), MAX_MOTION)
+
+        They move together if this is under 1. It is NaN if a motion is not known. `spread` is how
+        far the motions of the others' own stars extend from their mean, in mas/yr.
+        """
+        tolerance = np.hypot(max(MOTION, spread), SIGMAS * self.motion_error)
+        return self.points.motion_difference(others) / np.minimum(tolerance, MAX_MOTION)
+
+    def at_distance(self, distance: Floats | float) -> Bools:
+        """Whether |ln(d/d′)| < √(DISTANCE² + (3σ/d)²). It holds if either distance is unknown."""
+        error = np.fmin(self.distance_error, MAX_DISTANCE_ERROR)
         with np.errstate(divide="ignore", invalid="ignore"):
             apart = np.abs(np.log(self.distance / distance))
-        return np.asarray(~(apart > np.hypot(tolerance, SIGMAS * error)))
+        return np.asarray(~(apart > np.hypot(DISTANCE, SIGMAS * error)))

@@ -1,4 +1,4 @@
-"""Which candidates are no discovery: a known object, a part of one, or another row again.
+"""Which candidates are not new: a known object, a part of one, or a repeat of another candidate.
 
 The paper's cuts in `known` go mostly by place. Here motion and distance count as well, so that
 the outskirts of a known object go and a new dwarf that is seen through one stays.
@@ -9,29 +9,29 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Bools, Floats
+from gaiaphase.arrays import Bools
+from gaiaphase.detect.association import MOTION_ERRORS, MOTION_FLOOR
+from gaiaphase.detect.likelihood.constants import MODULI
 from gaiaphase.lists import known
 from gaiaphase.lists.observed import Observed
 from gaiaphase.lists.rules import Rules
 from gaiaphase.references.downloads import References, read_number, read_rows
 from gaiaphase.sky.crossmatch import Points, nearest, pairs
+from gaiaphase.stellar.population import kiloparsecs
 from gaiaphase.tables.stars import floats
 
 HUNT = "clusters_hunt_reffert_2024.csv"
 GIANTS = ("LMC", "SMC", "Sagittarius")
-"""Their surroundings are kinds of target, and no part of them hides a dwarf by place alone."""
+"""These cover so much sky that a candidate is never taken for one of them by its place alone."""
 CORE = 0.3
-"""Tuned: within so many degrees of a dwarf or galaxy, place alone decides. A catalogued motion may
-be wrong, and crowding spoils Gaia's. Globular clusters have the paper's core."""
-MOTION, OPEN_MOTION, SHEAR = 0.5, 0.4, 0.04
-"""Tuned: the tolerance in mas/yr, that for open clusters, and its growth with each degree."""
-OUTSKIRTS, MAX_OUTSKIRTS, TIDAL = 3.0, 3.0, 0.3
-"""Tuned: outskirts reach to so many times an object's radius, but at most so many degrees beyond
-it; and those of a globular cluster to at least so many kpc."""
-DISTANCE, NEAREST_FIT = 0.5, 10.0
-"""Tuned: the tolerance in ln(distance). The likelihood fits nothing much nearer than 10 kpc."""
-SAME_MOTION, FRAGMENT = 0.3, 3.0
-"""Tuned: two rows are one object within these mas/yr, and so many of the larger one's radii."""
+"""Tuned on the suite's random dwarfs: within this many degrees of a dwarf or galaxy, place alone
+decides, because a catalogued motion may be wrong and crowding spoils Gaia's. Globular clusters have
+the wider core of the paper's cuts."""
+OUTSKIRTS, MAX_OUTSKIRTS = 3.0, 3.0
+"""Tuned on the suite's parts of known objects and random dwarfs: an object's outskirts reach to
+this many times its radius, but at most this many degrees beyond that radius."""
+NEAREST = float(kiloparsecs(MODULI[0]))
+"""Derived: the least distance that the search tries, in kpc. A nearer object is fitted there."""
 
 
 def read_hunt(references: References, rules: Rules) -> pa.Table:
@@ -60,9 +60,7 @@ def catalogued(objects: pa.Table, clusters: pa.Table | None) -> pa.Table:
     """
     radius, cut = floats(objects, "radius"), objects["cut"].to_numpy()
     extent = np.where(np.isin(cut, ("dwarf", "globular")) & ~_giant(objects), OUTSKIRTS, 1) * radius
-    with np.errstate(divide="ignore"):
-        tidal = np.where(cut == "globular", np.degrees(TIDAL / floats(objects, "distance")), 0)
-    extent = np.minimum(np.fmax(extent, tidal), radius + MAX_OUTSKIRTS)
+    extent = np.minimum(extent, radius + MAX_OUTSKIRTS)
     objects = objects.append_column("extent", [extent])
     objects = objects if clusters is None else pa.concat_tables([objects, clusters])
 
@@ -76,10 +74,10 @@ def catalogued(objects: pa.Table, clusters: pa.Table | None) -> pa.Table:
 def is_known(seen: Observed, objects: pa.Table) -> Bools:
     """Which candidates are one of the `catalogued` objects, or a part of one.
 
-    In its core the place decides, unless the candidate is wider than the whole object. Within its
-    radius the motion counts too, and in its outskirts also the distance. That is not asked for
-    further in, since an old isochrone puts a young or metal-rich cluster anywhere. A galaxy with no
-    catalogued motion is at rest.
+    In an object's core the place decides, unless the candidate is wider than the whole object.
+    Within its radius the motion must agree too, and in its outskirts also the distance. The
+    distance is ignored further in, because an old isochrone can put a young or metal-rich cluster
+    at any distance. A galaxy with no catalogued motion is at rest.
     """
     cut, radius = objects["cut"].to_numpy(), floats(objects, "radius")
     extent = np.fmax(floats(objects, "extent"), radius)
@@ -91,39 +89,31 @@ def is_known(seen: Observed, objects: pa.Table) -> Bools:
 
     own, other = pairs(seen.points, centres, extent + seen.radius.max(initial=0))
     part, apart = seen[own], seen.points[own].separation(centres[other])
-    is_open = cut[other] == "open_cluster"
-    tolerance = np.where(is_open, OPEN_MOTION, MOTION) + SHEAR * np.minimum(apart, radius[other])
-    offset = part.motion_offset(centres[other], tolerance)
-    distance = np.maximum(floats(objects, "distance")[other], NEAREST_FIT)
-    placed = part.at_distance(distance, DISTANCE) & (np.isfinite(distance) | ~is_open)
-    # A giant spans tens of degrees, so its wide tolerance is only for what lies at its distance.
-    apart_from_it = (
-        _giant(objects)[other] & ~placed & (part.motion_offset(centres[other], MOTION) > 1)
-    )
+    offset, distance = part.motion_offset(centres[other]), floats(objects, "distance")[other]
+    placed = part.at_distance(np.maximum(distance, NEAREST))
+    placed &= np.isfinite(distance) | (cut[other] != "open_cluster")
     fits = part.radius <= radius[other]
     moves = np.where(np.isnan(offset), fits, offset <= 1)
-    inside = (apart <= radius[other]) & moves & ~apart_from_it
+    inside = (apart <= radius[other]) & moves
     outskirts = (apart <= extent[other] + part.radius) & (offset <= 1) & placed
     central = (apart <= core[other]) & fits
     return np.isin(np.arange(len(seen)), own[central | inside | outskirts])
 
 
 def is_repeat(seen: Observed) -> Bools:
-    """Which rows are plainly the same object as an earlier, and so better, one that is no repeat.
+    """Which rows repeat an earlier, and so better, row that is not itself a repeat.
 
-    They move together, and either they are of like size and overlap, or one lies in the wings of
-    the other and at its distance.
+    The two must move together, by the tolerance of `detect.association`. Either one lies in the
+    outskirts of the other and at its distance, or each has its centre within the other's radius.
+    Densities are not compared as they are there, because the paper's method measures none.
     """
-    one, two = pairs(seen.points, seen.points, FRAGMENT * seen.radius)
+    one, two = pairs(seen.points, seen.points, OUTSKIRTS * seen.radius)
     better, worse = np.minimum(one, two)[one != two], np.maximum(one, two)[one != two]
     first, second = seen[better], seen[worse]
-    tolerance: Floats = np.hypot(SAME_MOTION, 2 * first.motion_error)
-    overlap = first.points.separation(second.points) < first.radius + second.radius
-    alike = np.maximum(first.radius, second.radius) < FRAGMENT * np.fmin(
-        first.radius, second.radius
-    )
-    same = second.motion_offset(first.points, tolerance) < 1
-    same &= (overlap & alike) | second.at_distance(first.distance, DISTANCE)
+    tolerance = MOTION_FLOOR + MOTION_ERRORS * np.hypot(first.motion_error, second.motion_error)
+    same = first.points.motion_difference(second.points) < tolerance
+    concentric = first.points.separation(second.points) < np.minimum(first.radius, second.radius)
+    same &= concentric | second.at_distance(first.distance)
     repeat = np.zeros(len(seen), dtype=bool)
     for kept, dropped in sorted(zip(better[same].tolist(), worse[same].tolist(), strict=True)):
         repeat[dropped] |= not repeat[kept]

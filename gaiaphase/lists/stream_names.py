@@ -11,7 +11,7 @@ from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.lists.cuts import HIGH_EBV
 from gaiaphase.lists.debris import BROAD, against_track
 from gaiaphase.lists.magellanic import cloud_of
-from gaiaphase.lists.observed import DISTANCE_ERROR, Observed
+from gaiaphase.lists.observed import MOTION_ERROR, Observed
 from gaiaphase.pipeline import joining
 from gaiaphase.references.tracks import Track
 from gaiaphase.sky.crossmatch import Points
@@ -24,16 +24,15 @@ STREAMS = make_schema(
     "n_segments:int64 n_stars:int64 ebv cautions:string caveats:string"
 )
 SHARE = 0.3
-"""Tuned: a track names a stream if it follows this share of it; a stream may outrun its track."""
-MOTION_ERROR = 0.1
-"""Tuned: mas/yr, the error of a segment's motion at any point of it."""
+"""Tuned on the suite's pieces of streams: a track names a stream if it follows this fraction of the
+stream's length. The stream may well be longer than the track."""
 _PROBES = np.linspace(-1 / 2, 1 / 2, 9)
 _OF_STRONGEST = ("ra", "dec", "position_angle", "width", "pmra", "pmdec", "distance", "ts")
 
 
 class _Against(NamedTuple):
-    """How points of the run's streams lie to one track: as `against_track` says, and whether they
-    run in its direction."""
+    """How the points along the run's streams match one track. `cost` and `placed` are those of
+    `against_track`, and `parallel` says whether the stream runs in the track's direction there."""
 
     name: str
     cost: Floats
@@ -72,7 +71,7 @@ def name_streams(segments: pa.Table, members: Ints, tracks: Sequence[Track]) -> 
 
 
 def with_dust(streams: pa.Table, ebv: Floats) -> pa.Table:
-    """The same with E(B-V). Where that is high, the rim of a cloud passes for a band."""
+    """Add E(B-V), with a caution where it is high: the rim of a dust cloud can mimic a stream."""
     rows = streams.to_pylist()
     for row, own in zip(rows, ebv.tolist(), strict=True):
         doubts = ["dusty: may be the rim of a cloud"] * (own > HIGH_EBV) + [row["cautions"]]
@@ -88,8 +87,13 @@ def _probes(segments: list[dict[str, float]]) -> tuple[Observed, Floats]:
         np.repeat(np.array([segment[name] for segment in segments], dtype=float), len(_PROBES))
         for name in ("width", "distance")
     )
-    errors = np.full(len(points), MOTION_ERROR), np.full(len(points), DISTANCE_ERROR)
-    seen = Observed(points, errors[0], width, distance, errors[1])
+    seen = Observed(
+        points,
+        motion_error=np.full(len(points), MOTION_ERROR),
+        radius=width,
+        distance=distance,
+        distance_error=np.full(len(points), np.nan),
+    )
     return seen, np.vstack([_tangents(ridge, 1) for ridge in ridges])
 
 
@@ -100,7 +104,7 @@ def _tangents(points: Points, steps: int) -> Floats:
 
 
 def _follows(seen: Observed, direction: Floats, track: Track) -> _Against:
-    """A band within a broad stream may run in any direction."""
+    """Match the points to a track. A ridge inside a broad stream may run in any direction."""
     index, cost, placed = against_track(seen, track)
     cosine = np.abs((direction * _tangents(track.points, 4)[index]).sum(axis=1))
     parallel = (cosine > np.cos(np.radians(joining.MAX_TURN))) | (track.name in BROAD)
@@ -114,7 +118,8 @@ def _name(matches: list[_Against], own: Ints) -> tuple[str | None, list[str]]:
         cost, placed, parallel = match.cost[own], match.placed[own], match.parallel[own]
         if (follows := np.isfinite(cost) & parallel).mean() >= SHARE:
             far = bool(placed[follows].mean() < 1 / 2)
-            if far and match.name in BROAD:  # It covers too much sky for two agreements to do.
+            # A broad stream covers so much sky that place and motion often agree by chance.
+            if far and match.name in BROAD:
                 unsure.append(f"moves with {match.name}, but not at its distance")
                 continue
             named.append((far, -float((2 - cost[follows]).sum()), match.name))

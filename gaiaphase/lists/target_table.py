@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.arrays import Floats
+from gaiaphase.limits import MIN_HOST_LATITUDE
 from gaiaphase.lists import debris, kinds
 from gaiaphase.lists.cuts import HIGH_EBV, SWITCHED_OFF
 from gaiaphase.lists.magellanic import cloud_of
@@ -20,12 +21,12 @@ from gaiaphase.references.downloads import References, Unavailable
 from gaiaphase.references.dust_map import coarse_reddening
 from gaiaphase.references.tracks import Track, read_sagittarius, read_tracks
 from gaiaphase.sky.crossmatch import Points, nearest
+from gaiaphase.stellar.size import physical_size
 from gaiaphase.tables.stars import by_name, floats, take
 
-LOW_LATITUDE, CROWDED = 10.0, 50_000
-"""Tuned: below so many degrees, or above so many stars in a 2° field, a target gets a caution."""
-NEAR_KNOWN = 0.5
-"""Tuned: and so does one within so many degrees of a known object."""
+CROWDED, NEAR_KNOWN = 50_000, 0.5
+"""Tuned by judgement, on no benchmark: a target gets a caution if its 2° field has more than this
+many stars, or if a known object is within this many degrees."""
 _FROM_PAPER = ("in_des", "in_ps1", "in_delve", "in_decals", "published")
 _IF_ASKED = ("confirmed", "n_rr_lyrae")
 _Result = TypeVar("_Result")
@@ -168,7 +169,8 @@ def _identity(
         name: pa.array([row[index] for row in found], pa.string())
         for index, name in enumerate(("kind", "association", "cautions"))
     }
-    return texts | {"r_half_pc": pa.array(kinds.physical_size(rows), from_pandas=True)}
+    size = physical_size(figure(rows, "r_half"), seen.distance)
+    return texts | {"r_half_pc": pa.array(size, from_pandas=True)}
 
 
 def _surroundings(
@@ -200,7 +202,7 @@ def _cautions(row: Mapping[str, Any], first: str) -> str | None:
     tests = {
         first: first,
         "no distance": row.get("distance") is None or np.isnan(row["distance"]),
-        "low latitude": abs(row["b"]) < LOW_LATITUDE,
+        "low latitude": abs(row["b"]) < MIN_HOST_LATITUDE,
         "dusty": (row["ebv"] or 0) > HIGH_EBV,
         "crowded": (row["field_stars"] or 0) > CROWDED or row["flag_crowded"],
         "at an edge": row["flag_edge"],

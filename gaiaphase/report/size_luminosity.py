@@ -11,6 +11,7 @@ from gaiaphase.references.downloads import References, Unavailable
 from gaiaphase.references.lvdb import Entry, read_lvdb
 from gaiaphase.report import style
 from gaiaphase.sky.projection import chord, unit_vectors
+from gaiaphase.stellar.size import physical_size
 
 MAX_DISTANCE = 1500.0
 """Kiloparsecs: the Local Group."""
@@ -55,14 +56,10 @@ def known_sizes(references: References) -> KnownSizes:
     )
 
 
-def parsecs(r_half: float, distance: float) -> float:
-    """The length of an angle in arcmin at a distance in kpc."""
-    return 1000 * distance * math.radians(r_half / 60)
-
-
 def draw_size_luminosity(row: Mapping[str, float], known: KnownSizes) -> style.Picture | None:
     """A target with its errors, or its limit. None if it has neither. Missing figures are NaN."""
-    size, m_v, limit = parsecs(row["r_half"], row["distance"]), row["m_v"], row["m_v_limit"]
+    size = float(physical_size(row["r_half"], row["distance"]))
+    m_v, limit = row["m_v"], row["m_v_limit"]
     if not (measured := np.isfinite(size + m_v)) and not np.isfinite(limit):
         return None
     with style.picture(4.6, 5.2) as figure:

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 from gaiaphase.detect.target import outcome
 from gaiaphase.report.rendering import cell
-from gaiaphase.report.size_luminosity import parsecs
 from gaiaphase.report.sortable import sortable, text_columns
+from gaiaphase.stellar.size import physical_size
 
 _NUMBERS = (*outcome.FIGURES, "target_ra", "target_dec", "candidate_id", "p_field")
 _FIGURES = {
@@ -107,8 +107,9 @@ class ReportedTarget:
         facts["ts"] = cell(known["ts"], ".1f")
         for name, (label, unit) in _FIGURES.items():
             facts[label] = (text := self.measured(name)) and text + unit
+        radius = float(physical_size(known["r_half"], known["distance"]))
         for label, value, spec, unit in (
-            ("Physical radius", parsecs(known["r_half"], known["distance"]), ".1f", " pc"),
+            ("Physical radius", radius, ".1f", " pc"),
             ("Reddening of BP−RP", known["reddening"], "z.2f", ""),
             ("[M/H]", known["metallicity"], ".1f", ""),
             ("From the given place", known["offset"], ".2f", "′"),

@@ -77,6 +77,7 @@ def test_kinds_of_bound_objects(tmp_path, full):
         {"dec": 5, "r_half": 1.7},
         {"dec": 15, "r_half": 3, "r_half_error": 2.5},
         {"dec": 20, "distance": np.nan},
+        {"dec": 22, "r_half": 2, "r_half_error": np.nan},
         {"dec": 25, "distance": 200, **rest},
         {"dec": 30, "distance": 278, **rest},
         {"dec": 35, "distance": 278},
@@ -84,7 +85,7 @@ def test_kinds_of_bound_objects(tmp_path, full):
         {"ra": 20, "dec": 84.9, **rest},
     ) == [
         ("cluster", None),
-        *[("dwarf or cluster", None)] * 3,
+        *[("dwarf or cluster", None)] * 4,
         ("dwarf", None),
         ("galaxy", None),
         ("dwarf", None),
@@ -165,6 +166,29 @@ def test_a_small_known_object_does_not_hide_a_far_wider_dwarf(tmp_path, full):
 def test_an_object_is_listed_once(tmp_path, full):
     found = verdicts(tmp_path, full, {}, {"dec": 20.4}, {"dec": 20.8}, {"dec": 20.1, "pmra": 2})
     assert [each is not None for each in found] == [True, False, True, True]
+
+
+def test_two_fits_at_one_place_are_one_object_at_any_distance(tmp_path, full):
+    far = {"distance": 150}
+    found = verdicts(tmp_path, full, {}, far | {"dec": 20.1}, far | {"dec": 19.7})
+    assert [each is not None for each in found] == [True, False, True]
+
+
+def test_motions_are_turned_across_a_pole(tmp_path):
+    # On the two sides of the pole, north and east point opposite ways.
+    folder = reference_folder(tmp_path / "polar", ("Polar", 0, 89.3, 30, 1, -1))
+    across = {"ra": 180, "dec": 89.3}
+    run = run_of(tmp_path / "run", across, across | {"pmra": -1, "pmdec": 1})
+    lists = make_lists(run, reference=folder)
+    assert list(lists.annotated["cut_dwarf"]) == [False, True]
+    assert list(lists.targets["candidate_id"]) == [1]
+
+
+def test_a_poor_fit_does_not_match_everything(tmp_path, full):
+    poor = {"ra": 100, "distance": 21, "distance_error": 20, "pmra_error": 1, "pmdec_error": 1}
+    changes = {"dec": 32, "pmra": 1.7}, {"dec": 36, "pmra": 2}, {"dec": 40, "distance": 45}
+    found = verdicts(tmp_path, full, *(poor | change for change in changes))
+    assert [association for _, association in found] == ["Long-1", None, None]
 
 
 def test_streams_are_named_and_claim_their_knots(tmp_path, full):

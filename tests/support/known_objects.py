@@ -4,8 +4,10 @@ import csv
 from collections.abc import Sequence
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
 import pyarrow as pa
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gaiaphase.arrays import Floats
@@ -55,16 +57,20 @@ def lvdb(folder: Path, *tables: str) -> pa.Table:
     return pa.Table.from_pylist(rows)
 
 
-def random_dwarfs(count: int, seed: int = 0) -> pa.Table:
+def random_dwarfs(count: int, seed: int = 0, error_factor: float = 1.0) -> pa.Table:
     """Satellites at |b| > 10°, even in the logarithm of distance from 20 to 250 kpc."""
     rng = np.random.default_rng(seed)
     ra, dec = rng.uniform(0, 360, count), np.degrees(np.arcsin(rng.uniform(-1, 1, count)))
     kpc, pc = (np.exp(rng.uniform(np.log(a), np.log(b), count)) for a, b in ((20, 250), (30, 500)))
-    error = 0.03 + kpc / 1500
+    error = error_factor * (0.03 + kpc / 1500)
     motion = np.array(solar_reflex(ra, dec, kpc)) + rng.normal(0, SPEED, (2, count)) / KM_S / kpc
     motion += rng.normal(0, error, (2, count))
     columns = {"ra": ra, "dec": dec, "pmra": motion[0], "pmdec": motion[1], "distance": kpc}
-    columns |= {"pmra_error": error, "pmdec_error": error, "distance_error": kpc / 15}
+    columns |= {
+        "pmra_error": error,
+        "pmdec_error": error,
+        "distance_error": error_factor * kpc / 15,
+    }
     columns["r_half"] = 60 * np.degrees(pc / kpc / 1000)
     return pa.table(columns).filter(np.abs(galactic(ra, dec)[1]) > 10)
 
@@ -130,3 +136,24 @@ def sized(folder: Path) -> dict[str, pa.Table]:
     found = {"dwarf": dwarfs.filter(near & (floats(dwarfs, "confirmed_galaxy") == 1))}
     found["cluster"] = clusters
     return {k: t.filter(np.isfinite(floats(t, "pc") + floats(t, "m_v"))) for k, t in found.items()}
+
+
+def parts(hosts: pa.Table, each: int, seed: int = 0) -> pa.Table:
+    """Mock clumps of the stars of each host, from 1 to 20 half-light radii from its centre.
+
+    Their motions scatter by their errors and by 10 km/s, and their distances by 15%.
+    """
+    rng = np.random.default_rng(seed)
+    hosts = hosts.take(np.repeat(np.arange(len(hosts)), each))
+    count, r_half, kpc = len(hosts), floats(hosts, "r_half"), floats(hosts, "distance")
+    offset = r_half / 60 * 20 ** rng.uniform(0, 1, count) * u.deg
+    centres = SkyCoord(floats(hosts, "ra"), floats(hosts, "dec"), unit="deg")
+    places = centres.directional_offset_by(rng.uniform(0, 360, count) * u.deg, offset)
+    columns = {"ra": places.ra.deg, "dec": places.dec.deg}
+    error = rng.uniform(0.03, 0.3, count)
+    for name in ("pmra", "pmdec"):
+        scatter = rng.normal(0, np.hypot(error, 10 / KM_S / kpc))
+        columns |= {name: floats(hosts, name) + scatter, f"{name}_error": error}
+    distance = np.maximum(kpc * rng.lognormal(0, 0.15, count), 8)  # The search fits none nearer.
+    columns |= {"distance": distance, "distance_error": distance / 10}
+    return pa.table(columns | {"r_half": r_half * rng.uniform(0.3, 1, count)})
