@@ -31,16 +31,19 @@ class Release:
     """Star columns that the archive does not have."""
     joined: tuple[str, ...] = ()
     """Star columns that the archive keeps in a table of their own, under the same name."""
+    hats_copy: str = ""
+    """The address of a public copy as a HATS catalogue, if one is known."""
 
 
 _DR3 = Release("dr3", 2016.0, 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
 _FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
+_STSCI = "https://stpubdata.s3.amazonaws.com/gaia/gaia_dr3/public/hats/gaia"
 RELEASES = {
     "dr2": Release(
         "dr2", 2015.5, 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, ("ruwe",)
     ),
     "edr3": replace(_DR3, lacks=_FLAGS),
-    "dr3": _DR3,
+    "dr3": replace(_DR3, hats_copy=_STSCI),
     # The errors are PyGaia's forecast. The threshold, systematic error and depth are taken to be
     # those of DR3, and the columns to be those of ESA's draft data model.
     "dr4": replace(

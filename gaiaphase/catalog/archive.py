@@ -1,30 +1,36 @@
-"""Fetching one table from the Gaia archive, and what a fetch of a catalogue shares with that."""
+"""Fetching one table from the Gaia archive, and the checks of what any fetch is asked for."""
 
-import gc
 import math
 import os
-import warnings
+import shutil
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from astropy.table import Table
 
 from gaiaphase.catalog.adql import StarQuery
+from gaiaphase.catalog.downloading import Download, MisplacedIds
+from gaiaphase.catalog.portions import FetchPlan, Portion, plan_folder, read_plan
+from gaiaphase.catalog.signing_in import check_user, find_account
 from gaiaphase.catalog.sky_part import SkyPart
-from gaiaphase.catalog.tap import ATTEMPTS, TapService, answer_rows, result_of
+from gaiaphase.catalog.tap import TapService, short_hash
 from gaiaphase.catalog.tap_schema import archive_columns
 from gaiaphase.errors import GaiaphaseError, InputError, warn
+from gaiaphase.folders import atomic_path
 from gaiaphase.limits import Degrees, check_angle, check_range
 from gaiaphase.references.downloads import cache_folder
 from gaiaphase.references.names import resolve_target
 from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.cone import Cone
-from gaiaphase.tables.reading import iter_table
+from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.record import record_entries
-from gaiaphase.tables.repeats import drop_repeats
 from gaiaphase.tables.stars import UNITS
 from gaiaphase.tables.writing import check_output, to_astropy, write_table
 
@@ -33,10 +39,36 @@ FIELD_RADIUS = 1.42
 """Degrees. The corners of a field, abs(x), abs(y) < 0.0175, lie 1.418° from its centre."""
 MAX_RADIUS = 30.0
 MAX_STARS = 3_000_000
-"""The most rows that the archive gives to a user who is not signed in."""
-QUICK_RADIUS, QUICK_STARS = 2.0, 100_000
-"""Up to these a cone is first asked for synchronously."""
+"""The most stars of one table, which is held in memory."""
+KEPT_DAYS = 30
+"""The pieces of a table that nobody has resumed for so long are removed from the cache."""
 WHOLE_SKY = Cone(0.0, 0.0, 180.0)
+
+
+@dataclass(frozen=True)
+class ArchiveAccess:
+    """Which service to ask, as whom, and how many seconds to wait for each piece."""
+
+    url: str
+    timeout: float
+    user: str | None = None
+
+    @classmethod
+    def of(cls, tap_url: str | None, timeout: float, user: str | None) -> "ArchiveAccess":
+        """From the options, if they can be used. This asks for no password yet."""
+        if not 0 < timeout < math.inf:
+            raise InputError(f"--timeout {timeout}: must be a positive number of seconds")
+        url = (ARCHIVE_URL if tap_url is None else tap_url).strip().rstrip("/")
+        if not _is_web_address(url):
+            raise InputError(f"--tap-url {url}: is not an http or https address")
+        if user is not None:
+            check_user(user, url)
+        return cls(url, timeout, user)
+
+    def service(self, notes: Path, report: Callable[[str], None]) -> TapService:
+        """The service, which signs in when it is entered as a context."""
+        account = None if self.user is None else find_account(self.user, self.url)
+        return TapService(self.url, self.timeout, notes, report, account)
 
 
 def fetch(
@@ -53,44 +85,47 @@ def fetch(
     reference: Path | None = None,
     tap_url: str | None = None,
     timeout: float = 1800.0,
+    user: str | None = None,
     report: Callable[[str], None] = lambda _: None,
+    progress: Callable[[str, int, int], None] | None = None,
 ) -> Table:
     """The stars of a cone as one table. `gaiaphase.fetch` describes the arguments."""
     loaded = Settings.load(settings)
-    chosen, url = check_request(release, loaded, tap_url, timeout)
+    chosen, access = choose_release(release, loaded), ArchiveAccess.of(tap_url, timeout, user)
     path = None if out is None else check_output(Path(out).expanduser(), overwrite=overwrite)
     whole = rr_lyrae and all(option is None for option in (target, ra, dec, radius))
     part = SkyPart(WHOLE_SKY if whole else make_cone(target, ra, dec, radius, reference))
     report(f"Asking for Gaia {chosen.upper()}{' RR Lyrae' * rr_lyrae} {part}")
-    with TapService(url, timeout, cache_folder() / "jobs", report) as service:
-        columns = archive_columns(service, chosen, rr_lyrae=rr_lyrae)
-        stars = _download(service, StarQuery(part, loaded.cuts, chosen, columns, rr_lyrae))
+    store = _CachedPortions(repr((access.url, part.cone, loaded.cuts, chosen, rr_lyrae)))
+    with access.service(store.folder.path, report) as service:
+        # A table relies on the pixel in a source_id only once a query has run out of time.
+        plan = store.saved_plan() or FetchPlan(
+            columns=archive_columns(service, chosen, rr_lyrae=rr_lyrae), trusts_ids=False
+        )
+        query = StarQuery(part, loaded.cuts, chosen, plan.columns, rr_lyrae)
+        download = Download(service, query, plan, store, progress)
+        try:
+            download.run()
+            download.check_ids(stars := store.joined(plan), are_all=True)
+        except MisplacedIds:
+            store.remove()
+            raise
     if not len(stars):
         warn("no star in this cone passes the cuts")
     entries = record_entries(part.cone, loaded.cuts, chosen, len(stars))
     if path is not None:
         # Again, since the file may have appeared while the archive worked.
         write_table(check_output(path, overwrite=overwrite), stars, UNITS, entries, delimiter=",")
+    store.remove()
     return to_astropy(stars, UNITS, entries)
 
 
-def check_request(
-    release: str | None, settings: Settings, tap_url: str | None, timeout: float
-) -> tuple[str, str]:
-    """The release to fetch and the service's address, if the options can be used."""
+def choose_release(release: str | None, settings: Settings) -> str:
+    """The release to fetch."""
     chosen = (release or settings.release or DEFAULT_RELEASE).lower()
     if chosen not in RELEASES:
         raise InputError(f"--release {release}: must be one of {', '.join(RELEASES)}")
-    if not 0 < timeout < math.inf:
-        raise InputError(f"--timeout {timeout}: must be a positive number of seconds")
-    url = ARCHIVE_URL if tap_url is None else tap_url
-    try:
-        parts = urlsplit(url.strip())
-        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
-            return chosen, url.strip().rstrip("/")
-    except ValueError:
-        pass
-    raise InputError(f"--tap-url {url}: is not an http or https address")
+    return chosen
 
 
 def make_cone(
@@ -112,59 +147,67 @@ def make_cone(
     return Cone(longitude, round(check_angle("--dec", dec), 8), round(size, 8))
 
 
-def is_quick(part: SkyPart, stars: int = 0) -> bool:
-    """Whether a query for so many stars there should be over before a synchronous one is cut."""
-    return part.cone.radius <= QUICK_RADIUS and stars <= QUICK_STARS
+def _is_web_address(url: str) -> bool:
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    return False
 
 
-def read_stars(answer: Path) -> pa.Table:
-    """The stars of an answer, each once. Only a count shows whether they are all."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* (limit of|exactly [0-9,]+) rows")
-        stars, _ = drop_repeats(pa.concat_tables(iter_table(answer, columns={})))
-    if len(stars) > 10_000:
-        gc.collect()  # Astropy's parsed file is full of cycles, and would outlive the next one.
-    return stars
+class _CachedPortions:
+    """The portions of a table: in memory, with a copy in the cache from which to resume.
 
+    A cache that cannot be written or has been damaged costs only the work that it would have saved.
+    """
 
-def read_counts(answer: Path, width: int) -> tuple[list[list[int]], bool]:
-    """An answer of whole numbers, and whether the service says that it is cut."""
-    rows, cut = answer_rows(answer, width)
-    if not all(cell.isdecimal() for row in rows for cell in row):
-        raise InputError("does not give the number of stars")
-    return [list(map(int, row)) for row in rows], cut
+    def __init__(self, request: str) -> None:
+        fetches = cache_folder() / "fetches"
+        self.folder = plan_folder(fetches / short_hash(request))
+        self._stars: dict[Portion, pa.Table] = {}
+        with suppress(OSError):
+            for other in list(fetches.iterdir()):
+                if other.stat().st_mtime < time.time() - KEPT_DAYS * 86_400:
+                    shutil.rmtree(other)
 
+    def saved_plan(self) -> FetchPlan | None:
+        """The plan of an earlier call, whose portions are then read too."""
+        try:
+            plan = read_plan(self.folder)
+        except (OSError, InputError):
+            return None
+        for portion in plan.portions if plan else ():
+            with suppress(InputError):
+                if len(stars := read_saved(self._path(portion), "")) == portion.rows:
+                    self._stars[portion] = stars
+        return plan
 
-def miscount(counted: int, sent: int) -> str:
-    """What to say of a service that contradicts itself."""
-    return f"counted {counted:,} stars but sent {sent:,}, so its answer is truncated or faulty"
+    def save(self, plan: FetchPlan) -> None:
+        with suppress(OSError, GaiaphaseError):
+            self.folder.path.mkdir(parents=True, exist_ok=True)
+            self.folder.write(plan.model_dump(mode="json"))
 
+    def holds(self, portion: Portion) -> bool:
+        return portion in self._stars
 
-def _read_count(answer: Path) -> int:
-    rows, _ = read_counts(answer, 1)
-    if len(rows) != 1:
-        raise InputError("does not give the number of stars")
-    return rows[0][0]
+    def keep(self, portion: Portion, stars: pa.Table) -> None:
+        self._stars[portion] = stars
+        with suppress(OSError, GaiaphaseError), atomic_path(self._path(portion)) as partial:
+            pq.write_table(stars, partial, write_page_checksum=True)
 
-
-def _download(service: TapService, query: StarQuery) -> pa.Table:
-    """Count the stars, then get them. Only the count shows a server that stops without a word."""
-    counting, getting, quick = query.count(), query.stars(), is_quick(query.part)
-    for attempt in range(ATTEMPTS):
-        counted = result_of(service.ask(counting, _read_count, max_rows=10, quick=quick))
-        if counted > MAX_STARS:
-            service.release(counting)
+    def expect(self, total: int, kept: int) -> None:
+        if total > MAX_STARS:
+            self.remove()
             raise InputError(
-                f"the cone holds {counted:,} stars that pass the cuts, and the limit for one table "
+                f"the cone holds {total:,} stars that pass the cuts, and the limit for one table "
                 f"is {MAX_STARS:,}; gaiaphase fetch takes any number, with a folder as --out"
             )
-        service.report(f"Downloading {counted:,} stars{' again' * bool(attempt)}")
-        # A service may have a lower row limit for synchronous queries.
-        direct = is_quick(query.part, counted) and not attempt
-        stars = result_of(service.ask(getting, read_stars, max_rows=MAX_STARS, quick=direct))
-        # The count's job is kept until now, so that a later call need not queue for it again.
-        service.release(counting)
-        service.release(getting)
-        if len(stars) == counted:
-            return stars
-    raise GaiaphaseError(service.explain(miscount(counted, len(stars))))
+
+    def joined(self, plan: FetchPlan) -> pa.Table:
+        """All the stars, in the order of their ids."""
+        return pa.concat_tables(self._stars[portion] for portion in plan.portions)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder.path, ignore_errors=True)
+
+    def _path(self, portion: Portion) -> Path:
+        return self.folder.path / f"{portion.start}-{portion.stop}.parquet"

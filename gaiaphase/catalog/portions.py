@@ -1,13 +1,18 @@
 """Cutting a part of the sky into ranges of `source_id` that each fit into one answer."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-from gaiaphase.catalog.adql import IdRanges
-from gaiaphase.catalog.sky_part import ID_SHIFT, SkyPart
+from pydantic import BaseModel, ValidationError
 
-REGION_PIXELS = 256
-"""One query counts the stars of at most 860 square degrees, so that it ends in time."""
+from gaiaphase.catalog.adql import IdRanges
+from gaiaphase.errors import InputError
+from gaiaphase.folders import Folder, stamp
+
+PATIENCE = 16
+"""After so many queries in a row have ended in time, a size that was lowered is doubled. The time
+of a query follows the density of stars, so the size for the bulge is far too small elsewhere."""
 
 
 class Portion(NamedTuple):
@@ -23,10 +28,73 @@ class Portion(NamedTuple):
         return f"source_id {self.start} to {self.stop - 1}"
 
 
-def regions(part: SkyPart) -> list[Portion]:
-    """Uncounted portions that hold all the stars of a part of the sky."""
-    groups = (part.pixels[n : n + REGION_PIXELS] for n in range(0, len(part.pixels), REGION_PIXELS))
-    return [Portion(int(group[0]) << ID_SHIFT, int(group[-1]) + 1 << ID_SHIFT) for group in groups]
+EVERY_ID = Portion(0, 2**63 - 1)
+
+
+class QuerySize(BaseModel):
+    """How much to ask for in one query."""
+
+    limit: int
+    """The most that is ever asked for."""
+    now: int
+    streak: int = 0
+
+    def lower(self, size: int) -> None:
+        """Ask for no more than this, until that has worked for a while."""
+        self.now, self.streak = min(self.now, size), 0
+
+    def worked(self, size: int) -> None:
+        """Note a query that ended in time. One that was much smaller than allowed says nothing."""
+        self.streak += 2 * size > self.now
+        if self.streak >= PATIENCE:
+            self.now, self.streak = min(2 * self.now, self.limit), 0
+
+
+class FetchPlan(BaseModel):
+    """What a fetch has found out, which is saved so that it can resume."""
+
+    columns: list[str]
+    portions: list[Portion] = [EVERY_ID]
+    """In the order of their ids. Nothing is left to fetch in any gap between them."""
+    trusts_ids: bool = True
+    """Whether queries keep to the ids of the area's own pixels, which makes them quicker."""
+    asker: str = ""
+    """The service and user for which the two sizes were found."""
+    rows: QuerySize = QuerySize(limit=0, now=0)
+    """Of a query for stars."""
+    area: QuerySize = QuerySize(limit=0, now=0)
+    """Of a query that counts stars, as a number of ids."""
+
+
+def plan_folder(path: Path) -> Folder:
+    """The folder in which a fetch keeps its plan and the addresses of its jobs."""
+    return Folder(path, "plan.json", "the plan of a fetch", stamp(2))
+
+
+def read_plan(folder: Folder) -> FetchPlan | None:
+    """The saved plan, if there is one. One of version 1 has only the columns and the portions."""
+    try:
+        return FetchPlan.model_validate(folder.read()) if folder.record.exists() else None
+    except (ValidationError, InputError):
+        raise InputError(
+            f"{folder.record}: is damaged, or of a later gaiaphase; delete it to count again"
+        ) from None
+
+
+def id_count(ids: IdRanges) -> int:
+    """How many ids some ranges hold."""
+    return sum(stop - start for start, stop in ids)
+
+
+def first_share(ids: IdRanges, most: int) -> int:
+    """Where the first share ends, if ranges are cut into equal shares of at most so many ids."""
+    shares = -(-id_count(ids) // most)
+    left = -(-id_count(ids) // shares)
+    for start, stop in ids:
+        if left <= stop - start:
+            break
+        left -= stop - start
+    return start + left
 
 
 def cell_shift(ids: IdRanges, cells: int) -> int:

@@ -8,12 +8,15 @@ import numpy as np
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.frames import GALACTIC_AXES
-from gaiaphase.sky.healpix import pixel_centres, pixel_count, pixel_radius
+from gaiaphase.sky.healpix import children, pixel_area, pixel_centres, pixel_count, pixel_radius
 from gaiaphase.sky.projection import angles, separation
 
-ID_ORDER = 5
-ID_SHIFT = 35 + 2 * (12 - ID_ORDER)
-"""Cited: `source_id >> 35` is a pixel of order 12. So `source_id >> ID_SHIFT` is of `ID_ORDER`."""
+ID_ORDER, FINE_ORDER = 5, 7
+"""The HEALPix orders of the pixels whose ids are asked for: in general, and for a small cone."""
+SMALL_CONE = 4.0
+"""Degrees. A larger cone would have too many ranges of ids at the fine order."""
+IDS_PER_SQUARE_DEGREE = int(2**35 / pixel_area(12))
+"""Cited: `source_id >> 35` is a pixel of order 12. So a number of ids is a measure of area."""
 ID_SLACK = 0.1
 """Degrees by which a star may lie off the pixel of its id. In real tables, none of 321,000 stars
 is over 50 arcsec from that pixel's centre."""
@@ -51,33 +54,42 @@ class SkyPart:
         return self.caps if self.cone.whole else ()
 
     @cached_property
-    def pixels(self) -> Ints:
-        """The sorted pixels of `ID_ORDER` whose ids its stars may have."""
-        pixels = np.arange(pixel_count(ID_ORDER))
-        centres, reach = pixel_centres(ID_ORDER, pixels), pixel_radius(ID_ORDER) + ID_SLACK
-        cone, *caps = (
-            separation(*centres, each.ra, each.dec) <= each.radius + reach
-            for each in (self.cone, *self.caps)
-        )
-        return pixels[cone & np.any(caps, axis=0) if caps else cone]
+    def _ranges(self) -> tuple[Ints, Ints]:
+        """Starts and stops of the runs of pixels whose ids its stars may have."""
+        pixels = self._near(ID_ORDER, np.arange(pixel_count(ID_ORDER)))
+        last = FINE_ORDER if self.cone.radius <= SMALL_CONE else ID_ORDER
+        for order in range(ID_ORDER + 1, last + 1):
+            pixels = self._near(order, children(pixels))
+        gaps, shift = np.diff(pixels) > 1, 35 + 2 * (12 - last)
+        return pixels[np.r_[True, gaps]] << shift, pixels[np.r_[gaps, True]] + 1 << shift
 
     def id_ranges(self, start: int, stop: int) -> list[tuple[int, int]]:
         """Start and stop of the ranges of ids, between these two, that its stars may have."""
-        gaps = np.diff(self.pixels) > 1
-        firsts, lasts = self.pixels[np.r_[True, gaps]], self.pixels[np.r_[gaps, True]]
-        lows, highs = np.maximum(firsts << ID_SHIFT, start), np.minimum(lasts + 1 << ID_SHIFT, stop)
-        return [(int(low), int(high)) for low, high in zip(lows, highs, strict=True) if low < high]
+        lows, highs = np.maximum(self._ranges[0], start), np.minimum(self._ranges[1], stop)
+        return list(zip(lows[lows < highs].tolist(), highs[lows < highs].tolist(), strict=True))
 
     def misses_stars(self, ids: Ints, ra: Floats, dec: Floats) -> bool:
         """Whether some stars show that `id_ranges` cannot be trusted to hold the others."""
-        strays = separation(ra, dec, *pixel_centres(12, ids >> 35)) > ID_SLACK + pixel_radius(12)
-        return len(self.pixels) < pixel_count(ID_ORDER) and strays.sum() > MAX_STRAYS * len(ids)
+        if (pixels := ids >> 35).max(initial=0) >= pixel_count(12):
+            return True
+        strays = separation(ra, dec, *pixel_centres(12, pixels)) > ID_SLACK + pixel_radius(12)
+        everywhere = self.cone.whole and not self.caps
+        return not everywhere and bool(strays.sum() > MAX_STRAYS * len(ids))
 
     def __str__(self) -> str:
         ra, dec, radius = self.cone
         where = f"within {radius:g}° of RA {ra:.4f}°, Dec {dec:+.4f}°"
         latitude = f", at |b| ≥ {self.min_latitude:g}°" * bool(self.min_latitude)
         return ("over the whole sky" if self.cone.whole else where) + latitude
+
+    def _near(self, order: int, pixels: Ints) -> Ints:
+        """Those of some pixels that may lie within `ID_SLACK` of it."""
+        centres, reach = pixel_centres(order, pixels), pixel_radius(order) + ID_SLACK
+        cone, *caps = (
+            separation(*centres, each.ra, each.dec) <= each.radius + reach
+            for each in (self.cone, *self.caps)
+        )
+        return pixels[cone & np.any(caps, axis=0) if caps else cone]
 
     def _distance(self, other: Cone) -> float:
         return float(separation(np.array(self.cone.ra), np.array(self.cone.dec), *other[:2]))

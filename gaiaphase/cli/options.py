@@ -51,10 +51,11 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "columns": (Texts, None, ("NAME=YOURS", "Map a column: --column pmra=mu_alpha.", "--column")),
     "reference": (Path | None, None, ("DIR", "A folder of downloaded reference files.")),
     "tap_url": (str | None, None, ("URL", "A TAP service to use in place of ESA's.")),
-    "timeout": (
-        float,
-        1800,
-        ("SECONDS", "How long to wait for a table, or a folder's next piece."),
+    "timeout": (float, 1800, ("SECONDS", "How long to wait for the archive's next piece.")),
+    "user": (
+        str | None,
+        None,
+        ("NAME", "Sign in. The password is in GAIAPHASE_PASSWORD or .netrc, or is asked for."),
     ),
     "seed": (int, 0, ("N", "The same seed gives the same result.")),
     "mocks": (int, 6000, ("N", "How many; more extends a finished run.")),
@@ -89,7 +90,7 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
 """By the name of the Python argument: its type, its default, and the arguments of `option`."""
 
 CONE = ("ra", "dec", "radius")
-ARCHIVE = ("tap_url", "timeout")
+ARCHIVE = ("tap_url", "timeout", "user")
 CLUSTER = ("workers", "scheduler")
 SETTINGS = ("config", "changes", "columns")
 """These reach the command as one argument, `settings`."""

@@ -54,6 +54,7 @@ def search(
     that cover the cone. With no position, all that the input covers is searched. With no INPUT,
     the stars round the position are first fetched from the Gaia archive.
     """
+    from gaiaphase.catalog.archive import ArchiveAccess
     from gaiaphase.cli.results import print_estimate, print_run
     from gaiaphase.compute.driver import Compute
     from gaiaphase.pipeline.job import Job
@@ -61,8 +62,9 @@ def search(
     from gaiaphase.pipeline.store import RunStore
     from gaiaphase.references.downloads import References
 
-    if inputs and shared["tap_url"] is not None:
-        raise InputError("--tap-url: is for a search with no INPUT, which fetches its stars")
+    for name, flag in (("tap_url", "--tap-url"), ("user", "--user")):
+        if inputs and shared[name] is not None:
+            raise InputError(f"{flag}: is for a search with no INPUT, which fetches its stars")
     store, reference = RunStore(out), shared["reference"]
     if report:
         References(reference)  # Refuses a bad folder now, and not after the search.
@@ -73,14 +75,15 @@ def search(
     if inputs:
         job = Job.plan(inputs, area, settings, shard)
     else:
-        order = StarOrder.of(area, size, settings, shared["tap_url"], shared["timeout"])
+        order = StarOrder.of(area, size, settings, ArchiveAccess.of(*(shared[n] for n in ARCHIVE)))
         if dry_run and order.kept(store) is None:
             ra, dec, radius = order.cone
             console.out.print(
                 f"To fetch: the stars within {radius:g}° of RA {ra:g}°, Dec {dec:+g}°"
             )
             return
-        job = order.plan(store, shard, compute, console.err.print)
+        with console.progress_bar() as progress:
+            job = order.plan(store, shard, replace(compute, progress=progress), console.err.print)
     if dry_run:
         print_estimate(job, store, compute.workers)
         return

@@ -35,6 +35,7 @@ def fetch(
     reference: Path | None = None,
     tap_url: str | None = None,
     timeout: float = 1800.0,
+    user: str | None = None,
     report: Callable[[str], None] = lambda _: None,
     progress: Progress | None = None,
 ) -> Table | IngestSummary:
@@ -68,11 +69,14 @@ def fetch(
     tap_url : str, optional
         A TAP service with the archive's table names, in place of ESA's.
     timeout : float
-        Seconds to wait for the archive: in all for a table, and for the next piece for a folder.
+        Seconds to wait for the archive's next piece.
+    user : str, optional
+        Sign in under this name, which lifts ESA's limits on rows and time. The password is taken
+        from `GAIAPHASE_PASSWORD` or `.netrc`, and is otherwise asked for.
     report : callable
         Is given a line of text at each step, and while the archive keeps us waiting.
     progress : callable, optional
-        For a folder: called with what is counted, how many are done and how many there are.
+        Called with what is counted, how many are done and how many there are.
 
     Returns
     -------
@@ -84,7 +88,8 @@ def fetch(
     Raises
     ------
     InputError
-        If an option is wrong, a table would hold over 3 million stars, or a folder would hold none.
+        If an option or the password is wrong, a table would hold over 3 million stars, or a folder
+        would hold none.
     GaiaphaseError
         If the archive fails, stalls or sends only some of the stars. No file is written then, and
         a folder does not open as a catalogue.
@@ -111,12 +116,15 @@ def fetch(
             reference=reference,
             tap_url=tap_url,
             timeout=timeout,
+            user=user,
             report=report,
+            progress=progress,
         )
     if rr_lyrae:
         raise InputError(f"{out}: --rr-lyrae needs a file as --out, such as rr_lyrae.parquet")
     loaded = Settings.load(settings)
-    chosen, url = archive.check_request(release, loaded, tap_url, timeout)
+    chosen = archive.choose_release(release, loaded)
+    access = archive.ArchiveAccess.of(tap_url, timeout, user)
     cone = archive.WHOLE_SKY
     if not all_sky:
         cone = archive.make_cone(target, ra, dec, radius, reference, largest=180)
@@ -124,7 +132,7 @@ def fetch(
         raise InputError(f"--min-latitude {latitude:g}: leaves nothing {SkyPart(cone)}")
     report(f"Asking for Gaia {chosen.upper()} {part}")
     root, used = Path(out).expanduser().resolve(), Settings(cuts=loaded.cuts, release=chosen)
-    return harvest(root, part, used, url, timeout, report, progress)
+    return harvest(root, part, used, access, report, progress)
 
 
 def _names_folder(out: str | os.PathLike[str]) -> bool:

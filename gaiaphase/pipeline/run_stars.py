@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from gaiaphase.catalog import archive
-from gaiaphase.compute.driver import Compute
+from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.errors import InputError, os_errors
 from gaiaphase.limits import Degrees
 from gaiaphase.pipeline.job import FEW_FIELDS, Job
@@ -57,12 +57,11 @@ class StarOrder:
     area: Area
     cone: Cone
     settings: Settings
-    tap_url: str
-    timeout: float
+    access: archive.ArchiveAccess
 
     @classmethod
     def of(
-        cls, area: Area, r_half: float, settings: Settings, tap_url: str | None, timeout: float
+        cls, area: Area, r_half: float, settings: Settings, access: archive.ArchiveAccess
     ) -> "StarOrder":
         """The stars of all the fields of an area, round an object of `r_half` arcmin or NaN."""
         if area.ra is None:
@@ -77,12 +76,11 @@ class StarOrder:
                 f"--radius {area.radius:g}: is at most {archive.MAX_RADIUS - MARGIN:.1f} with no "
                 "INPUT; get a larger area with gaiaphase fetch --out DIR, and search that"
             )
-        _, url = archive.check_request(None, settings, tap_url, timeout)
         cone = archive.make_cone(
             None, area.ra, area.dec, math.ceil(round(100 * radius, 6)) / 100, None
         )
         # The archive's columns have our names, whatever the settings say of the user's tables.
-        return cls(area, cone, settings.updated({"columns": {}}), url, timeout)
+        return cls(area, cone, settings.updated({"columns": {}}), access)
 
     def kept(self, store: RunStore) -> Path | None:
         """The stars that the folder has already. A folder of any other work is refused."""
@@ -105,7 +103,7 @@ class StarOrder:
         """Plan the search of the kept stars, which are fetched first if there are none.
 
         `report` is given a line of text at each step. If the archive fails, the same call picks up
-        the jobs that it left there.
+        its jobs and the pieces that it saved.
         """
         Shard.parse(shard)
         if self.kept(store) is None and (compute.backend == "gpu" or compute.scheduler):
@@ -119,7 +117,7 @@ class StarOrder:
                 return Job.plan(path, self.area, self.settings, shard)
             # A folder with no record may hold only hidden files, so the stars get their name last.
             path, hidden = store.path / FETCHED, store.path / f".{FETCHED}"
-            self._fetch(hidden, report)
+            self._fetch(hidden, report, compute.progress)
             job = Job.plan(hidden, self.area, self.settings, shard)
             source = replace(job.source, names=[str(path)])
             job.record["input"] = source.record()
@@ -132,8 +130,8 @@ class StarOrder:
         report(f"The stars are kept in {path}")
         return replace(job, source=source)
 
-    def _fetch(self, path: Path, report: Callable[[str], None]) -> None:
-        release, _ = archive.check_request(None, self.settings, self.tap_url, self.timeout)
+    def _fetch(self, path: Path, report: Callable[[str], None], progress: Progress | None) -> None:
+        release = archive.choose_release(None, self.settings)
         if path.is_file():
             held = read_tables([path], columns={})
             if (held.cones, held.cuts, held.release) == ((self.cone,), self.settings.cuts, release):
@@ -145,7 +143,9 @@ class StarOrder:
             out=path,
             overwrite=True,
             settings=self.settings,
-            tap_url=self.tap_url,
-            timeout=self.timeout,
+            tap_url=self.access.url,
+            timeout=self.access.timeout,
+            user=self.access.user,
             report=report,
+            progress=progress,
         )

@@ -1,4 +1,7 @@
-"""A TAP service on loopback. SQLite runs the ADQL, and `faults` makes it misbehave."""
+"""A TAP service on loopback. SQLite runs the ADQL, and `faults` makes it misbehave.
+
+It has ESA's quotas once `row_limit` and `time_limit` are set. Those who sign in are free of them.
+"""
 
 import base64
 import gzip
@@ -6,6 +9,7 @@ import math
 import re
 import sqlite3
 import threading
+import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, urlsplit
 from xml.sax.saxutils import escape
@@ -29,6 +33,7 @@ VOTABLE = """<?xml version="1.0" encoding="UTF-8"?>
 <VOTABLE version="1.4" xmlns="http://www.ivoa.net/xml/VOTable/v1.3"><RESOURCE type="results">
 <INFO name="QUERY_STATUS" value="OK"/><TABLE>{fields}<DATA>{data}</DATA></TABLE>{overflow}
 </RESOURCE></VOTABLE>"""
+TOO_LONG = "Maximum execution time (60 s) reached. Job aborted."
 FLAGS = ["in_qso_candidates", "in_galaxy_candidates"]
 BIAS = "tentative_parallax_bias"
 NOT_IN_DR4 = ["phot_bp_rp_excess_factor", "pmra_pmdec_corr", *FLAGS]
@@ -83,6 +88,10 @@ def votable(names, rows, overflow):
     return VOTABLE.format(fields="".join(fields), data=data, overflow=mark).encode()
 
 
+class TooLong(sqlite3.Error):
+    pass
+
+
 class TapServer(ThreadingHTTPServer):
     def __init__(self, frame, releases=("dr2", "edr3", "dr3", "dr4")):
         super().__init__(("127.0.0.1", 0), Handler)
@@ -94,6 +103,11 @@ class TapServer(ThreadingHTTPServer):
         self.phase, self.date = None, "2018-04-25 12:00:00 CEST"
         self.waits = ["QUEUED", "EXECUTING"]
         self.row_limit, self.admits_overflow, self.has_sync = None, True, True
+        # Time is measured in rows: one for each that is looked at, and `row_time` for each sent.
+        self.time_limit, self.row_time, self.timeouts = None, 0, []
+        self.ids = np.sort(frame.source_id.to_numpy())
+        self.passwords, self.sessions, self.requests = {}, set(), []
+        self.on_query = lambda query: None
         self.most_jobs, self.on_run = 0, lambda job: None
         self.released, self.lock = threading.Event(), threading.RLock()
         self.database = sqlite3.connect(":memory:", check_same_thread=False)
@@ -137,17 +151,36 @@ class TapServer(ThreadingHTTPServer):
         queue = self.faults.get(step)
         return queue.pop(0) if queue else None
 
-    def answer(self, query, max_rows):
+    def rows_examined(self, query):
+        """Those in the query's ranges of ids, as with an index; without any ranges, all."""
+        ranges = np.array(re.findall(r"BETWEEN (\d+) AND (\d+)", query), dtype=np.int64)
+        if not len(ranges):
+            return len(self.ids)
+        return (
+            self.ids.searchsorted(ranges[:, 1], "right") - self.ids.searchsorted(ranges[:, 0])
+        ).sum()
+
+    def check_time(self, query, rows_sent):
+        if self.rows_examined(query) + self.row_time * rows_sent > (self.time_limit or math.inf):
+            self.timeouts.append(query)
+            raise TooLong(TOO_LONG)
+
+    def answer(self, query, max_rows, signed_in=False):
         schema = "TAP_SCHEMA" in query
         fault = None if schema else self.fault("query")
         if fault == "error":
             raise sqlite3.Error("the database is restarting")
+        limited = not (schema or signed_in)
+        if limited:
+            self.check_time(query, 0)
         query = re.sub(r"(?<!')(gaiae?dr\d|TAP_SCHEMA)\.", r"\1_", query)
         query = re.sub(r"(?:POINT|CIRCLE)\('ICRS', ([^()]*)\)", r"\1", query)
         with self.lock:
             cursor = self.database.execute(query)
             rows = cursor.fetchall()
-        kept = rows if schema else rows[: self.row_limit][:max_rows]
+        kept = rows[: self.row_limit if limited else None][:max_rows]
+        if limited:
+            self.check_time(query, len(kept))
         overflow = self.admits_overflow and len(kept) < len(rows)
         kept = kept[: len(kept) * 2 // 3] if fault == "short" else kept
         return votable([name for name, *_ in cursor.description], kept, overflow)
@@ -173,6 +206,10 @@ class Handler(BaseHTTPRequestHandler):
         fault = self.server.fault(step)
         if isinstance(fault, int):
             self.reply(fault, b"<html><body>Not today</body></html>")
+        elif fault == "lost":
+            self.reply(500, b"<html><body>Cannot find result 'result' for this job</body></html>")
+        elif isinstance(fault, tuple):
+            self.reply(fault[0], Location=fault[1])
         elif fault == "stall":
             self.server.released.wait(20)
         elif fault == "cut":
@@ -192,27 +229,49 @@ class Handler(BaseHTTPRequestHandler):
         elif fault != "drop":
             self.reply(status, body, **headers)
 
+    def parse_request(self):
+        parsed = super().parse_request()
+        self.body = self.rfile.read(int(self.headers["Content-Length"] or 0)).decode()
+        self.server.requests.append(f"{self.requestline}\n{self.headers}{self.body}")
+        cookie = self.headers.get("Cookie", "").removeprefix("JSESSIONID=")
+        self.session = cookie if cookie in self.server.sessions else None
+        return parsed
+
+    def sign_in(self, form):
+        if [self.server.passwords.get(form["username"][0])] != form["password"]:
+            return self.reply(401, f"Bad credentials: {form}".encode())
+        self.server.sessions.add(session := uuid.uuid4().hex)
+        return self.respond("login", Set_Cookie=f"JSESSIONID={session}; Path=/; Secure; HttpOnly")
+
     def job(self):
         number = int(urlsplit(self.path).path.split("/")[3])
         return number, self.server.jobs[number], f"{self.server.url}/async/{number}"
 
     def do_POST(self):
         server = self.server
-        form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
+        form = parse_qs(self.body)
         if "QUERY" in form:
             query, max_rows = form["QUERY"][0], int(form.get("MAXREC", [2000])[0])
             server.queries.append(query)
-        if self.path == "/tap/sync" and server.has_sync:
+            server.on_query(query)
+        if self.path == "/login":
+            self.sign_in(form)
+        elif self.path == "/logout":
+            server.sessions.discard(self.session)
+            self.reply(200)
+        elif self.path == "/tap/sync" and server.has_sync:
             try:
                 step = "schema" if "TAP_SCHEMA" in query else "sync"
-                self.respond(step, server.answer(query, max_rows))
+                self.respond(step, server.answer(query, max_rows, bool(self.session)))
+            except TooLong:
+                self.reply(408, b"Job timeout/aborted.")
             except sqlite3.Error as error:
                 self.reply(400, str(error).encode())
         elif self.path == "/tap/async":
             with server.lock:
                 url = f"{server.url}/async/{len(server.jobs)}"
                 job = {"phase": "PENDING", "query": query, "max_rows": max_rows, "error": ""}
-                server.jobs.append(job | {"waits": []})
+                server.jobs.append(job | {"waits": [], "signed_in": bool(self.session)})
             self.respond("create", status=303, Location=url)
         elif self.path.endswith("/phase") and form["PHASE"] == ["RUN"]:
             _, job, url = self.job()
@@ -229,15 +288,20 @@ class Handler(BaseHTTPRequestHandler):
 
     def execute(self, job):
         try:
-            job["result"] = self.server.answer(job["query"], job["max_rows"])
+            job["result"] = self.server.answer(job["query"], job["max_rows"], job["signed_in"])
             job["waits"], job["phase"] = list(self.server.waits), "COMPLETED"
         except sqlite3.Error as error:
-            job["error"], job["phase"] = ERROR.format(escape(str(error))), "ERROR"
+            job["error"] = ERROR.format(escape(str(error)))
+            job["phase"] = "ABORTED" if isinstance(error, TooLong) else "ERROR"
 
     def do_GET(self):
         number, job, url = self.job()
         if number in self.server.deleted:
             return self.reply(404, b"no such job")
+        if job["signed_in"] and not self.session:
+            return self.reply(401, b"not your job")
+        if self.path.endswith("/error"):
+            return self.reply(200, job.get("detail", "").encode())
         if self.path.endswith("/results/result"):
             return self.respond("result", job["result"])
         phase = job["phase"]

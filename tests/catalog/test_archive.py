@@ -114,7 +114,7 @@ def test_the_loopback_service_is_one_to_pyvo(server):
 
 def test_a_large_cone_is_a_job_that_is_deleted_afterwards(server):
     assert_same(fetched(radius=2.1), expected(2.1))
-    assert server.deleted == [0, 1] and list((cache_folder() / "jobs").iterdir()) == []
+    assert server.deleted == [0, 1] and list((cache_folder() / "fetches").iterdir()) == []
 
 
 def test_dr4_is_asked_for_what_it_has_and_cut_on_the_corrected_parallax(server):
@@ -210,7 +210,11 @@ def test_a_long_outage_costs_no_job_and_is_explained(server, monkeypatch):
         ({"faults": {"result": [None] + ["html"] * 99}}, "HTML .*Maintenance"),
         ({"row_limit": 20}, f"counted {len(expected())} stars but sent 20"),
         ({"row_limit": 20, "admits_overflow": False}, "but sent 20"),
-        ({"phase": "ABORTED"}, "the query failed"),
+        ({"phase": "ERROR"}, "the query failed"),
+        ({"phase": "ABORTED"}, "even the smallest query runs out of time"),
+        ({"faults": {"result": ["html"] * 99}}, "an HTML page titled 'Maintenance' in place of a"),
+        ({"faults": {"result": ["lost"] * 99}}, "lost the result of a job.*--user avoids"),
+        ({"faults": {"result": [500] * 99}}, "the result of a finished job gives HTTP 500"),
     ],
     ids=str,
 )
@@ -231,7 +235,8 @@ def test_a_failure_leaves_the_old_file(server, tmp_path, changes, message):
         ("QUEUED", "", None, "the query is queued; the job keeps its place"),
         (None, "create", "stall", "stopped answering.; try later"),
         (None, "create", 500, "HTTP 500"),
-        (None, "status", "html", "describes no job"),
+        (None, "status", "html", "sent an HTML page titled 'Maintenance'"),
+        (None, "create", "html", "sent an HTML page titled 'Maintenance' in place of a job"),
         (None, "result", "cut", "transfer broke off"),
         (None, "result", "trickle", "still arriving"),
     ],

@@ -11,7 +11,6 @@ import astropy.units as u
 import cdshealpix
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from astropy.coordinates import SkyCoord
 from hats.io.validation import is_valid_catalog
@@ -19,13 +18,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gaiaphase
-from gaiaphase.catalog import archive, portions, tap
+from gaiaphase.catalog import downloading, tap
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
 from gaiaphase.catalog.portions import Portion, divide
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 from gaiaphase.ingestion import harvest
 from gaiaphase.settings import Cuts
-from tests.catalog.tap_server import BIAS, TapServer, as_dr4, gaia_like
+from tests.catalog.fetch_support import downloads, expected, start_server, stored  # noqa: F401
+from tests.catalog.tap_server import as_dr4, gaia_like
 from tests.tables.samples import assert_same
 
 PATCH = gaia_like(9000, ra=(-14, 14), dec=(-42, -18))
@@ -33,53 +33,21 @@ SPHERE = gaia_like(2000)
 CONE = {"ra": 359.0, "dec": -30.0, "radius": 9.8}  # 301 square degrees
 ROWS = 150
 COMMAND = f"""
-from gaiaphase.catalog import tap
+from gaiaphase.catalog import downloading, tap
 from gaiaphase.cli.app import main
-from gaiaphase.ingestion import harvest
-tap.FIRST_PAUSE, tap.SILENCE, harvest.PORTION_ROWS = 0.002, 1.0, {ROWS}
+tap.FIRST_PAUSE, tap.SILENCE, downloading.PORTION_ROWS = 0.002, 1.0, {ROWS}
 main()
 """
 
 
 @pytest.fixture
-def serve(monkeypatch):
-    servers = []
-
-    def start(stars=PATCH, release="dr3"):
-        servers.append(TapServer(stars, [release]))
-        monkeypatch.setattr(archive, "ARCHIVE_URL", servers[-1].url)
-        return servers[-1]
-
-    monkeypatch.setattr(archive, "ARCHIVE_URL", "http://127.0.0.1:0")
-    monkeypatch.setattr(tap, "FIRST_PAUSE", 0.002)
-    monkeypatch.setattr(harvest, "PORTION_ROWS", ROWS)
-    yield start
-    for server in servers:
-        server.close()
-
-
-def expected(stars, ra=0, dec=0, radius=180, min_latitude=0):
-    if BIAS in stars:
-        stars = stars.assign(parallax=stars.parallax - stars[BIAS].fillna(0)).drop(columns=BIAS)
-    sky = SkyCoord(stars.ra.to_numpy(), stars.dec.to_numpy(), unit="deg")
-    inside = sky.separation(SkyCoord(ra, dec, unit="deg")).deg <= radius
-    inside &= np.abs(sky.galactic.b.deg) >= min_latitude
-    slow = (stars.pmra.abs() < 5) & (stars.pmdec.abs() < 5)
-    return stars[inside & slow & (stars.parallax < 3 * stars.parallax_error)]
-
-
-def stored(root):
-    frame = pd.concat(map(pd.read_parquet, root.glob("dataset/*/*/*.parquet")))
-    frame = frame.drop(columns="_healpix_29").sort_values("source_id")
-    return pa.Table.from_pandas(frame, preserve_index=False)
+def serve(start_server, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(downloading, "PORTION_ROWS", ROWS)
+    return lambda stars=PATCH, release="dr3": start_server(stars, release)
 
 
 def files(root):
     return {str(p.relative_to(root)): p.read_bytes() for p in root.rglob("*") if p.is_file()}
-
-
-def downloads(server):
-    return [query for query in server.queries if "g.pmdec_error" in query]
 
 
 def assert_unfinished(root):
@@ -88,13 +56,13 @@ def assert_unfinished(root):
         gaiaphase.search(root)
 
 
-@pytest.mark.parametrize("release", ["dr3", "dr4"])
-def test_killed_twice_on_a_bad_day_it_ends_as_an_undisturbed_fetch(serve, tmp_path, release):
+def test_killed_twice_on_a_bad_day_it_ends_as_an_undisturbed_fetch(serve, tmp_path):
+    release = "dr4"
     server, calm, rough = serve(release=release), tmp_path / "calm/sky", tmp_path / "rough/sky"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*DR4 has no")
         gaiaphase.fetch(**CONE, release=release, out=calm)
-    assert_same(stored(calm), expected(as_dr4(PATCH) if release == "dr4" else PATCH, **CONE))
+    assert_same(stored(calm), expected(as_dr4(PATCH), **CONE))
 
     server = serve(release=release)
     server.waits = ["QUEUED"] * 4 + ["EXECUTING"]
@@ -150,7 +118,7 @@ def test_the_folder_is_a_catalogue_that_records_what_it_holds(serve, tmp_path):
     assert summary.stars == len(wanted) and len(downloads(server)) < 1.3 * len(wanted) / ROWS + 1
 
     (estimate,) = [n for n, e in enumerate(events) if f"{len(wanted):,} stars pass the cuts" in e]
-    assert events[estimate + 1] == ("stars fetched", 0, len(wanted))
+    assert events.index(("stars fetched", 0, len(wanted))) > estimate
     assert ("stars fetched", len(wanted), len(wanted)) in events
     asked = len(server.queries)
     assert gaiaphase.fetch(**options) == summary and len(server.queries) == asked
@@ -168,7 +136,7 @@ def test_the_folder_is_a_catalogue_that_records_what_it_holds(serve, tmp_path):
     ids=str,
 )
 def test_any_area_up_to_the_whole_sky(serve, tmp_path, monkeypatch, area, cones):
-    monkeypatch.setattr(portions, "REGION_PIXELS", 3000)
+    monkeypatch.setattr(downloading, "FIRST_AREA", 10_000)
     server = serve(SPHERE)
     server.waits = []
     gaiaphase.fetch(**area, all_sky="ra" not in area, out=tmp_path)
@@ -199,7 +167,7 @@ def test_a_star_is_found_whose_id_is_of_a_pixel_outside_the_cone(serve, tmp_path
 
 
 def test_ids_that_do_not_tell_the_place_serve_only_for_the_whole_sky(serve, tmp_path, monkeypatch):
-    monkeypatch.setattr(portions, "REGION_PIXELS", 10**5)
+    monkeypatch.setattr(downloading, "FIRST_AREA", 10**5)
     stars = gaia_like(300, ra=(-14, 14), dec=(-42, -18), drift=5)
     serve(stars)
     with pytest.raises(GaiaphaseError, match="source_id does not tell"):
@@ -219,7 +187,7 @@ def test_a_crowded_pixel_is_divided(serve, tmp_path):
 
 @pytest.mark.parametrize("admits", [True, False])
 def test_a_lower_row_limit_is_found_out(serve, tmp_path, monkeypatch, admits):
-    monkeypatch.setattr(harvest, "PORTION_ROWS", 1000)
+    monkeypatch.setattr(downloading, "PORTION_ROWS", 1000)
     vars(serve()).update(row_limit=200, admits_overflow=admits)
     gaiaphase.fetch(**CONE, out=tmp_path)
     assert_same(stored(tmp_path), expected(PATCH, **CONE))
@@ -265,6 +233,21 @@ def test_another_request_is_refused_and_another_service_may_finish(serve, tmp_pa
         assert files(tmp_path) == before
         gaiaphase.fetch(**CONE, out=tmp_path)
     assert_same(stored(tmp_path), expected(PATCH, **CONE))
+
+
+def test_a_fetch_that_release_0_2_left_unfinished_goes_on(serve, tmp_path):
+    """Its plan had only the columns, and portions that are too large for today's limit."""
+    serve().phase = "QUEUED"
+    with pytest.raises(GaiaphaseError, match="time is up"):
+        gaiaphase.fetch(**CONE, out=tmp_path, timeout=0.2)
+    wanted = expected(PATCH, **CONE)
+    middle = int(wanted.source_id.iloc[400])
+    old = {"format_version": 1, "package_version": "0.2.0", "columns": list(PATCH.columns)}
+    old["portions"] = [[0, middle, 400], [middle, 12 * 4**12 << 35, None]]
+    (tmp_path / "_fetch" / "plan.json").write_text(json.dumps(old))
+    serve()
+    gaiaphase.fetch(**CONE, out=tmp_path)
+    assert_same(stored(tmp_path), wanted)
 
 
 def test_the_time_limit_is_for_each_piece(serve, tmp_path, monkeypatch):

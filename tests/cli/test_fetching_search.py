@@ -76,6 +76,14 @@ def test_from_a_name_to_a_report_with_one_download(server, tmp_path):
     assert list(gaiaphase.open_measurements("m").table["status"]) == ["detected"]
 
 
+def test_a_search_signs_in_only_while_it_needs_the_archive(server, monkeypatch):
+    server.passwords, server.time_limit = {"ada": "secret"}, -1
+    monkeypatch.setenv("GAIAPHASE_PASSWORD", "secret")
+    assert "The stars are kept" in search(*PLACE, "--user=ada")
+    monkeypatch.delenv("GAIAPHASE_PASSWORD")
+    assert "fetched earlier" in search(*PLACE, "--user=ada")
+
+
 def test_a_failed_download_leaves_a_folder_that_the_same_command_finishes(server):
     server.has_sync, server.faults = False, {"create": [403]}
     with pytest.raises(GaiaphaseError, match=r"^[^\n]*HTTP 403[^\n]*$"):
@@ -115,6 +123,8 @@ def test_stars_that_arrived_before_a_crash_serve_only_their_own_cone(server, mon
         ((*PLACE, "--out=ref"), "holds other files"),
         (("--target=Tucana II", "--offline"), "no catalogue of names is cached"),
         (("stars.csv", "--tap-url=http://127.0.0.1/tap"), "--tap-url: is for a search with no"),
+        (("stars.csv", "--user=ada"), "--user: is for a search with no"),
+        ((*PLACE, "--user=ada:secret"), "--user: takes only a name"),
     ],
 )
 def test_a_bad_option_fails_before_any_download(server, tmp_path, arguments, message):
