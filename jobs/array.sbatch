@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # An example: the full sky as a SLURM job array, each task with a local cluster of its own.
 #     sbatch jobs/array.sbatch CATALOG DIR [SHARDS]
+# Submit it from any folder, in an environment where gaiaphase is installed.
 # The task that ends last merges the results. DIR remembers the number of shards, so submit all of
 # them again to resume, or only some:
 #     sbatch --array=7,12 jobs/array.sbatch CATALOG DIR
@@ -33,5 +34,5 @@ echo "$shards" >"$out/.shards-$SLURM_ARRAY_TASK_ID-$$"
 mv -- "$out/.shards-$SLURM_ARRAY_TASK_ID-$$" "$out/.shards"
 
 echo "Shard $SLURM_ARRAY_TASK_ID of $shards" >&2
-exec python jobs/full_sky.py "$catalog" --out "$out" \
+exec python -m gaiaphase search "$catalog" --out "$out" \
     --shard "$SLURM_ARRAY_TASK_ID/$shards" --workers "$SLURM_CPUS_PER_TASK"

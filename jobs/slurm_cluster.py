@@ -21,7 +21,7 @@ from gaiaphase.cli.console import progress_bar
 from gaiaphase.compute.cluster import FORGETFUL
 from gaiaphase.compute.driver import Compute
 from gaiaphase.compute.gpus import UNWATCHED
-from gaiaphase.compute.slurm import JobKeeper
+from gaiaphase.compute.slurm import JobKeeper, check_interface
 from gaiaphase.pipeline.job import Job
 from gaiaphase.pipeline.plan import Area
 from gaiaphase.pipeline.store import RunStore
@@ -31,10 +31,16 @@ def make_cluster(
     queue: str | None, account: str | None, interface: str | None, cores: int
 ) -> SLURMCluster:
     """A cluster whose jobs each run one single-threaded worker per core, for up to four hours."""
+    check_interface(interface)
     dask.config.set(UNWATCHED | FORGETFUL)
     prologue = dask.config.get("jobqueue.slurm.job-script-prologue", None) or []
     # If a job has GPUs, each goes to one of its workers.
     dealing = ["--preload", "gaiaphase.compute.gpus"] if cores > 1 else []
+    # Workers retire shortly before the wall time, and not all at once.
+    lifetime = ["--lifetime", "225m", "--lifetime-stagger", "5m"]
+    # Dask would pause a worker near its share of the memory, and for good, because ours hold
+    # nothing that it could spill to disk. SLURM still limits the job as a whole.
+    unlimited = ["--memory-limit", "0"]
     return SLURMCluster(
         queue=queue,
         account=account,
@@ -43,8 +49,7 @@ def make_cluster(
         processes=cores,
         memory=f"{4 * cores}GB",
         walltime="04:00:00",
-        # Workers retire shortly before the wall time, and not all at once.
-        worker_extra_args=["--lifetime", "225m", "--lifetime-stagger", "5m", *dealing],
+        worker_extra_args=[*lifetime, *unlimited, *dealing],
         job_script_prologue=[*prologue, "export DASK_DISTRIBUTED__DIAGNOSTICS__NVML=False"],
         scheduler_options={"dashboard_address": "127.0.0.1:8787"},
     )

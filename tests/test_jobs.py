@@ -1,6 +1,7 @@
 """The cluster examples and the installed package."""
 
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -23,13 +24,15 @@ def test_the_slurm_example_makes_a_job_script_of_single_threaded_workers():
         assert part in done.stdout, done.stderr
 
 
-def test_the_job_array_example_runs_its_shard(tmp_path):
+def test_the_job_array_example_runs_its_shard_away_from_the_checkout(tmp_path):
     catalog = tmp_path / "a $sky"
     gaiaphase.ingest([plain_sky(30, -20, 1)], catalog, workers=0)
     slurm = {"SLURM_ARRAY_TASK_ID": "1", "SLURM_ARRAY_TASK_COUNT": "1", "SLURM_CPUS_PER_TASK": "0"}
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    command = ["bash", "jobs/array.sbatch", catalog, tmp_path / "a run"]
-    subprocess.run(command, cwd=ROOT, env=os.environ | slurm | path, check=True)
+    # SLURM runs a copy of the script, in the folder from which it was submitted.
+    script = shutil.copy(ROOT / "jobs" / "array.sbatch", tmp_path / "slurm_script")
+    command = ["bash", script, catalog, "a run"]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | slurm | path, check=True)
     assert gaiaphase.open_run(tmp_path / "a run").complete
 
 

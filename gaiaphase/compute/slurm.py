@@ -10,7 +10,9 @@ import time
 from itertools import count
 from typing import TYPE_CHECKING
 
-from gaiaphase.errors import GaiaphaseError, cause, log
+from distributed.utils import get_ip_interface
+
+from gaiaphase.errors import GaiaphaseError, InputError, cause, log
 
 if TYPE_CHECKING:
     from dask_jobqueue import SLURMCluster
@@ -20,6 +22,15 @@ CHECK_SECONDS = 30.0
 ROUNDS = 3
 """No job is submitted once this many times their number were lost with no task finishing."""
 _SQUEUE_SECONDS = 60
+
+
+def check_interface(name: str | None) -> None:
+    """Refuse a network interface on which this machine's scheduler could not listen."""
+    try:
+        if name:
+            get_ip_interface(name)
+    except ValueError as error:
+        raise InputError(f"--interface: {error}") from error
 
 
 class JobKeeper:

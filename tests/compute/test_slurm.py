@@ -15,7 +15,7 @@ import pytest
 from gaiaphase.compute import driver, slurm
 from gaiaphase.compute.cluster import FORGETFUL
 from gaiaphase.compute.gpus import UNWATCHED
-from gaiaphase.errors import GaiaphaseError
+from gaiaphase.errors import GaiaphaseError, InputError
 from jobs import slurm_cluster
 from tests.helpers import plain_sky
 
@@ -85,6 +85,8 @@ with make_cluster(None, None, "lo", 2) as cluster, closing(slurm.JobKeeper(clust
         subprocess.run("scancel $(squeue)", shell=True, check=True)
         assert len(list(results)) == 9
         own.client.wait_for_workers(2, 60)
+        limits = own.client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
+        assert len(limits) == 2 and not any(limits.values()), limits
         print(json.dumps(sorted(own.client.run(seen).values())))
 """)
     assert done.returncode == 0, done.stderr
@@ -109,10 +111,15 @@ def test_jobs_that_die_at_once_stop_the_example(queue, monkeypatch, tmp_path):
     assert 6 <= len(queue()) <= 7
 
 
+def test_an_unknown_interface_is_refused_with_the_known_ones():
+    with pytest.raises(InputError, match=r"--interface: 'ib99' is not a valid.*'lo"):
+        slurm_cluster.make_cluster(None, None, "ib99", 2)
+
+
 @pytest.fixture
 def array_task(tmp_path, monkeypatch):
     """Runs one task of an array, and gives the shard that it would search."""
-    mock_commands(tmp_path, monkeypatch, {"python": 'echo "$6"'})
+    mock_commands(tmp_path, monkeypatch, {"python": 'echo "$8"'})
 
     def run(indices, index, *more):
         figures = {"ID": index, "COUNT": len(indices), "MIN": min(indices), "MAX": max(indices)}
