@@ -11,13 +11,16 @@ from typing import Annotated
 import typer
 
 from gaiaphase.cli.analyses import calibrate, false_alarms, forecast, sensitivity, validate
-from gaiaphase.cli.console import err, out
+from gaiaphase.cli.console import err, escape_unprintable, out
 from gaiaphase.cli.getting import fetch, ingest, simulate
 from gaiaphase.cli.listing import report, select
 from gaiaphase.cli.measure_command import measure
 from gaiaphase.cli.searching import demo, reduce, search
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError, log
 from gaiaphase.version import __version__
+
+_INTERRUPTED = 130
+"""The exit code after Ctrl-C."""
 
 
 def _typer() -> typer.Typer:
@@ -58,6 +61,7 @@ class _Notices(logging.Handler):
 
 def run(command: Callable[[], object]) -> None:
     """Run a command so that an expected failure gives one message and its exit code."""
+    escape_unprintable()
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)
     with warnings.catch_warnings():
@@ -68,10 +72,12 @@ def run(command: Callable[[], object]) -> None:
         except GaiaphaseError as error:
             err.print(f"error: {error}", style="red")
             sys.exit(2 if isinstance(error, InputError) else 1)
-        except SystemExit as stop:
-            if stop.code == 130:
-                err.print("Stopped. What was finished is saved; repeat the command to go on.")
-            raise
+        except (KeyboardInterrupt, SystemExit) as stop:
+            # Typer has already turned Ctrl-C into an exit code, and a plain script has not.
+            if isinstance(stop, SystemExit) and stop.code != _INTERRUPTED:
+                raise
+            err.print("Stopped. What was finished is saved; repeat the command to go on.")
+            sys.exit(_INTERRUPTED)
 
 
 def run_alone(function: Callable[..., None]) -> None:

@@ -1,5 +1,7 @@
 """The terminal: results go to standard output, progress and messages to standard error."""
 
+import io
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -18,6 +20,7 @@ FORMATS = {
     **dict.fromkeys(("n", "n_error", "n_fit"), ".2f"),
     **dict.fromkeys(("n_stars", "n_mocks", "flagged", "removed"), ",d"),
 } | {"ra": ".3f", "dec": "+.3f", "distance": ".0f", "density": ",.0f", "chance": ".0%"}
+_ESCAPE = "backslashreplace"
 _TEXTS = (
     "",
     "name",
@@ -36,6 +39,13 @@ out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
 
 
+def escape_unprintable() -> None:
+    """Make the terminal show an escape, such as \\xf6, for a character that it cannot encode."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_ESCAPE)
+
+
 def print_table(
     heads: Sequence[str], rows: Sequence[Sequence[str]], *, left: Sequence[str] = ()
 ) -> None:
@@ -45,7 +55,8 @@ def print_table(
         *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
     )
     for row in rows:
-        table.add_row(*row)
+        # Escaped here already, so that the columns stay aligned.
+        table.add_row(*(cell.encode(out.encoding, _ESCAPE).decode(out.encoding) for cell in row))
     Console(markup=False, highlight=False, emoji=False, width=1000).print(table)
 
 

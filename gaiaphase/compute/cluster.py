@@ -6,11 +6,13 @@ import os
 import signal
 import socket
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -47,15 +49,17 @@ def open_cluster(
         stack.enter_context(dask.config.set(FORGETFUL))
         if scheduler is not None:
             client = _connect(os.fspath(scheduler))
+            stack.callback(client.close)
         else:
             stack.enter_context(_main_hidden())
             stack.enter_context(dask.config.set({} if backend == "gpu" else UNWATCHED))
-            cluster = stack.enter_context(_start(workers, backend, _dashboard_address(dashboard)))
-            client = Client(cluster, set_as_default=False)
-        stack.callback(client.close)
-        if scheduler is None:
-            # Ctrl-C reaches every process of the terminal; only the client should act on it.
-            client.run(lambda: str(signal.signal(signal.SIGINT, signal.SIG_IGN)))
+            address = _dashboard_address(dashboard)
+            with _interrupt_held():
+                cluster = stack.enter_context(_start(workers, backend, address))
+                client = Client(cluster, set_as_default=False)
+                stack.callback(client.close)
+                # Windows has no signal mask for the workers to inherit.
+                client.run(lambda: str(signal.signal(signal.SIGINT, signal.SIG_IGN)))
         if backend == "gpu":
             client.run(lambda: get_backend("gpu").name)
         if client.dashboard_link:
@@ -139,6 +143,38 @@ def _dashboard_address(wanted: str | None) -> str:
             raise InputError(f"dashboard: cannot listen on {wanted}: {error}") from error
         return f"{host}:0"
     return f"{host}:{port}"
+
+
+@contextmanager
+def _interrupt_held() -> Iterator[None]:
+    """Put off a first Ctrl-C until the block ends, and shield the processes that it starts.
+
+    Ctrl-C reaches every process of the terminal, but only the client should act on it, and a
+    cluster that is half started cannot be closed cleanly. Dask's threads inherit the signal mask
+    that is set here, and pass it on to every worker, including those that replace dead ones.
+    """
+    held: list[int] = []
+    usual = signal.getsignal(signal.SIGINT)
+
+    def hold(number: int, _: object) -> None:
+        held.append(number)
+        signal.signal(signal.SIGINT, usual)
+
+    with ExitStack() as stack:
+        if usual is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, hold)
+            stack.callback(signal.signal, signal.SIGINT, usual)
+        if sys.platform != "win32":
+            # Starting this helper of multiprocessing lifts the mask, so it has to come first.
+            resource_tracker.ensure_running()
+            # While the signal is masked in this thread, another has to receive it.
+            stack.callback((ended := threading.Event()).set)
+            threading.Thread(target=ended.wait, daemon=True).start()
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
+    if held:
+        signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager

@@ -161,6 +161,27 @@ def test_ctrl_c_stops_a_local_cluster_that_listens_on_loopback(
     assert_resumes(sky, tmp_path / "run", undisturbed)
 
 
+def test_ctrl_c_while_the_workers_start_gives_no_traceback(processes, tmp_path, sky):
+    job = processes.job(
+        sky,
+        tmp_path / "run",
+        "--workers=1",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+
+    def importing():
+        """A worker that has loaded this much has Python's handler, and is not yet ready."""
+        children = psutil.Process(job.pid).children()
+        workers = [each for each in children if "spawn_main" in " ".join(each.cmdline())]
+        return [each for each in workers if each.memory_info().rss > 30e6]
+
+    [worker] = wait_for(importing)
+    os.killpg(job.pid, signal.SIGINT)
+    assert finish(job, 130).splitlines()[-1].startswith("Stopped.")
+    wait_for(lambda: not worker.is_running() or worker.status() == "zombie")
+    assert not saved(tmp_path / "run")
+
+
 def test_a_full_disk_is_named_and_the_run_resumes(processes, tmp_path, sky, undisturbed):
     # A limit on the size of files makes writes fail half way, as a full disk does.
     limit = max(path.stat().st_size for path in undisturbed.path.glob("parts/*")) - 1
