@@ -7,10 +7,13 @@ import tempfile
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gaiaphase.errors import GaiaphaseError, InputError, os_errors
+from pydantic import TypeAdapter, ValidationError
+
+from gaiaphase.errors import GaiaphaseError, InputError, cause, os_errors
 from gaiaphase.locks import PARTIAL_SUFFIX, check_leases, partial_path, take_lock
 from gaiaphase.version import __version__
 
@@ -68,8 +71,35 @@ def parse_record(
         return {name: record[name] for name in required} | record
     except NewerFormat:
         raise
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{origin} is damaged: {error!r}") from error
+    except KeyError as error:
+        raise InputError(f"{origin} is damaged: it has no entry {error}") from error
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{origin} is damaged: {cause(error)}") from error
+
+
+def check_entries(record: object, layout: type, origin: object) -> None:
+    """Refuse a record unless its entries have the types that a `TypedDict` gives them.
+
+    Entries that the layout does not name are allowed. Before Python 3.12, pydantic takes only the
+    `TypedDict` of `typing_extensions`.
+    """
+    try:
+        _validator(layout).validate_python(record, strict=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        entry = ".".join(map(str, first["loc"]))
+        if first["type"] == "missing":
+            problem = f"it has no entry {entry!r}"
+        elif first["type"] == "value_error":
+            problem = str(first["ctx"]["error"])
+        else:
+            problem = f"{entry}: {first['msg'].lower()}, not {json.dumps(first['input']):.60}"
+        raise InputError(f"{origin} is damaged: {problem}") from None
+
+
+@cache
+def _validator(layout: type) -> TypeAdapter[object]:
+    return TypeAdapter(layout)
 
 
 def check_version(origin: object, version: Any, newest: int | str) -> None:
@@ -127,6 +157,10 @@ class Folder:
         One that another process holds is refused, unless `wait` is set. The lock of a process
         that has died comes free by itself.
         """
+        try:
+            str(self.path).encode()
+        except UnicodeEncodeError:  # PyArrow could not open the files in it.
+            raise InputError(f"{self.path}: the name is not valid UTF-8; choose another") from None
         with os_errors(self.path, "cannot be used as a folder"):
             self.path.mkdir(parents=True, exist_ok=True)
             self.check()
@@ -138,12 +172,15 @@ class Folder:
         """Take a lock in the folder now. Leaving the result, as a context, frees it."""
         return take_lock(self.path / name, doing, wait=wait)
 
-    def read(self, *required: str) -> dict[str, Any]:
-        """The saved record, which must have the `required` entries."""
+    def read(self, *required: str, layout: type | None = None) -> dict[str, Any]:
+        """The saved record, which must have the `required` entries, and fit any `layout`."""
         if not self.record.is_file():
             raise InputError(f"{self.path}: is not {self.kind}: it has no {self.record.name}")
         with os_errors(self.record):
-            return parse_record(self.record.read_bytes(), self.record, self.newest, *required)
+            record = parse_record(self.record.read_bytes(), self.record, self.newest, *required)
+        if layout:
+            check_entries(record, layout, self.record)
+        return record
 
     def write(self, record: Mapping[str, object]) -> None:
         """Replace the record. One that was read keeps its own stamp."""

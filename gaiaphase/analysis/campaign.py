@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NotRequired
 
 import numpy as np
 import pyarrow as pa
 from astropy.table import Table
+from typing_extensions import TypedDict
 
 from gaiaphase.analysis import injection
 from gaiaphase.analysis.design import Design
@@ -17,7 +19,7 @@ from gaiaphase.detect.likelihood.p_field import model_record
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.folders import Folder, remove_partials
 from gaiaphase.limits import check_count
-from gaiaphase.pipeline.store import changed_settings
+from gaiaphase.pipeline.store import SavedSettings, changed_settings
 from gaiaphase.settings import differences
 from gaiaphase.sky.frames import galactic
 from gaiaphase.tables.reading import read_saved
@@ -32,6 +34,25 @@ _PER_TASK = 20
 
 FORMAT_VERSION = 2
 """Of the record. Version 1 has no `model`: see `changed_settings`."""
+
+
+class _Cut(TypedDict):
+    """The options that are read back. The others are only compared."""
+
+    min_sigma_w: float | None
+    min_sigma_p: float
+    max_p_field: float
+
+
+class CampaignRecord(TypedDict):
+    """The record of a folder of mocks."""
+
+    complete: bool
+    mocks: int
+    background: list[str]
+    options: _Cut
+    settings: SavedSettings
+    model: NotRequired[dict[str, object] | None]
 
 
 def run_mocks(
@@ -78,7 +99,7 @@ def run_mocks(
 
 def _check_same(design: Design, mocks: int, folder: Folder, *, mixing: bool) -> None:
     if folder.check():
-        saved = folder.read("mocks", "options", "settings")
+        saved = folder.read(layout=CampaignRecord)
         changes = changed_settings(saved, design.settings, mixing=mixing)
         changes += differences(saved["options"], design.options())
         fewer = [f"mocks was {saved['mocks']} and can only grow"] * (mocks < saved["mocks"])

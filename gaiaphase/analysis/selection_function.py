@@ -4,18 +4,20 @@ import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from astropy.table import Table
 from astropy.units import Quantity, UnitsError
 from numpy.typing import ArrayLike
+from pydantic import Field
+from typing_extensions import TypedDict
 
 from gaiaphase.analysis.injection import MOCK_UNITS
 from gaiaphase.analysis.logistic import Logistic
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.errors import InputError, os_errors
-from gaiaphase.folders import parse_record, stamp, write_record
+from gaiaphase.folders import check_entries, parse_record, stamp, write_record
 from gaiaphase.mocks.library import Ranges
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S
@@ -36,8 +38,21 @@ ARGUMENTS = {
 }
 DENSITY_MARGIN = 1.25
 """A field stands for densities up to this factor from its own."""
+_RANGES = {"m_v", "r_half", "distance", "density", "dispersion", "n_expected"}
+_N_VARIABLES = 5
 _MODULI = np.linspace(9, 27, 181)
 _POINT_SIZE, _COLD_MOTION = 0.02, 0.2  # degrees and mas/yr, below which smaller makes no odds
+
+
+class _Saved(TypedDict):
+    """The content of `selection.json`."""
+
+    ranges: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]]
+    counts: Annotated[list[float], Field(min_length=len(_MODULI), max_length=len(_MODULI))]
+    box: list[list[float]]
+    powers: list[list[int]]
+    coefficients: list[float]
+    covariance: list[list[float]]
 
 
 class Located(NamedTuple):
@@ -152,7 +167,13 @@ class SelectionFunction:
         names = "counts", "box", "powers", "coefficients", "covariance"
         with os_errors(path):
             text = Path(path).expanduser().read_bytes()
-        saved = parse_record(text, path, stamp(), "ranges", *names)
+        saved = parse_record(text, path, stamp())
+        check_entries(saved, _Saved, path)
+        terms, variables = len(saved["coefficients"]), _N_VARIABLES
+        shapes = {"box": (2, variables), "powers": (terms, variables), "covariance": (terms, terms)}
+        wrong = [n for n, (rows, size) in shapes.items() if [*map(len, saved[n])] != [size] * rows]
+        if wrong or saved["ranges"].keys() != _RANGES:
+            raise InputError(f"{path} is damaged: {(wrong or ['ranges'])[0]} has the wrong size")
         counts, box, *model = (np.array(saved[name]) for name in names)
         ranges = {name: (low, high) for name, (low, high) in saved["ranges"].items()}
         return cls(ranges, counts, box, Logistic(*model))

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.stats import binom_conf_interval
 from astropy.table import Column, Table
 
-from gaiaphase.analysis.campaign import FORMAT_VERSION, run_mocks
+from gaiaphase.analysis.campaign import FORMAT_VERSION, CampaignRecord, run_mocks
 from gaiaphase.analysis.design import FIELDS, Design, RangesLike
 from gaiaphase.analysis.injection import MOCK_UNITS
 from gaiaphase.analysis.matching import Significance
@@ -49,7 +49,7 @@ class Sensitivity:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         folder = Folder.of(path, "sensitivity", FORMAT_VERSION)
-        self.path, self.record = folder.path, folder.read("complete", "settings", "options")
+        self.path, self.record = folder.path, folder.read(layout=CampaignRecord)
         if not self.record["complete"]:
             raise InputError(f"{self.path}: is unfinished; repeat gaiaphase sensitivity to go on")
         self.settings, options = saved_settings(self.record), self.record["options"]

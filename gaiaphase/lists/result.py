@@ -4,11 +4,12 @@ import hashlib
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Final, NotRequired, TypedDict
+from typing import Final, NotRequired
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.table import Table
+from typing_extensions import TypedDict
 
 from gaiaphase.errors import os_errors
 from gaiaphase.lists.rules import Rules

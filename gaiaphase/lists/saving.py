@@ -8,7 +8,7 @@ from typing import cast
 import pyarrow as pa
 
 from gaiaphase.errors import InputError, os_errors
-from gaiaphase.folders import NewerFormat, atomic_path, check_version
+from gaiaphase.folders import NewerFormat, atomic_path, check_entries, check_version
 from gaiaphase.lists import published
 from gaiaphase.lists.result import (
     FORMAT_VERSION,
@@ -19,6 +19,7 @@ from gaiaphase.lists.result import (
     ListsRecord,
     run_state,
 )
+from gaiaphase.lists.rules import Rules
 from gaiaphase.lists.target_table import TargetTables
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.run import Run
@@ -78,6 +79,8 @@ def saved_lists(run: Run) -> Lists | None:
         keys |= ListsRecord.__optional_keys__ if version == FORMAT_VERSION else frozenset()
         if record.keys() != keys or record["run_state"] != run_state(run):
             return None
+        check_entries(record, ListsRecord, folder / RECORD)
+        Rules.load(record["rules"])
         made = None
         if version == FORMAT_VERSION:
             targets, streams = (read_saved(folder / f"{name}.parquet", "") for name in OWN)

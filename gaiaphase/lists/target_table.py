@@ -1,11 +1,12 @@
 """The list to observe: every significant candidate that is no known object, and the streams."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypedDict, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from typing_extensions import TypedDict
 
 from gaiaphase.arrays import Floats
 from gaiaphase.limits import MIN_HOST_LATITUDE

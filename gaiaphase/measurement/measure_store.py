@@ -5,9 +5,14 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired
 
+from typing_extensions import TypedDict
+
+from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder, remove_partials, stamp
+from gaiaphase.pipeline.inputs import InputRecord
+from gaiaphase.pipeline.store import SavedSettings
 from gaiaphase.settings import Settings, differences
 
 RECORD = "measure.json"
@@ -17,6 +22,34 @@ DAMAGED = "delete it and repeat the command that wrote it"
 _NAME_LENGTH = 40
 
 
+class _Targets(TypedDict):
+    origin: str
+    count: int
+    fingerprint: str
+
+
+class _Choices(TypedDict):
+    seed: int
+    posterior: bool
+    level: float
+
+
+class _Layout(TypedDict):
+    """The content of `measure.json`."""
+
+    package_version: str
+    complete: bool
+    settings: SavedSettings
+    choices: _Choices
+    model: dict[str, object]
+    targets: _Targets
+    input: InputRecord
+    used_columns: list[str]
+    rr_lyrae: str | None
+    statuses: dict[str, int] | None
+    n_members: NotRequired[int]
+
+
 class MeasureStore(Folder):
     """A folder of measurements. It may not exist yet."""
 
@@ -24,10 +57,17 @@ class MeasureStore(Folder):
         super().__init__(path, RECORD, "a folder of measurements", stamp(FORMAT_VERSION))
         self.parts = self.path / "parts"
 
+    def read_record(self) -> dict[str, Any]:
+        """The saved record."""
+        record = self.read(layout=_Layout)
+        if record["statuses"] is not None and "n_members" not in record:
+            raise InputError(f"{self.record} is damaged: it has no entry 'n_members'")
+        return record
+
     def begin(self, record: Mapping[str, Any]) -> None:
         """Begin the work, or refuse to go on if anything has changed. The caller has claimed it."""
         if self.check():
-            self.refuse(_changes(self.read(*record), record))
+            self.refuse(_changes(self.read_record(), record))
         else:
             self.write(record)
         for below in ("", "*/"):

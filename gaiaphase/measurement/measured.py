@@ -38,7 +38,7 @@ class Measurements:
         self._store = MeasureStore(path)
         self._owner = owner  # Keeps a temporary folder for as long as this object lives.
         self.path = self._store.path
-        self.record = self._store.read("settings", "input", "complete", "statuses")
+        self.record = self._store.read_record()
         self.settings = Settings.load(self.record["settings"])
         self.complete: bool = self.record["complete"]
 

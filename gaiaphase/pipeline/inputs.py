@@ -5,17 +5,19 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Annotated, NotRequired, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pydantic
+from typing_extensions import TypedDict
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
 from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import InputError, log
-from gaiaphase.releases import DEFAULT_RELEASE
+from gaiaphase.releases import DEFAULT_RELEASE, ReleaseName
 from gaiaphase.settings import Settings
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import overlaps, pixel_area, pixel_of
@@ -23,7 +25,7 @@ from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
 from gaiaphase.tables.columns.choice import Served
 from gaiaphase.tables.reading import TableSource, read_tables
-from gaiaphase.tables.stars import apply_cuts, floats
+from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats
 
 Inputs: TypeAlias = "TableSource | Sequence[TableSource]"
 
@@ -44,6 +46,23 @@ _RESERVED = (
     "rr_lyrae",
 )
 """Columns that tables of members add to a star's own, so no extra column may have these names."""
+
+
+def _check_columns(columns: list[str]) -> list[str]:
+    if absent := [name for name in ("source_id", *REQUIRED) if name not in columns]:
+        raise ValueError(f"input.columns lacks {absent[0]}")
+    return columns
+
+
+class InputRecord(TypedDict):
+    """What a record says of the stars that were searched."""
+
+    names: Annotated[list[str], pydantic.Field(min_length=1)]
+    fingerprint: str
+    release: ReleaseName | None
+    columns: Annotated[list[str], pydantic.AfterValidator(_check_columns)]
+    counts: dict[str, int]
+    column_sources: NotRequired[Served]
 
 
 @dataclass(frozen=True)
@@ -69,12 +88,18 @@ class Input:
     served: Served = field(default_factory=dict)
     """The input's own columns behind each one that was renamed or derived."""
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> InputRecord:
         """What a run saves of it."""
-        names = {"names": self.names, "fingerprint": self.fingerprint}
-        stars = {"columns": list(self.columns), "counts": dict(self.counts)}
-        served = {"column_sources": self.served} if self.served else {}
-        return {**names, "release": self.settings.release, **stars, **served}
+        record = InputRecord(
+            names=self.names,
+            fingerprint=self.fingerprint,
+            release=self.settings.release,
+            columns=list(self.columns),
+            counts=dict(self.counts),
+        )
+        if self.served:
+            record["column_sources"] = self.served
+        return record
 
     def note_release(self) -> None:
         """Say what the stars are taken for, if neither they nor the settings state a release."""

@@ -4,11 +4,13 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict, cast
+from typing import Annotated, Any, NotRequired, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pydantic import AfterValidator
+from typing_extensions import TypedDict
 
 from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, calibration_warning, model_record
@@ -16,6 +18,7 @@ from gaiaphase.errors import InputError, log
 from gaiaphase.folders import Folder, remove_partials, stamp
 from gaiaphase.locks import lock_names
 from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.inputs import InputRecord
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard
 from gaiaphase.settings import Settings, differences
@@ -30,21 +33,38 @@ FETCHED = "stars.parquet"
 """The stars that a search with no input got from the archive."""
 
 
+def _check_settings(saved: dict[str, object]) -> dict[str, object]:
+    Settings.load(saved)
+    if "method" not in saved:
+        raise ValueError("it has no entry 'settings.method'")
+    return saved
+
+
+def _check_rows(counts: dict[str, int]) -> dict[str, int]:
+    if counts and "rows" not in counts:
+        raise ValueError("it has no entry 'rows.rows'")
+    return counts
+
+
+SavedSettings = Annotated[dict[str, object], AfterValidator(_check_settings)]
+"""Settings as a record holds them."""
+
+
 class RunRecord(TypedDict):
     """The content of `run.json`."""
 
     format_version: int
     package_version: str
     complete: bool
-    settings: dict[str, object]
+    settings: SavedSettings
     area: dict[str, float | None]
-    input: dict[str, Any]
+    input: InputRecord
     used_columns: list[str]
     model: NotRequired[Mapping[str, object] | None]
     calibration_warning: NotRequired[str | None]
     fields: dict[str, int]
     wide_fields: NotRequired[dict[str, int]]
-    rows: dict[str, int]
+    rows: Annotated[dict[str, int], AfterValidator(_check_rows)]
     n_candidates: int | None
 
 
@@ -56,7 +76,7 @@ def has_fetched_input(record: RunRecord) -> bool:
 def new_record(
     settings: Settings,
     area: Mapping[str, float | None],
-    source: dict[str, Any],
+    source: InputRecord,
     scales: Collection[int] = (2,),
 ) -> RunRecord:
     """The record of a run that has not begun, and that plans fields of these scales."""
@@ -128,7 +148,7 @@ class RunStore(Folder):
 
     def read_record(self) -> RunRecord:
         """The saved record."""
-        return cast(RunRecord, self.read(*sorted(RunRecord.__required_keys__)))
+        return cast(RunRecord, self.read(layout=RunRecord))
 
     def check_same(self, record: RunRecord, *, mixing: bool) -> None:
         """Refuse to continue the saved run, if there is one, with anything changed."""
@@ -141,7 +161,7 @@ class RunStore(Folder):
                 changes = [f"the input {now} does not hold the stars that {before} held"]
             # A catalogue's fingerprint is the same whichever of its columns serve.
             keys = {"columns", "column_sources"} & saved["input"].keys() if mixing else set()
-            if not changes and any(saved["input"][k] != record["input"].get(k) for k in keys):
+            if not changes and any(saved["input"].get(k) != record["input"].get(k) for k in keys):
                 changes = ["other columns of the input would serve than in its saved results"]
             self.refuse(changes)
 

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from gaiaphase.arrays import Floats
 from gaiaphase.lists.result import Lists
+from gaiaphase.lists.rules import Rules
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.joining import track
 from gaiaphase.pipeline.plan import Centres
@@ -90,7 +91,7 @@ def _surveys(axes: Axes, searched: Centres, missing: Centres, lists: Lists) -> l
         mask = inside.reshape(x.shape)
         axes.contour(*grid, mask, [0.5], colors=colour, linestyles=line, linewidths=1, zorder=3)
         handles.append(Line2D([], [], color=colour, ls=line, lw=1, label=label))
-    latitude = float(str(lists.record["rules"]["min_latitude"]))
+    latitude = Rules.load(lists.record["rules"]).min_latitude
     levels = sorted({-latitude, latitude})
     axes.contour(
         *grid, b.reshape(x.shape), levels, colors="#6b7684", linestyles="-", linewidths=0.6
