@@ -29,18 +29,26 @@ class Release:
     """Tuned on real cones: the G at which half of the stars have astrometry, and its width."""
     lacks: tuple[str, ...] = ()
     """Star columns that the archive does not have."""
+    derived: tuple[str, ...] = ()
+    """Star columns that are derived from others where a table lacks them."""
     joined: tuple[str, ...] = ()
     """Star columns that the archive keeps in a table of their own, under the same name."""
     hats_copy: str = ""
     """The address of a public copy as a HATS catalogue, if one is known."""
+    caution: str = ""
+    """How far the likelihood's chances of a false alarm are in doubt for it, if they are."""
 
 
 _DR3 = Release("dr3", 2016.0, 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
 _FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
+_DR4_CAUTION = (
+    "p_field has not been checked on real DR4. It is calibrated for DR3, so chance clumps may be "
+    "more common than it says, and the same holds for n_false and p_target."
+)
 _STSCI = "https://stpubdata.s3.amazonaws.com/gaia/gaia_dr3/public/hats/gaia"
 RELEASES = {
     "dr2": Release(
-        "dr2", 2015.5, 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, ("ruwe",)
+        "dr2", 2015.5, 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, joined=("ruwe",)
     ),
     "edr3": replace(_DR3, lacks=_FLAGS),
     "dr3": replace(_DR3, hats_copy=_STSCI),
@@ -52,7 +60,8 @@ RELEASES = {
         epoch=2017.5,
         parallax_scale=0.749,
         pm_ratios=(0.58, 0.50),
-        lacks=("phot_bp_rp_excess_factor",),
+        derived=("phot_bp_rp_excess_factor", *_FLAGS),
+        caution=_DR4_CAUTION,
     ),
 }
 """By name. The archive's schema is `gaia` followed by that name."""
@@ -69,6 +78,11 @@ def gaia_release(name: str | None) -> Release:
     if name is not None and name not in RELEASES:
         raise InputError(f"release: must be one of {', '.join(RELEASES)}, not {name!r}")
     return RELEASES[name or DEFAULT_RELEASE]
+
+
+def caution_of(release: str | None, method: str) -> str:
+    """What users of a method must be told of a release, in a run's output and in its report."""
+    return gaia_release(release).caution if method == "likelihood" else ""
 
 
 def same_astrometry(one: str | None, other: str | None) -> bool:

@@ -1,10 +1,12 @@
 """What the HATS reader and writer share: the layout of a catalogue and our record in it."""
 
+import re
+
 from pydantic import BaseModel, ValidationError
 
 from gaiaphase.errors import InputError
 from gaiaphase.folders import parse_record, stamp
-from gaiaphase.releases import ReleaseName
+from gaiaphase.releases import RELEASES, ReleaseName, latest_alike
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
 
@@ -35,6 +37,11 @@ class CatalogRecord(BaseModel, frozen=True):
 def leaf_path(order: int, pixel: int, suffix: str = ".parquet") -> str:
     """Where a partition lies, relative to its catalogue."""
     return f"dataset/Norder={order}/Dir={pixel // 10_000 * 10_000}/Npix={pixel}{suffix}"
+
+
+def named_release(*names: str) -> str | None:
+    """The release in the names of a catalogue and its collection, as in `gaia_dr3`, if just one."""
+    return latest_alike(re.findall(f"gaia[ _-]?({'|'.join(RELEASES)})", "/".join(names).lower()))
 
 
 def read_record(text: str | None, root: str) -> CatalogRecord:

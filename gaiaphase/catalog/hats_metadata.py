@@ -7,6 +7,7 @@ a missing file and then falls back on listing folders.
 import hashlib
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -36,24 +37,33 @@ class MetadataReader:
     root: str
     digest: "hashlib._Hash" = field(default_factory=hashlib.sha256)
     refusal: str = ""
+    collection: str | None = None
+    """The name of the collection through which the catalogue was reached, if any."""
 
     def properties(self) -> "TableProperties":
         """The properties of the catalogue. For a collection, `root` moves to its main catalogue."""
         from hats.catalog import TableProperties
-        from hats.catalog.dataset.collection_properties import CollectionProperties
 
         for may_be_collection in (True, False):
             for name in PROPERTIES:
                 if (found := self._parse(name, TableProperties.read_from_file)) is not None:
                     return found
-            if not may_be_collection:
+            if not (may_be_collection and self._enter_collection()):
                 break
-            if (collection := self._parse(COLLECTION, CollectionProperties.read_from_file)) is None:
-                break
-            main = collection.hats_primary_table_url
-            anchored = is_url(main) or (Path(main).is_absolute() and not is_url(self.root))
-            self.root = absolute(main if anchored else f"{self.root}/{main.removeprefix('./')}")
         raise InputError(f"{self.root}: {self._why_no_catalogue()}")
+
+    def collection_name(self) -> str:
+        """The name of the collection whose main catalogue this is, or else nothing.
+
+        A catalogue that was opened by its own address may have one in the folder above it.
+        """
+        if self.collection is not None:
+            return self.collection
+        above = MetadataReader(self.root.rpartition("/")[0])
+        with suppress(InputError):
+            if not above.root.endswith("/") and above._enter_collection():
+                return (above.collection or "") if above.root == self.root else ""
+        return ""
 
     def pixels(self) -> list[tuple[int, int]]:
         """Order and pixel of each partition, in the order of the nested scheme."""
@@ -84,6 +94,17 @@ class MetadataReader:
     def schema(self) -> pa.Schema | None:
         """The columns of the catalogue, if it states them."""
         return self._parse("dataset/_common_metadata", pq.read_schema)
+
+    def _enter_collection(self) -> bool:
+        """If `root` is a collection, move it to the main catalogue."""
+        from hats.catalog.dataset.collection_properties import CollectionProperties
+
+        if (collection := self._parse(COLLECTION, CollectionProperties.read_from_file)) is None:
+            return False
+        main, self.collection = collection.hats_primary_table_url, collection.name
+        anchored = is_url(main) or (Path(main).is_absolute() and not is_url(self.root))
+        self.root = absolute(main if anchored else f"{self.root}/{main.removeprefix('./')}")
+        return True
 
     def _parse(
         self, name: str, parser: Callable[[Path], Parsed], skip_above: int | None = None

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -25,12 +25,11 @@ from gaiaphase.catalog.hats_partition import (
 )
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
-from gaiaphase.releases import RELEASES, latest_alike
 from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.columns.rivals import EXTRA, TWIN, is_open
 from gaiaphase.tables.record import TableRecord
-from gaiaphase.tables.stars import extra_names, star_schema
+from gaiaphase.tables.stars import PARALLAX_BIAS, extra_names, star_schema
 
 if TYPE_CHECKING:
     from hats.catalog import TableProperties
@@ -72,6 +71,7 @@ def open_catalog(
     columns: Mapping[str, str],
     release: str | None = None,
     extra_columns: Sequence[str] = (),
+    only: Collection[str] | None = None,
 ) -> Catalog:
     """Read the metadata of a catalogue, or of the main catalogue of a collection.
 
@@ -86,6 +86,8 @@ def open_catalog(
         That of a catalogue which records none. It gives the zero points of fluxes.
     extra_columns : sequence of str, optional
         Further numeric columns that the catalogue must have. They keep their names.
+    only : collection of str, optional
+        The catalogue's columns that may be used. By default all may.
 
     Raises
     ------
@@ -116,13 +118,13 @@ def open_catalog(
             raise InputError(f"{root}: has neither dataset/_common_metadata nor dataset/_metadata")
         schema = footers.schema.to_arrow_schema()
     wanted = Wanted(mapping={} if ours else columns, extra_columns=extra_columns)
-    wanted, matched = _match(schema.names, wanted, properties, root)
+    names = [name for name in schema.names if only is None or name in only]
+    wanted, matched = _match(names, wanted, properties, root)
     extra = extra_names(extra_columns)
     for name in extra:
         _check_numeric(schema.field(matched[EXTRA + name]), root)
         reader.digest.update(name.encode())
-    named = re.findall(f"gaia[ _-]?({'|'.join(RELEASES)})", properties.catalog_name.lower())
-    stated = record.release or (None if ours else latest_alike(named))
+    stated = record.release or (None if ours else _release(reader, properties, schema.names))
     release = stated or release
     listing = partial(
         _partitions, root, properties, pixels, footers, ours=ours and not extra, release=release
@@ -140,6 +142,15 @@ def open_catalog(
         # Another tool that copied our record may have kept only a part of the area.
         cones=record.cones if ours else (),
         fingerprint=reader.digest.hexdigest(),
+    )
+
+
+def _release(reader: MetadataReader, properties: "TableProperties", names: list[str]) -> str | None:
+    """The release of another tool's catalogue: by its name, its collection's, or its columns."""
+    return (
+        layout.named_release(properties.catalog_name)
+        or layout.named_release(reader.collection_name())
+        or ("dr4" if PARALLAX_BIAS in names else None)
     )
 
 

@@ -7,6 +7,7 @@ from gaiaphase.catalog.adql import rr_lyrae_table, table_of
 from gaiaphase.catalog.tap import QueryFailed, TapService, answer_rows, result_of
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.releases import gaia_release
+from gaiaphase.tables.dr4_flags import DERIVATIONS
 from gaiaphase.tables.stars import PARALLAX_BIAS, REQUIRED, SCHEMA
 
 PUBLISHED = ("dr2", "edr3", "dr3")
@@ -43,7 +44,13 @@ def archive_columns(service: TapService, release: str, *, rr_lyrae: bool = False
                 "choose another --release or --tap-url"
             )
     found = [name for name in wanted if (table_of(release, name), name) in listed]
-    if absent := [name for name in expected if name not in found]:
+    absent = [name for name in expected if name not in found]
+    for name in gaia_release(release).derived:
+        ingredients = DERIVATIONS[name].ingredients
+        if name in absent and all((table_of(release), each) in listed for each in ingredients):
+            found += ingredients
+            absent.remove(name)
+    if absent:
         warn(f"{service.url}: its {release.upper()} has no {', '.join(absent)}; going on without")
     return found
 

@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.catalog.hats_format import CatalogRecord, leaf_path
@@ -25,12 +24,18 @@ from gaiaphase.folders import atomic_path
 from gaiaphase.ingestion import partitioning
 from gaiaphase.ingestion.partitioning import IdTask, PartitionTask, check_ids, gather_partition
 from gaiaphase.ingestion.receipts import IngestStore, IngestSummary
-from gaiaphase.ingestion.sources import BadSource, Source, group_sources, list_sources, read_sources
+from gaiaphase.ingestion.sources import (
+    BadSource,
+    IngestInput,
+    Source,
+    group_sources,
+    list_sources,
+    read_sources,
+)
 from gaiaphase.ingestion.spill import Spill
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.healpix import span
 from gaiaphase.tables.columns.choice import join_served, served_text
-from gaiaphase.tables.reading import TableSource
 from gaiaphase.tables.record import combine_records
 
 CLUSTER_BYTES = 100 << 20
@@ -40,7 +45,7 @@ MAX_REUSED_IDS = 20_000_000
 
 
 def ingest(
-    inputs: "TableSource | Sequence[TableSource]",
+    inputs: "IngestInput | Sequence[IngestInput]",
     out: str | os.PathLike[str],
     *,
     settings: SettingsLike = None,
@@ -53,7 +58,8 @@ def ingest(
     Parameters
     ----------
     inputs : path, URL or table, or a list of them
-        Table files, folders of table files, HATS catalogues, or Astropy, pandas or Arrow tables.
+        Table files, folders of table files, HATS or LSDB catalogues, or Astropy, pandas or Arrow
+        tables.
     out : path
         A new or empty folder, or that of an earlier call with the same inputs and settings.
     settings : Settings, mapping or path, optional
@@ -97,9 +103,8 @@ def _read(driver: Driver, store: IngestStore, sources: list[Source], settings: S
     driver.report("files read", len(done), len(sources))
     read = partial(read_sources, store.scratch, settings)
     labels = "ingest-read", "files read", store.unfinished
-    # Tables in memory stay in this process, since tasks never carry stars.
-    for in_memory, runner in ((True, replace(driver, client=None)), (False, driver)):
-        own = (source for source in sources if isinstance(source.content, pa.Table) == in_memory)
+    for is_local, runner in ((True, replace(driver, client=None)), (False, driver)):
+        own = (source for source in sources if source.is_local == is_local)
         tasks = group_sources([source for source in own if source.name not in done])
         results = runner.results(read, tasks, *labels, done=len(done), total=len(sources), size=len)
         for _, result in results:

@@ -4,10 +4,11 @@ import hashlib
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from stat import S_ISREG
+from typing import TYPE_CHECKING, TypeAlias
 
 import pyarrow as pa
 from pydantic import BaseModel
@@ -15,6 +16,13 @@ from pydantic import BaseModel
 from gaiaphase.catalog.hats_format import COLLECTION, INGEST_MARKER, PROPERTIES
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
+from gaiaphase.catalog.lsdb_catalogs import (
+    LsdbPartition,
+    is_lsdb,
+    lsdb_partitions,
+    lsdb_record,
+    saved_at,
+)
 from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.ingestion.spill import Spill, write_spills
@@ -24,6 +32,11 @@ from gaiaphase.tables.formats.packing import parquet_files
 from gaiaphase.tables.reading import TableSource, iter_table, table_record
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import apply_cuts
+
+if TYPE_CHECKING:
+    from lsdb import Catalog as LsdbCatalog
+
+IngestInput: TypeAlias = "TableSource | LsdbCatalog"
 
 MAX_SOURCES = 500_000
 TASK_BYTES = 256 << 20
@@ -48,9 +61,14 @@ class Source:
     stamp: str
     """Changes when the content does."""
     size: int
-    content: Path | Partition | pa.Table
+    content: Path | Partition | LsdbPartition | pa.Table
     known: TableRecord = field(default_factory=TableRecord)
     served: Served = field(default_factory=dict)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether only this process can read it, since tasks never carry stars."""
+        return isinstance(self.content, pa.Table | LsdbPartition)
 
     def record(self) -> TableRecord:
         """The cuts, release and area that the source records."""
@@ -60,13 +78,15 @@ class Source:
         """Its uncut stars, in parts. The columns that served are added to `served`."""
         if isinstance(self.content, Path):
             return _parts(self.content, settings, served)
+        if isinstance(self.content, LsdbPartition):
+            return _parts(self.content.compute(), self.known.resolve(settings, self.name), served)
         served.append(self.served)
         if isinstance(self.content, Partition):
             return iter_partition(self.content)
         return [self.content]
 
 
-def list_sources(inputs: Sequence[TableSource], out: Path, settings: Settings) -> list[Source]:
+def list_sources(inputs: Sequence[IngestInput], out: Path, settings: Settings) -> list[Source]:
     """The sources of `inputs`, each once and sorted by name. No file of stars is opened."""
     found: dict[str, Source] = {}
     for item in inputs:
@@ -97,8 +117,10 @@ def _parts(table: TableSource, settings: Settings, served: list[Served]) -> Iter
     return iter_table(table, columns=settings.columns, release=settings.release, served=served)
 
 
-def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source]:
-    if not isinstance(item, str | os.PathLike):
+def _expand(item: IngestInput, out: Path, settings: Settings) -> Iterator[Source]:
+    if is_lsdb(item):
+        yield from _lsdb_sources(item, settings)
+    elif not isinstance(item, str | os.PathLike):
         served: list[Served] = []
         stars = pa.concat_tables(_parts(item, settings, served))
         digest = hashlib.sha256()
@@ -107,12 +129,7 @@ def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source
         name = f"the table in memory with checksum {digest.hexdigest()[:16]}"
         yield Source(name, "", stars.nbytes, stars, table_record(item), join_served(served))
     elif is_hats(item) and not _is_bare_tree(item):
-        catalog = open_catalog(item, columns=settings.columns, release=settings.release)
-        catalog.resolve(settings, catalog.location)
-        record = TableRecord(catalog.cones, catalog.cuts, catalog.release)
-        for part in catalog.partitions:
-            size = TASK_BYTES if part.size is None else part.size
-            yield Source(part.location, catalog.fingerprint, size, part, record, catalog.served)
+        yield from _hats_sources(item, settings)
     else:
         path = Path(item).expanduser().resolve()
         try:
@@ -124,6 +141,27 @@ def _expand(item: TableSource, out: Path, settings: Settings) -> Iterator[Source
                 yield Source(str(file), stamp, status.st_size, file)
         except OSError as error:
             raise InputError(f"{error.filename}: cannot be read: {error.strerror}") from error
+
+
+def _hats_sources(
+    location: str | os.PathLike[str], settings: Settings, only: Collection[str] | None = None
+) -> Iterator[Source]:
+    catalog = open_catalog(location, columns=settings.columns, release=settings.release, only=only)
+    catalog.resolve(settings, catalog.location)
+    record = TableRecord(catalog.cones, catalog.cuts, catalog.release)
+    for part in catalog.partitions:
+        size = TASK_BYTES if part.size is None else part.size
+        yield Source(part.location, catalog.fingerprint, size, part, record, catalog.served)
+
+
+def _lsdb_sources(catalog: "LsdbCatalog", settings: Settings) -> Iterator[Source]:
+    if location := saved_at(catalog):
+        yield from _hats_sources(location, settings, list(catalog.columns))
+        return
+    record = lsdb_record(catalog)
+    for part in lsdb_partitions(catalog):
+        # Its size is unknown until it is computed, and serves only to group the tasks.
+        yield Source(f"the LSDB partition {part.key}", "", 1 << 20, part, record)
 
 
 def _is_bare_tree(item: str | os.PathLike[str]) -> bool:

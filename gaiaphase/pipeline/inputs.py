@@ -3,9 +3,9 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, NotRequired, TypeAlias
+from typing import TYPE_CHECKING, Annotated, NotRequired, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +15,10 @@ from typing_extensions import TypedDict
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition
 from gaiaphase.catalog.hats_read import is_hats, open_catalog
+from gaiaphase.catalog.lsdb_catalogs import computed, is_lsdb, lsdb_record, saved_at
 from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import InputError, log
-from gaiaphase.releases import DEFAULT_RELEASE, ReleaseName
+from gaiaphase.releases import DEFAULT_RELEASE, ReleaseName, caution_of
 from gaiaphase.settings import Settings
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import overlaps, pixel_area, pixel_of
@@ -27,7 +28,10 @@ from gaiaphase.tables.columns.choice import Served
 from gaiaphase.tables.reading import TableSource, read_tables
 from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats
 
-Inputs: TypeAlias = "TableSource | Sequence[TableSource]"
+if TYPE_CHECKING:
+    from lsdb import Catalog as LsdbCatalog
+
+Inputs: TypeAlias = "TableSource | LsdbCatalog | Sequence[TableSource | LsdbCatalog]"
 
 InputPiece: TypeAlias = Partition | pa.Table
 """A partition that a worker reads for itself, or stars that are sent to it."""
@@ -102,7 +106,9 @@ class Input:
         return record
 
     def note_release(self) -> None:
-        """Say what the stars are taken for, if neither they nor the settings state a release."""
+        """Say which release the stars are taken for if none is stated, and any caution about it."""
+        if caution := caution_of(self.settings.release, self.settings.method):
+            log.info(caution)
         if self.settings.release is None:
             log.info(
                 f"{self.names[0]}: its Gaia release is not recorded, and is taken to be "
@@ -139,7 +145,7 @@ class Input:
 
 
 def open_input(inputs: Inputs, settings: Settings, extra_columns: Sequence[str] = ()) -> Input:
-    """Open one HATS catalogue, or read any number of tables.
+    """Open one HATS or LSDB catalogue, or read any number of tables.
 
     `extra_columns` names further numeric columns that the input must have. They are carried as
     float64 under those names, in the input's own units. A standard name is read as usual.
@@ -150,6 +156,11 @@ def open_input(inputs: Inputs, settings: Settings, extra_columns: Sequence[str] 
             "a column of that name; rename it"
         )
     sources = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+    if len(sources) == 1 and is_lsdb(sources[0]) and (location := saved_at(sources[0])):
+        return _catalog(location, settings, extra_columns, list(sources[0].columns))
+    for catalog in filter(is_lsdb, sources):
+        settings = lsdb_record(catalog).resolve(settings, f"the LSDB catalogue {catalog.name}")
+    sources = [computed(each) if is_lsdb(each) else each for each in sources]
     catalogs = [each for each in sources if isinstance(each, str | os.PathLike) and is_hats(each)]
     if catalogs and len(sources) > 1:
         raise InputError(
@@ -160,9 +171,14 @@ def open_input(inputs: Inputs, settings: Settings, extra_columns: Sequence[str] 
     return _tables(sources, settings, extra_columns)
 
 
-def _catalog(source: str | os.PathLike[str], settings: Settings, extra: Sequence[str]) -> Input:
+def _catalog(
+    source: str | os.PathLike[str],
+    settings: Settings,
+    extra: Sequence[str],
+    only: Collection[str] | None = None,
+) -> Input:
     catalog = open_catalog(
-        source, columns=settings.columns, release=settings.release, extra_columns=extra
+        source, columns=settings.columns, release=settings.release, extra_columns=extra, only=only
     )
     figures = [(p.order, p.pixel, p.rows or _UNKNOWN_ROWS, p.size or 0) for p in catalog.partitions]
     orders, pixels, rows, sizes = np.array(figures, dtype=np.int64).reshape(-1, 4).T

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints, Singles
-from gaiaphase.catalog.hats_partition import Partition, iter_partition
+from gaiaphase.catalog.hats_partition import Partition, iter_near
 from gaiaphase.detect.depth import WIDE_G_LIMIT, depth, faintness
 from gaiaphase.detect.field import Field
 from gaiaphase.errors import GaiaphaseError
@@ -115,7 +115,7 @@ class BatchStars:
     Attributes
     ----------
     counts
-        Rows read and dropped, by partition.
+        Rows read and dropped, by slice of a partition.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -173,12 +173,10 @@ class BatchStars:
         return Piece(stars, np.concatenate(vectors, axis=1))
 
     def _read(self, partition: Partition) -> Iterator[pa.Table]:
-        counts = Counter[str]()
-        for table in iter_partition(partition):
+        for name, table in iter_near(partition, self._batch.cone):
             stars, dropped = apply_cuts(table, self._batch.settings.cuts)
-            counts.update(dropped, rows=len(table))
+            self.counts[name] = Counter(dropped, rows=len(table))
             yield stars
-        self.counts[f"{partition.order}/{partition.pixel}"] = counts
 
 
 def table_of(field: Field) -> pa.Table:

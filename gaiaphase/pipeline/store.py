@@ -21,6 +21,7 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.inputs import InputRecord
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard
+from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Settings, differences
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import write_table
@@ -132,6 +133,8 @@ def changed_settings(saved: Mapping[str, Any], settings: Settings, *, mixing: bo
         if before["release"] is None and now["release"]:
             log.info(f"The saved results were made with no release, and not with {now['release']}")
             before["release"] = now["release"]
+    if before["release"] is None and now["release"] == DEFAULT_RELEASE:
+        before["release"] = DEFAULT_RELEASE  # The stars were taken for this release already.
     changes = list(differences(before, now))
     if mixing and not changes and (model := model_record(settings)):
         earlier = saved.get("model") or FIRST_MODEL

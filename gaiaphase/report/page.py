@@ -15,6 +15,7 @@ from gaiaphase.measurement.measured import Measurements, is_measure_folder, open
 from gaiaphase.pipeline.inputs import Input, Inputs
 from gaiaphase.pipeline.run import Run
 from gaiaphase.references.downloads import ReferenceFolder, References
+from gaiaphase.releases import caution_of
 from gaiaphase.report import cards
 from gaiaphase.report.candidate import draw_candidate, field_of, members_of
 from gaiaphase.report.discoveries import BOUND_KINDS, Discoveries
@@ -107,6 +108,7 @@ def write_report(
         remarks=lists.target_tables.remarks,
         run=current.record,
         release=current.release,
+        caution=caution_of(current.release, current.settings.method),
         selection=lists.record,
         problems=problems,
         counts={name: len(rows) for name, rows in lists.arrow().items()},

@@ -15,6 +15,7 @@ from gaiaphase.errors import os_errors
 from gaiaphase.folders import write_file
 from gaiaphase.measurement.measured import Measurements
 from gaiaphase.references.downloads import References
+from gaiaphase.releases import caution_of
 from gaiaphase.report import rendering, style
 from gaiaphase.report.cards import MAX_ROWS
 from gaiaphase.report.corner_plot import draw_corner
@@ -48,6 +49,7 @@ def write_target_pages(
     leading, members, known = drawable[:top], results.arrow("members"), known_sizes(references)
     path = rendering.index_path(results.path)
     shared = {"title": results.path.resolve().name, "credits": references.credits()}
+    shared["caution"] = caution_of(results.settings.release, results.settings.method)
     for done, target in enumerate(leading, 1):
         own = members.filter(pc.field("target_id") == target.number)
         parts = _page(results, target, own.drop_columns("target_id"), known, members_only)

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.columns import Wanted, column_unit, standardise
 from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
+from gaiaphase.tables.dr4_flags import has_ingredients
 from gaiaphase.tables.formats import TableSource as TableSource
 from gaiaphase.tables.formats import origin_of as origin_of
 from gaiaphase.tables.formats import read_pieces
@@ -84,7 +85,7 @@ def iter_table(
     for piece in _gathered(read_pieces(source, wanted)):
         if piece.matched != given or not rows:
             given = piece.matched
-            if any(name in given for name in FLUXES):
+            if any(name in given for name in FLUXES) or has_ingredients(given):
                 release = table_record(source).release or release
             matched = choose(piece.table, given, wanted, origin, units=piece.units, release=release)
             if served is not None:

@@ -122,7 +122,7 @@ def test_dr4_is_asked_for_what_it_has_and_cut_on_the_corrected_parallax(server):
     corrected = dr4.assign(parallax=dr4.parallax - dr4[BIAS].fillna(0)).drop(columns=BIAS)
     wanted = expected(2, stars=corrected)
     assert set(wanted.index) - set(expected(2).index) and set(expected(2).index) - set(wanted.index)
-    with pytest.warns(GaiaphaseWarning, match="DR4 has no pmra_pmdec_corr, in_qso_candidates, in_"):
+    with pytest.warns(GaiaphaseWarning, match="DR4 has no pmra_pmdec_corr, phot_bp_rp_excess_f"):
         assert_same(fetched(radius=2, release="dr4"), wanted)
         variables = archive.fetch(release="dr4", rr_lyrae=True)
     passing = set(expected(180, stars=corrected).source_id)

@@ -146,8 +146,8 @@ def test_a_table_and_its_ingested_copy_agree(tmp_path, shared):
 
 def test_a_partition_is_read_once_for_many_fields(tmp_path, stars, monkeypatch):
     gaiaphase.ingest([stars], tmp_path / "hats", workers=0)
-    reads, read = [], loading.iter_partition
-    monkeypatch.setattr(loading, "iter_partition", lambda each: reads.append(each) or read(each))
+    reads, read = [], loading.iter_near
+    monkeypatch.setattr(loading, "iter_near", lambda *each: reads.append(each) or read(*each))
     monkeypatch.setattr(batches, "MIN_BATCHES", 1)
     found = search(tmp_path / "hats", ra=30, dec=-20, radius=2)
     assert 0 < len(reads) < len(found.fields) / 4

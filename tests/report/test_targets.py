@@ -21,7 +21,7 @@ from gaiaphase.report.target_pages import draw_target
 from gaiaphase.report.target_text import ReportedTarget, target_table
 from tests.helpers import plain_sky
 from tests.lists.conftest import own_cache  # noqa: F401
-from tests.lists.support import BIG_ID, HTML
+from tests.lists.support import BIG_ID, HTML, fake_run
 from tests.report.test_page import column, rows, visit
 
 FOUND = {"p_target": 1e-9, "ts": 80, "ra": 30.1, "dec": -20, "pmra": 2, "pmdec": 1, "scale": 2}
@@ -180,3 +180,13 @@ def test_a_search_s_candidate_is_judged_by_p_field():
     chosen = target(**FOUND, candidate_id=4, p_field=0.3)
     assert chosen.is_from_run and chosen.chance == 0.3 and target(**FOUND).chance == 1e-9
     assert target_table([chosen], [])["heads"][3:5] == ["p_field", "p_target"]
+
+
+def test_every_kind_of_page_acknowledges_esa(folder, tmp_path):
+    run = fake_run(tmp_path / "run", 180, 20)
+    with pytest.warns(gaiaphase.GaiaphaseWarning):
+        pages = [write_report(run, top=0), *write_report(folder, top=1).parent.glob("*.html")]
+    assert len(pages) == 3
+    for text in (" ".join(page.read_text("utf-8").split()) for page in pages):
+        assert "data from the European Space Agency (ESA) mission Gaia" in text
+        assert "Gaia Multilateral Agreement" in text and "CC BY-NC 3.0 IGO" in text

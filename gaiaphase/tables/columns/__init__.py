@@ -19,6 +19,7 @@ from gaiaphase.tables.columns.ids import point_at, read_ids
 from gaiaphase.tables.columns.rivals import EXTRA, RIVAL, TWIN, ambiguous, check_twins, listed
 from gaiaphase.tables.columns.spellings import Spelling, spellings, squeezed
 from gaiaphase.tables.columns.values import read_flags, read_numbers, to_arrow
+from gaiaphase.tables.dr4_flags import derive_flags, match_ingredients
 from gaiaphase.tables.stars import (
     COLUMNS,
     G_BAND,
@@ -85,6 +86,7 @@ class Wanted:
             raise self._refusal(missing, families, names, origin)
         if len(set(matched.values())) < len(matched):
             raise InputError(f"{origin}: the column mapping gives one column two meanings")
+        matched |= match_ingredients(names, matched) if self.exact else {}
         for name in self.extra_columns:
             if name not in COLUMNS:
                 matched[EXTRA + name] = _extra_column(name, names, origin)
@@ -265,6 +267,9 @@ def standardise(
                 arrays[standard] = read_flags(table[name], f"{origin}: column {name!r}")
         elif (column := quantities.get(standard)) is not None:
             values[standard] = column
+    arrays |= derive_flags(
+        matched, release, lambda name: read_numbers(table[name], "", "", f"{origin}: {name!r}")
+    )
     for key in matched:
         if key.startswith(EXTRA):
             where = f"{origin}: column {matched[key]!r}"

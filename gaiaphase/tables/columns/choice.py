@@ -11,6 +11,7 @@ from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.columns.derived import Quantities, formula, plan, zero_point
 from gaiaphase.tables.columns.rivals import TWIN, is_open, listed, settle
 from gaiaphase.tables.columns.spellings import spellings
+from gaiaphase.tables.dr4_flags import flag_formulas
 from gaiaphase.tables.stars import COLUMNS, FLUXES, G_BAND, PHOTOMETRY
 
 Served: TypeAlias = dict[str, list[str]]
@@ -71,7 +72,8 @@ def _unused(standard: str, names: Sequence[str], matched: Mapping[str, str]) -> 
 
 def served_by(matched: Mapping[str, str], release: str | None) -> Served:
     """What serves for each column of the star table."""
-    return {name: [text] for name in COLUMNS if (text := formula(name, matched, release))}
+    served = {name: [text] for name in COLUMNS if (text := formula(name, matched, release))}
+    return served | flag_formulas(matched, release)
 
 
 def join_served(several: Iterable[Served]) -> Served:
