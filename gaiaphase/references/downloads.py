@@ -1,9 +1,13 @@
 """Public reference catalogues: downloaded once at a pinned version, checked and cached."""
 
 import csv
+import gzip
 import hashlib
 import os
+import tarfile
+import tempfile
 import time
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -18,7 +22,8 @@ from gaiaphase.network import is_refusal, network_cause
 from gaiaphase.tables.formats.packing import decode
 
 BASE_URL = "https://raw.githubusercontent.com"
-PYPI_URL = "https://files.pythonhosted.org"
+ARCHIVES_URL = "https://github.com"
+"""Where a whole repository is served as one archive. Single files are below `BASE_URL`."""
 CACHE_VARIABLE = "GAIAPHASE_CACHE"
 TIMEOUT = 10.0
 PAUSES = (0.5, 2.0)
@@ -40,7 +45,8 @@ def _pinned(listing: str) -> dict[str, tuple[str, str]]:
 FILES = _pinned("pinned.txt")
 """File name to its address below `BASE_URL` and its SHA-256."""
 EXTRAS = _pinned("pinned_extras.txt")
-"""The same for the files that only the list of targets uses."""
+"""The same for the files that only the list of targets uses. GitHub does not promise that the bytes
+of an archive stay the same, so one is pinned as `commit:ID` in place of a SHA-256."""
 
 CREDITS = {
     "lvdb_": "Local Volume Database (Pace 2025; CC0)",
@@ -90,6 +96,11 @@ class References:
             return None
         self.used[name] = False
         return self._folder / name
+
+    def holds(self, name: str) -> Path | None:
+        """A file that is in the user's folder, or without such a folder in the cache."""
+        path = (self._folder or cache_folder()) / name
+        return path if path.is_file() else None
 
     def path(self, name: str) -> Path:
         """The local path of a key of `FILES` or `EXTRAS`. Raises `Unavailable`, with the reason."""
@@ -167,17 +178,15 @@ def reference_file(name: str, *, reference: ReferenceFolder = None) -> Path:
 
 
 def download(address: str, checksum: str, path: Path, advice: str = "") -> Path:
-    """Fetch a file from its pinned address, in a few attempts, unless `path` has this SHA-256."""
-    import pooch
-
-    url, downloader = _url(address), pooch.HTTPDownloader(timeout=TIMEOUT)
+    """Fetch a file from its pinned address, in a few attempts, unless `path` has this checksum."""
+    url = _url(address)
     for pause in (0, *PAUSES):
         time.sleep(pause)
         failure = GaiaphaseError
         try:
-            return Path(
-                pooch.retrieve(url, checksum, path.name, path.parent, downloader=downloader)
-            )
+            if not _has_checksum(path, checksum):
+                _retrieve(url, checksum, path)
+            return path
         except ValueError:
             cause = "what arrived has the wrong checksum"
         except OSError as error:
@@ -190,8 +199,20 @@ def download(address: str, checksum: str, path: Path, advice: str = "") -> Path:
     raise failure(f"{path.name}: cannot be downloaded ({cause}). Save {url} as {path.name}{advice}")
 
 
+def _retrieve(url: str, checksum: str, path: Path) -> None:
+    """One attempt. The file gets its name only once it has been checked."""
+    import pooch
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as folder:
+        pooch.HTTPDownloader(timeout=TIMEOUT)(url, str(arrived := Path(folder, path.name)), None)
+        if not _has_checksum(arrived, checksum):
+            raise ValueError(f"{url}: has the wrong checksum")
+        arrived.replace(path)
+
+
 def _url(address: str) -> str:
-    return f"{PYPI_URL if address.startswith('packages/') else BASE_URL}/{address}"
+    return f"{ARCHIVES_URL if '/archive/' in address else BASE_URL}/{address}"
 
 
 def _checked_folder(reference: str | os.PathLike[str]) -> Path:
@@ -209,11 +230,20 @@ def cache_folder() -> Path:
 
 
 def _is_pinned(path: Path) -> bool:
+    return _has_checksum(path, (FILES | EXTRAS)[path.name][1])
+
+
+def _has_checksum(path: Path, checksum: str) -> bool:
     try:
-        with path.open("rb") as stream:
-            digest = hashlib.file_digest(stream, "sha256").hexdigest()
-            return digest == (FILES | EXTRAS)[path.name][1]
-    except OSError:
+        if not checksum.startswith("commit:"):
+            with path.open("rb") as stream:
+                return hashlib.file_digest(stream, "sha256").hexdigest() == checksum
+        # Git writes the commit into the head of an archive, and gzip's own sum covers the rest.
+        with gzip.open(path) as unpacked, tarfile.open(fileobj=unpacked, mode="r|") as archive:
+            while unpacked.read(2**20):
+                pass
+            return f"commit:{archive.pax_headers.get('comment')}" == checksum
+    except (OSError, EOFError, tarfile.TarError, zlib.error):
         return False
 
 

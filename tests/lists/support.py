@@ -10,6 +10,7 @@ from astropy.table import Table
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.reduce import designation
 from gaiaphase.pipeline.store import RunStore, new_record
+from gaiaphase.references.tracks import REPOSITORY
 from gaiaphase.settings import Settings
 from gaiaphase.sky.frames import galactic
 from gaiaphase.tables.writing import write_table
@@ -113,23 +114,23 @@ TRACKS = {
 """Flags, RA, distance and motion of tracks that run from Dec 30° to 50°."""
 
 
-def extra_files():
-    """The content of the files that only the targets use, with the tracks in a package."""
+def extra_files(commit="0"):
+    """The content of the files that only the targets use, with the tracks in an archive."""
     package, dust = io.BytesIO(), io.BytesIO()
-    with tarfile.open(fileobj=package, mode="w:gz") as archive:
+    with tarfile.open(fileobj=package, mode="w:gz", pax_headers={"comment": commit}) as archive:
         for key, (flags, ra, kpc, (pmra, pmdec)) in TRACKS.items():
             rows = "".join(f"{ra},{d},{kpc},{pmra},{pmdec}\n" for d in np.arange(30, 50, 0.05))
             for end, text in {
                 "ecsv": f"# x\nra,dec,distance,pm_ra_cosdec,pm_dec\n{rows}",
                 "summary.ecsv": f"InfoFlags,width_phi2,width_pm_phi1_cosphi2\n{flags},0.2,0.1\n",
             }.items():
-                member = tarfile.TarInfo(f"galstreams/tracks/{key}.{end}")
+                member = tarfile.TarInfo(f"top/galstreams/tracks/{key}.{end}")
                 member.size = len(text)
                 archive.addfile(member, io.BytesIO(text.encode()))
     Table({"I": np.full(12 * 64**2, 0.25, dtype="f4")}).write(dust, format="fits")
     clusters = "Name,RA_ICRS,DE_ICRS,r50,rtot,pmRA,pmDE,dist50\nHSC_1,60,40,0.1,1,1,-1,4000\n"
     return {
-        "galstreams-1.2.1.tar.gz": package.getvalue(),
+        REPOSITORY: package.getvalue(),
         "dust_ebv_sfd_nside64.fits": dust.getvalue(),
         "clusters_hunt_reffert_2024.csv": clusters.encode(),
     }

@@ -34,7 +34,7 @@ def web(monkeypatch, reference):
         for name, body in extra_files().items():
             server.pages[f"/{name}"] = body
             monkeypatch.setitem(downloads.EXTRAS, name, (name, hashlib.sha256(body).hexdigest()))
-        for host in ("BASE_URL", "PYPI_URL"):
+        for host in ("BASE_URL", "ARCHIVES_URL"):
             monkeypatch.setattr(downloads, host, f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server

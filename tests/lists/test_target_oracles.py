@@ -13,7 +13,7 @@ from gaiaphase.lists.observed import Observed
 from gaiaphase.lists.recognition import is_known
 from gaiaphase.references.downloads import EXTRAS, References
 from gaiaphase.references.dust_map import DUST_MAP, coarse_reddening
-from gaiaphase.references.tracks import PACKAGE, read_tracks
+from gaiaphase.references.tracks import REPOSITORY, read_tracks
 from gaiaphase.sky.healpix import pixel_centres
 from tests.support import known_objects as oracle
 
@@ -52,7 +52,7 @@ def test_the_clouds_claim_their_clusters_and_not_their_satellites(shared):
 
 def test_the_pinned_maps_and_the_order_of_the_dust(unpublished):
     folder, pixels = unpublished / "maps", np.arange(12 * 64**2)
-    for name in EXTRAS.keys() - {PACKAGE}:
+    for name in EXTRAS.keys() - {REPOSITORY}:
         assert hashlib.sha256((folder / name).read_bytes()).hexdigest() == EXTRAS[name][1]
     expected = np.array(Table.read(folder / DUST_MAP)["I"])[to_ring(pixels.astype("u8"), 6)]
     assert (coarse_reddening(*pixel_centres(6, pixels), References(folder)) == expected).all()

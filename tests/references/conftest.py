@@ -28,12 +28,12 @@ class Pages(BaseHTTPRequestHandler):
 
 @pytest.fixture(autouse=True)
 def web(monkeypatch, tmp_path):
-    """Stands in for GitHub, PyPI and Sesame."""
+    """Stands in for GitHub and Sesame."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Pages) as server:
         server.pages, server.asked, server.released = {}, [], threading.Event()
         url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setattr(downloads, "BASE_URL", url)
-        monkeypatch.setattr(downloads, "PYPI_URL", url)
+        monkeypatch.setattr(downloads, "ARCHIVES_URL", url)
         monkeypatch.setattr(downloads, "PAUSES", (0, 0))
         monkeypatch.setenv(downloads.CACHE_VARIABLE, str(tmp_path / "cache"))
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
