@@ -106,7 +106,7 @@ class Tail(Section):
     location: tuple[float, ...]
     scale: tuple[PositiveFloat, ...]
     fields: int = Field(ge=1)
-    """How many fields were searched to find this."""
+    """How many fields of its scale were searched to find this."""
     far_rate: float = Field(default=1.0, gt=0, le=1)
     far_stretch: float = Field(default=1.0, ge=1, le=10)
     """Below that rate, the tail is so many times as long. Only files of model 2 have this."""

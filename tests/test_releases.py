@@ -39,16 +39,16 @@ def test_the_ingest_of_a_catalogue_keeps_its_release(dr2, tmp_path):
 
 
 def test_validate_fits_with_the_recorded_release(stars, tmp_path, monkeypatch):
-    from gaiaphase.analysis import validation
+    from gaiaphase.pipeline import position
 
     gaiaphase.ingest(stars, tmp_path / "sky", settings={"release": "dr2"})
     header = "key,name,ra,dec,confirmed_real,rhalf,rhalf_physical,distance,M_V,pmra,pmdec"
     (tmp_path / "lvdb_dwarf_mw.csv").write_text(f"{header}\na,A,150,30,1,3,60,60,-7,1,0\n")
     (tmp_path / "lvdb_pm_overview.csv").write_text("key,ref,pmra,pmdec\na,other,9,9\n")
-    seen, real = [], validation.search_fields
-    monkeypatch.setattr(validation, "search_fields", lambda *a: seen.extend(a[0]) or real(*a))
+    seen, real = [], position.search_tiles
+    monkeypatch.setattr(position, "search_tiles", lambda *a: seen.extend(a[0]) or real(*a))
     assert list(gaiaphase.validate(tmp_path / "sky", reference=tmp_path)["status"]) == ["high"]
-    assert [field.settings.release for field in seen] == ["dr2"]
+    assert {field.settings.release for field in seen} == {"dr2"}
 
 
 @pytest.mark.filterwarnings("ignore:Cuts NOT APPLIED")

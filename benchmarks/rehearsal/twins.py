@@ -8,10 +8,8 @@ from benchmarks.rehearsal.field import SMC, RealSky, owner_of
 from benchmarks.rehearsal.objects import KNOWN, Body, known_bodies
 from benchmarks.rehearsal.sky import plant
 from gaiaphase.analysis.injection import MIN_OWN_STARS
-from gaiaphase.analysis.sites import Site
 from gaiaphase.cli.console import print_table
 from gaiaphase.limits import MAX_P_FIELD
-from gaiaphase.settings import Settings
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import cone_pixels
 
@@ -19,6 +17,8 @@ RELEASES = ("dr3", "dr4")
 _BRIGHTEST, _OWNER = -10.0, SMC + 1
 _RADII = {2: 1.6, 8: 5.7, 20: 7.0}
 """Tuned: the degrees of sky that are drawn, by the widest scale. They fill fields of 2° and 8°."""
+_LEAST_SIZE = {2: 0.0, 8: 0.25, 20: 0.62}
+"""Tuned to save time: the half-light radius, in degrees, from which a twin gets each scale."""
 _EDGE = 7.0
 """Tuned: the least latitude drawn, which is over two half-light radii from Antlia II."""
 
@@ -26,7 +26,7 @@ _EDGE = 7.0
 def search_twin(body: Body, release: str, seed: int) -> tuple[int, float, float]:
     """Its stars, and the `p_field` and `ts` of the best candidate that is mostly made of them."""
     own = body.figures
-    scales = Site("", 0, own.ra, own.dec, Settings()).scales_for(own.angular_size)
+    scales = [scale for scale, least in _LEAST_SIZE.items() if own.angular_size > least]
     sky = RealSky(Cone(own.ra, own.dec, _RADII[scales[-1]]), 1, 300_000, release, seed, _EDGE)
     twin = plant(body, _OWNER, sky)
     if len(twin) < MIN_OWN_STARS:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gaiaphase.analysis.false_alarms import moved, run_trial, synthetic_field
+from gaiaphase.analysis.empty_skies import moved
+from gaiaphase.analysis.false_alarms import synthetic_sky
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.background import Background, PreparedField
@@ -73,7 +74,9 @@ class Runs:
         return self.rows(
             f"synthetic {release} {scale}",
             count,
-            lambda at: _trial(synthetic_field(at, at, settings, scale)),
+            lambda at: _trial(
+                (sky := synthetic_sky(at, at, settings, scale))(sky.ra, sky.dec, scale)
+            ),
         )
 
     def cones(self, count: int) -> list[Row]:
@@ -136,8 +139,9 @@ def _in_field(case: Case, figures: dict[str, float]) -> Floats:
 
 
 def _trial(field: Field) -> Row:
-    trial = run_trial(field)
-    return {"score": max(trial.ts, 0.0), **trial.conditions._asdict()}
+    with one_thread():
+        found = find_objects(prepared := PreparedField(field), CPU)
+    return {"score": found[0].ts if found else 0.0, **Conditions.of(prepared)._asdict()}
 
 
 @cache

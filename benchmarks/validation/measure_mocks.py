@@ -44,7 +44,7 @@ class Mock(NamedTuple):
     def measured(self, given: Expected, *, posterior: bool, level: float = 0.01) -> Measurement:
         return assess(self.cut_out, given, posterior=posterior, level=level)
 
-    def cut_out(self, ra: float, dec: float, scale: int) -> Field:
+    def cut_out(self, ra: float, dec: float, scale: int, *, deep: bool = False) -> Field:
         return Field.cut_out(self.case.columns, ra, dec, SETTINGS, scale=scale)
 
     def is_member(self, rows: Ints) -> Bools:

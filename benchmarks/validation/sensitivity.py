@@ -26,7 +26,7 @@ from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import Ranges
-from gaiaphase.pipeline.loading import Columns
+from gaiaphase.pipeline.loading import Columns, table_of
 from gaiaphase.settings import Settings
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts
@@ -44,7 +44,7 @@ def example_settings(method: str) -> Settings:
 
 def example_site(number: int, settings: Settings) -> Site:
     """A synthetic DR2 field of 2,500 stars around Tucana II."""
-    return Site("", number, TUCANA_II["ra"], TUCANA_II["dec"], settings, None, DENSITIES[50])
+    return Site("", number, TUCANA_II["ra"], TUCANA_II["dec"], settings, {}, DENSITIES[50])
 
 
 def paper_example(method: str, draws: int) -> Table:
@@ -73,7 +73,7 @@ def print_real_members(shared: Path, fields: int = 20) -> None:
     ra, dec, _, pmra, pmdec = TUCANA_II.values()
     place = Place(ra, dec, pmra, pmdec, size=0.16)
     for number in range(fields):
-        parts = [example_site(number, settings).stars(), members]
+        parts = [table_of(HostField(example_site(number, settings)).field), members]
         stars = Columns(pa.concat_tables(parts, promote_options="default"))
         found = search_fields([Field.cut_out(stars, place.ra, place.dec, settings)])[0]
         peaks.append(max((each.figures["sigma_w"] for each in place.matches(found)), default=0))

@@ -1,7 +1,7 @@
 """Rebuilding the calibration of p_field, by searching fields that hold no dwarf."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from operator import call
@@ -9,29 +9,26 @@ from pathlib import Path
 
 import numpy as np
 
+from gaiaphase.analysis.empty_skies import SyntheticSky, scrambled_sky
 from gaiaphase.analysis.false_alarms_tail import FEWEST, Trial, fit_tails
-from gaiaphase.arrays import Floats
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Driver, Progress
 from gaiaphase.detect.depth import WIDE_STARS
-from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.background import PreparedField
-from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions
-from gaiaphase.detect.methods import one_thread
+from gaiaphase.detect.detection import CutOut
+from gaiaphase.detect.likelihood.p_field import COUNTED_WIDTH
 from gaiaphase.errors import InputError
 from gaiaphase.folders import write_file
 from gaiaphase.limits import SCALES, check_count
-from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
-from gaiaphase.pipeline.loading import BatchStars, Columns
+from gaiaphase.pipeline.loading import BatchStars
 from gaiaphase.pipeline.plan import Area, Centres, plan_fields, with_wide_fields
+from gaiaphase.pipeline.position import search_position
 from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Calibration, Cuts, Settings, SettingsLike
-from gaiaphase.sky.frames import GALACTIC_AXES, axis_turn, turned
+from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import angles
-from gaiaphase.wavelet.backend import CPU
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 
 DENSITIES = (
     (100, 0.0),
@@ -41,7 +38,11 @@ DENSITIES = (
     (40_000, 0.985),
     (400_000, 1),
 )
-"""Stars per synthetic field, each with the share of the fields that have fewer."""
+"""Stars per synthetic field, each with the share of the fields that have fewer. They only decide
+where the trials are spent."""
+INNER_WIDTH = 0.7
+"""Tuned on a tiled empty sky: a trial counts the candidates in this share of its field's width.
+There one field finds 96% of those that a tiling does, and nearer to its edges far fewer."""
 COLUMN_SETS = tuple(
     (*errors, *g, *colour)
     for errors, g, colour in product(
@@ -90,8 +91,9 @@ def false_alarms(
         As for a search.
     """
     path = Path(out).expanduser()
-    rules = Settings.load(settings).updated({"method": "likelihood"})
-    check_count("fields", fields, 10_000_000, 2 * FEWEST)
+    # Every clump gets its last fit, so that no earlier calibration has a say in this one.
+    rules = Settings.load(settings).updated({"method": "likelihood", "likelihood.max_p_field": 1})
+    check_count("fields", fields, 10_000_000, 4 * FEWEST)
     check_count("seed", seed)
     if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
         raise InputError(f"{path}: must be a file in a folder that exists and can be written to")
@@ -127,17 +129,19 @@ def false_alarms(
     return calibration
 
 
-def run_trial(field: Field) -> Trial:
-    """Search a field that is not empty."""
-    with one_thread():
-        prepared = PreparedField(field)
-        found = find_objects(prepared, CPU)
-    return Trial(Conditions.of(prepared), found[0].ts if found else -np.inf)
+def run_trial(sky: CutOut, ra: float, dec: float, scale: int) -> Trial:
+    """Search a field that is not empty as a run would, and note the candidates in its middle."""
+    found = search_position(sky, ra, dec, [scale])
+    assert found.conditions is not None
+    edge, rows = INNER_WIDTH * HALF_WIDTH_DEG * scale / 2, [d.figures for d in found.candidates]
+    exposure = found.conditions.share * (INNER_WIDTH / COUNTED_WIDTH) ** 2
+    inner = tuple(row["ts"] for row in rows if row["field_offset"] < edge)
+    return Trial(found.conditions, exposure, inner)
 
 
-def synthetic_field(number: int, seed: int, settings: Settings, scale: int = 2) -> Field:
-    """One of a series of fields over the sky, the denser ones nearer to the Galactic plane."""
-    rng = np.random.default_rng([seed, number, *[scale] * (scale > 2)])
+def synthetic_sky(number: int, seed: int, settings: Settings, scale: int = 2) -> SyntheticSky:
+    """One of a series of places over the sky, the denser ones nearer to the Galactic plane."""
+    rng = np.random.default_rng([seed, number, scale])
     counts, shares = np.transpose(DENSITIES)
     stars = np.exp(np.interp(rng.random(), shares, np.log(counts)))
     latitude = np.arcsin(rng.uniform(0.3, 1) * min(3000 / stars, 1) ** 0.3) * rng.choice([-1, 1])
@@ -145,41 +149,20 @@ def synthetic_field(number: int, seed: int, settings: Settings, scale: int = 2) 
     direction = np.array([np.cos(turn), np.sin(turn), np.tan(latitude)]) @ GALACTIC_AXES
     ra, dec = map(float, angles(direction))
     release = settings.release or ("dr2" if rng.random() < _DR2_SHARE else DEFAULT_RELEASE)
-    if scale == 2:
-        table = draw_field(ra, dec, round(stars), rng, release=release)
-    else:
+    if scale > 2:
         # A denser one would keep no more stars, only brighter ones.
-        density = min(stars, 3 * WIDE_STARS / (scale / 2) ** 2)
-        table = draw_wide_field(ra, dec, scale, density, rng, release)
-    table = table.drop_columns(list(COLUMN_SETS[number % len(COLUMN_SETS)]))
-    return Field.cut_out(
-        Columns(table), ra, dec, settings.updated({"release": release}), scale=scale
-    )
+        stars = min(stars, 2 * WIDE_STARS / (scale / 2) ** 2)
+    ignored = [*settings.likelihood.ignore, *COLUMN_SETS[number % len(COLUMN_SETS)]]
+    settings = settings.updated({"release": release, "likelihood.ignore": ignored})
+    return SyntheticSky(ra, dec, stars, settings, [seed, number, scale], scale)
 
 
 def synthetic_trials(
     numbers: Sequence[int], seed: int, settings: Settings, scale: int = 2
 ) -> list[Trial]:
     """Search some of the series of synthetic fields."""
-    return [run_trial(synthetic_field(number, seed, settings, scale)) for number in numbers]
-
-
-def scrambled(field: Field, rng: np.random.Generator) -> Field:
-    """The field after its stars have traded places at random. Reddening stays with the star."""
-    columns = {name: field.column(name) for name in field.columns}
-    places = rng.permutation(len(field))
-    columns = moved(columns, columns["ra"][places], columns["dec"][places], field.ra, field.dec)
-    return Field.cut_out(columns, field.ra, field.dec, field.settings, scale=field.scale)
-
-
-def moved(
-    columns: Mapping[str, Floats], ra: Floats, dec: Floats, centre_ra: float, centre_dec: float
-) -> dict[str, Floats]:
-    """Stars at new positions, with the motions that they had in the axes of a field's centre."""
-    angle = axis_turn(columns["ra"], columns["dec"], centre_ra, centre_dec)
-    angle -= axis_turn(ra, dec, centre_ra, centre_dec)
-    pmra, pmdec = turned(np.array([columns["pmra"], columns["pmdec"]]), angle)
-    return {**columns, "ra": ra, "dec": dec, "pmra": pmra, "pmdec": pmdec}
+    skies = (synthetic_sky(number, seed, settings, scale) for number in numbers)
+    return [run_trial(sky, sky.ra, sky.dec, scale) for sky in skies]
 
 
 def _run(driver: Driver, tasks: Sequence[Callable[[], list[Trial]]]) -> list[Trial]:
@@ -213,5 +196,6 @@ def _scrambled(batch: Batch, turns: range, seed: int) -> list[Trial]:
         field = stars.planned(index)
         if not field.is_empty and field.coverage >= _LEAST_COVERAGE:
             rngs = (np.random.default_rng([seed, number, turn]) for turn in turns)
-            trials += [run_trial(scrambled(field, rng)) for rng in rngs]
+            skies = (scrambled_sky(stars.field, field, rng) for rng in rngs)
+            trials += [run_trial(sky, field.ra, field.dec, field.scale) for sky in skies]
     return trials

@@ -1,108 +1,109 @@
-"""Fitting a calibration to the highest ts of fields that hold no dwarf."""
+"""Fitting a calibration to the candidates of fields that hold no dwarf."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import minimize
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.p_field import Conditions, constants_digest
 from gaiaphase.errors import InputError
+from gaiaphase.limits import SCALES
 from gaiaphase.settings import Calibration, Cuts, Tail
 
-NODES = np.array([100, 1_000, 10_000, 100_000, 1_000_000])
+NODES = (100, 1_000, 10_000, 100_000, 1_000_000)
 """Densities, in stars per field, between which the tail changes linearly with the logarithm."""
-FEWEST = 20
-"""Fields that must reach the fitted part of the tail."""
+FEWEST = 10
+"""Candidates that must reach the fitted part of the tail."""
+FITTED_RATE = 0.15
+"""Tuned on a tiled empty sky: only the best candidates are fitted, at most this many for each
+field. The weaker ones fall off more slowly with ts, and a single field misses more of them."""
+NARROW_LENGTH, WIDE_LENGTH, LENGTH_SPREAD = 2.3, 4.5, 0.1
+"""Tuned on five whole empty skies: the prior on the length of the tail in 2° fields and in wider
+ones, and the σ of its logarithm. Wide trials are too few to show how long their far tail is."""
 
-# What is expected before any field is seen, as standard deviations. They matter only where fields
-# are few: of the location between column sets, and between nodes; of the log of the scale.
-_BY_COLUMNS, _BY_COLUMNS_AND_NODE, _BY_NODE, _SCALE, _SCALE_BY_NODE = 3.0, 0.5, 3.0, 0.1, 0.08
-# The same between widths of field. The halo changes across 20°, which lengthens the tail there.
-_BY_SCALE, _BY_SCALE_AND_NODE, _SCALE_BY_WIDTH = 10.0, 1.5, 0.5
-_USUAL_SCALE = 2.1  # twice the log of a Bayes factor has a tail with a scale of about 2
 
-
-@dataclass(frozen=True)
-class Trial:
+class Trial(NamedTuple):
     """One field with no dwarf."""
 
     conditions: Conditions
-    ts: float
-    """Its highest, or minus infinity if it has no clump."""
+    exposure: float
+    """The sky in which its candidates were counted, in units of a whole field's counted square."""
+    ts: tuple[float, ...]
+    """Of each of them."""
 
 
 def fit_tails(trials: Sequence[Trial], source: str, cuts: Cuts) -> Calibration:
-    """Fit the upper part of a Gumbel distribution, by maximum likelihood.
+    """Fit the candidates above a threshold u as a Poisson process (Davison & Smith 1990).
 
-    A field whose highest ts is below `COMPLETE_TS` counts only as having stayed below it.
+    A trial has exposure × r exp(−(ts − u) / length) of them above ts. With n candidates, whose ts
+    exceed u by x in all, it adds to the log likelihood
+
+        (n ln r − exposure × r) + (n ln(1 / length) − x / length)
+
+    The two parts are fitted apart. ln r has a term for each scale, set of columns and step in
+    density, and ln(length) for each scale and step in density.
     """
-    ts = np.array([trial.ts for trial in trials])
-    high = ts > c.COMPLETE_TS
-    if high.sum() < FEWEST:
+    conditions = [trial.conditions for trial in trials]
+    scales = sorted({each.scale for each in conditions})
+    by_scale = {s: [trial for trial in trials if trial.conditions.scale == s] for s in scales}
+    threshold = {scale: _threshold(own) for scale, own in by_scale.items()}
+    over = [np.subtract(trial.ts, threshold[trial.conditions.scale]) for trial in trials]
+    counts, excess = np.transpose([(np.sum(x > 0), x[x > 0].sum()) for x in over])
+    if counts.sum() < FEWEST:
         raise InputError(
-            f"fields: only {high.sum()} of {len(ts):,} gave a ts above {c.COMPLETE_TS:g}, and "
-            f"{FEWEST} are needed to fit the tail; ask for more"
+            f"fields: {len(trials):,} gave only {counts.sum():.0f} candidates to fit the tail to, "
+            f"and {FEWEST} are needed; ask for more"
         )
-    ts = np.maximum(ts, c.COMPLETE_TS)
-    log_share = np.log([trial.conditions.share for trial in trials])
-    names, first, kind = np.unique(
-        [trial.conditions.name for trial in trials], return_index=True, return_inverse=True
-    )
-    columns, scales = zip(
-        *((trials[at].conditions.columns, trials[at].conditions.scale) for at in first), strict=True
-    )
-    density = np.log([trial.conditions.stars for trial in trials])
-    nodes = np.transpose([np.interp(density, np.log(NODES), own) for own in np.eye(len(NODES))])
+    columns = sorted({each.columns for each in conditions})
+    wanted = [Conditions(name, n, 1, s) for name, s, n in product(columns, scales, NODES)]
+    scale = np.array([each.scale for each in conditions + wanted])
+    by_columns = np.equal.outer([each.columns for each in conditions + wanted], columns)
+    # Each step runs from 0 to 1 between two nodes, and all are 0 at the middle node. Wide fields
+    # have none, since their last fits hold other stars than the first.
+    density, nodes = np.log([each.stars for each in conditions + wanted]), np.log(NODES)
+    steps = np.clip((density[:, None] - nodes[:-1]) / np.diff(nodes), 0, 1)
+    steps -= nodes[:-1] < np.median(nodes)
+    terms = np.hstack([np.equal.outer(scale, SCALES), steps * (scale == 2)[:, None]])
 
-    # Locations and log scales by column set and node are linear in numbers of unit variance.
-    sets, walk = np.eye(len(names)), np.tril(np.ones((len(NODES),) * 2))
-    walk -= walk[len(NODES) // 2]
-    every_set, every_node = np.ones((len(names), 1)), np.ones((len(NODES), 1))
-    common, by_node = np.kron(every_set, every_node), np.kron(every_set, walk)
-    by_columns, by_scale = (np.equal.outer(of, np.unique(of)) for of in (columns, scales))
-    by_set = [
-        _BY_COLUMNS * np.kron(by_columns, every_node),
-        _BY_COLUMNS_AND_NODE * np.kron(by_columns, walk),
-        _BY_SCALE * np.kron(by_scale[:, 1:], every_node),
-        _BY_SCALE_AND_NODE * np.kron(by_scale[:, 1:], walk),
-    ]
-    to_location = np.hstack([20 * common, _BY_NODE * by_node, *by_set])
-    by_width = _SCALE_BY_WIDTH * np.kron(by_scale[:, 1:], every_node)
-    to_scale = np.hstack([_SCALE * common, _SCALE_BY_NODE * by_node, by_width])
-    design = (sets[kind][:, :, None] * nodes[:, None, :]).reshape(len(ts), -1)
-    split = to_location.shape[1]
-
-    def tables(numbers: Floats) -> tuple[Floats, Floats]:
-        location = c.COMPLETE_TS + to_location @ numbers[:split]
-        return location, np.log(_USUAL_SCALE) + to_scale @ numbers[split:]
-
-    def cost(numbers: Floats) -> tuple[float, Floats]:
-        location, log_scale = (design @ table for table in tables(numbers))
-        z = (location - ts) * np.exp(-log_scale)
-        expected = np.exp(np.minimum(z + log_share, 30))
-        slopes = (expected - high) * np.exp(-log_scale), high - (expected - high) * z
-        gradient = np.append(slopes[0] @ design @ to_location, slopes[1] @ design @ to_scale)
-        total = expected.sum() - (z - log_scale) @ high + numbers @ numbers / 2
-        return float(total), gradient + numbers
-
-    # Wide fields are too few to show that their tail is the shorter, so it is at least as long.
-    least = np.full(split + to_scale.shape[1], -np.inf)
-    least[len(least) - by_width.shape[1] :] = 0
-    limits = {"bounds": Bounds(least), "options": {"ftol": 1e-14, "maxiter": 5000}}
-    best = minimize(cost, np.zeros(len(least)), jac=True, method="L-BFGS-B", **limits).x
-    location, log_scale = (table.reshape(len(names), -1) for table in tables(best))
-    tails = {
-        str(name): Tail(
-            stars=tuple(NODES.tolist()),
-            location=tuple(location[number].round(2).tolist()),
-            scale=tuple(np.exp(log_scale[number]).round(3).tolist()),
-            fields=int((kind == number).sum()),
+    exposure, usual = np.array([trial.exposure for trial in trials]), np.ones(len(scale))
+    rate = _regress(counts, exposure, FITTED_RATE * usual, np.hstack([terms, by_columns]))
+    usual = np.where(scale == 2, NARROW_LENGTH, WIDE_LENGTH)
+    length = 1 / _regress(counts, excess, 1 / usual, LENGTH_SPREAD * terms)
+    location = np.array([threshold[each.scale] for each in wanted]) + length * np.log(rate)
+    tails = {}
+    for start in range(0, len(wanted), len(NODES)):
+        own = slice(start, start + len(NODES))
+        tails[wanted[start].name] = Tail(
+            stars=NODES,
+            location=tuple(location[own].round(2).tolist()),
+            scale=tuple(length[own].round(3).tolist()),
+            fields=len(by_scale[wanted[start].scale]),
         )
-        for number, name in enumerate(names)
-    }
-    return Calibration(
-        model=c.MODEL, constants=constants_digest(), cuts=cuts, source=source, tails=tails
-    )
+    digest = constants_digest()
+    return Calibration(model=c.MODEL, constants=digest, cuts=cuts, source=source, tails=tails)
+
+
+def _threshold(trials: Sequence[Trial]) -> float:
+    ts = sorted((value for trial in trials for value in trial.ts), reverse=True)
+    rest = ts[max(round(FITTED_RATE * sum(trial.exposure for trial in trials)), 4 * FEWEST) :]
+    return max([c.COMPLETE_TS, *rest[:1]])
+
+
+def _regress(counts: Floats, exposure: Floats, usual: Floats, terms: Floats) -> Floats:
+    """Fit counts ~ Poisson(exposure × usual × exp(terms · θ)), with a unit normal prior on θ.
+
+    `usual` and `terms` have further rows after those of the counts. Their rates are returned.
+    """
+    seen, base = terms[: len(counts)], exposure * usual[: len(counts)]
+
+    def cost(theta: Floats) -> tuple[float, Floats]:
+        expected = base * np.exp(seen @ theta)
+        total = expected.sum() - counts @ seen @ theta + theta @ theta / 2
+        return float(total), (expected - counts) @ seen + theta
+
+    best = minimize(cost, np.zeros(terms.shape[1]), jac=True, method="BFGS").x
+    return np.asarray((usual * np.exp(terms @ best))[len(counts) :])

@@ -1,7 +1,7 @@
 """A worker's task: put mock dwarfs into a field one by one, search, and judge what comes back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -10,27 +10,30 @@ import pyarrow as pa
 from gaiaphase.analysis.covered import Covered
 from gaiaphase.analysis.matching import Place, Significance, best, score_names
 from gaiaphase.analysis.sites import Site
-from gaiaphase.arrays import Floats
-from gaiaphase.detect.depth import faintness
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.methods import search_fields
 from gaiaphase.limits import MAX_SEED
 from gaiaphase.mocks.dwarf import LIMITS, PARAMETER_UNITS, Dwarf, draw_dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.host import MIN_STARS, Host
 from gaiaphase.pipeline import schema
+from gaiaphase.pipeline.loading import Piece, cut_field, table_of
+from gaiaphase.pipeline.position import search_position
 from gaiaphase.sky.frames import GALACTIC_AXES
-from gaiaphase.sky.projection import deproject, unit_vectors
-from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH
+from gaiaphase.sky.projection import deproject, project, unit_vectors
+from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH, half_width
 from gaiaphase.stellar.population import Population
-from gaiaphase.tables.stars import apply_cuts, make_schema
-from gaiaphase.wavelet.backend import CPU, Backend, BackendName, get_backend
+from gaiaphase.tables.stars import apply_cuts, floats, make_schema
+from gaiaphase.wavelet.backend import BackendName
 
 OWN_RADIUS = 2 / np.sqrt(FIELDS) / HALF_WIDTH
 """Of a disc as large as a field's share of the sky (0.63°), in the units of the field's points."""
 MIN_OWN_STARS = 3
-"""A detection is not the mock unless it holds this many of its stars."""
+"""Tuned by judgement, on no benchmark: a candidate is not the mock unless it holds this many of its
+stars."""
+FIRST_MOCK_ID = 2**63 - 2**32
+"""The ids of a mock's stars begin here, above all of Gaia's."""
 
 MOCK_UNITS: dict[str, str] = PARAMETER_UNITS | dict.fromkeys(("l", "b", "offset"), "deg")
 MOCK_UNITS |= {"motion_offset": "mas / yr", "ebv": "mag"}
@@ -39,12 +42,12 @@ Row = dict[str, float | int | bool]
 
 
 class HostField:
-    """A field's own stars, prepared to take one mock after another."""
+    """The stars round a site, prepared to take one mock after another."""
 
-    def __init__(self, site: Site, scale: int = 2) -> None:
-        self.site, self._stars, self._wider = site, site.stars(scale), dict[int, SearchedField]()
-        self.field = site.cut_out(self._stars, scale)
-        self.release = site.settings.release
+    def __init__(self, site: Site) -> None:
+        self.site, self.release, self._sky = site, site.settings.release, site.sky()
+        self._planned = {scale: self._sky(site.ra, site.dec, scale) for scale in site.scales}
+        self.field = self._planned[2]
         self._covered = Covered(self.field)
 
     @property
@@ -73,72 +76,78 @@ class HostField:
         ra, dec = deproject(x, y, self.site.ra, self.site.dec)
         return float(ra), float(dec)
 
-    def with_dwarf(
-        self, dwarf: Dwarf, rng: np.random.Generator, population: Population | None = None
-    ) -> Field:
-        """The field with the dwarf's stars after its own. They have only the host's columns."""
-        return self.with_stars(self.draw(dwarf, rng, population))
-
     def draw(
-        self, dwarf: Dwarf, rng: np.random.Generator, population: Population | None
+        self, dwarf: Dwarf, rng: np.random.Generator, population: Population | None = None
     ) -> pa.Table:
-        """The stars of a dwarf here that pass the cuts."""
+        """The stars of a dwarf that the input would have listed, with only the input's columns."""
         drawn = draw_dwarf(
             dwarf, rng, release=self.release, host=self._lender, ebv=self.ebv, population=population
         )
-        return apply_cuts(drawn, self.site.settings.cuts)[0]
-
-    def wider(self, scale: int, backend: Backend) -> "SearchedField":
-        """The wide field round it, and what a search finds there."""
-        if scale not in self._wider:
-            host = HostField(self.site, scale)
-            self._wider[scale] = host, search_fields([host.field], backend)[0]
-        return self._wider[scale]
-
-    def with_stars(self, drawn: pa.Table) -> Field:
-        """The field with those of some more stars that the input would have listed."""
-        own = self.field
-        mock = self.site.cut_out(drawn, own.scale)
+        drawn = apply_cuts(drawn, self.site.settings.cuts)[0]
         # Many tables were cut at a fixed parallax, which shows as their highest.
-        parallax = self._columns["parallax"][0]
-        listed = mock.column("parallax") <= (parallax.max() if np.ptp(parallax) else np.inf)
-        if own.zoom > 1:
-            deepest = faintness(own.columns, own.settings).max()
-            listed &= faintness(mock.columns, own.settings)[mock.rows] <= deepest
-        kept = np.flatnonzero(listed & self._covered(mock.points[:, :2]))
-        columns = {}
-        for name, (values, stand_in) in self._columns.items():
-            if name in mock.columns and np.isfinite(stand_in):
-                columns[name] = np.concatenate([values, mock.column(name, kept)])
-            else:
-                columns[name] = np.concatenate([values, np.full(len(kept), stand_in)])
-        points = np.concatenate([own.points.T, mock.points[kept].T], axis=1).T
-        return replace(own, rows=np.arange(len(points)), points=points, columns=columns)
+        parallax = self.field.column("parallax")
+        listed = floats(drawn, "parallax") <= (parallax.max() if np.ptp(parallax) else np.inf)
+        vectors = unit_vectors(floats(drawn, "ra"), floats(drawn, "dec"))
+        places = np.transpose(project(vectors, self.site.ra, self.site.dec))
+        covered = np.zeros(len(drawn), dtype=bool)
+        for scale, covers in self._outlines:
+            inside = np.abs(points := places / half_width(scale)).max(axis=1) < 1
+            covered[inside] = covers(points[inside])
+        drawn = drawn.filter(listed & covered)
+        columns = [pa.array(FIRST_MOCK_ID + np.arange(len(drawn)))]
+        for name, usual in self._usual.items():
+            given = name in drawn.column_names and np.isfinite(usual)
+            values = floats(drawn, name) if given else np.full(len(drawn), usual)
+            columns.append(pa.array(values, from_pandas=True))
+        return pa.table(columns, ["source_id", *self._usual]).cast(table_of(self.field).schema)
+
+    def search(
+        self, added: pa.Table | None = None, backend: BackendName = "cpu"
+    ) -> list[Detection]:
+        """The candidates that a search of this position gives, with some more stars or without."""
+        site = self.site
+
+        def cut_out(ra: float, dec: float, scale: int, *, deep: bool = False) -> Field:
+            is_planned = (ra, dec, deep) == (site.ra, site.dec, False)
+            own = self._planned[scale] if is_planned else self._sky(ra, dec, scale, deep=deep)
+            if added is None:
+                return own
+            pieces = map(Piece.of, (table_of(own), added))
+            return cut_field(pieces, ra, dec, scale, site.settings, deep=deep)
+
+        return search_position(cut_out, site.ra, site.dec, site.scales, backend).candidates
+
+    @cached_property
+    def _outlines(self) -> list[tuple[int, Covered]]:
+        """What the input covers at each scale, widest first, so that the finest has the last word.
+
+        The last fits of a 2° field reach twice as far as the field does.
+        """
+        fields = dict(self._planned)
+        if self.site.settings.method == "likelihood":
+            fields[4] = self._sky(self.site.ra, self.site.dec, 4, deep=True)
+        return [(scale, Covered(fields[scale])) for scale in sorted(fields, reverse=True)]
 
     @cached_property
     def _lender(self) -> Host | None:
-        if self.site.batch is None:
+        if not self.site.batches:
             return None
-        return Host.from_stars(self._stars, self.site.ra, self.site.dec, self.release)
+        return Host.from_stars(table_of(self.field), self.site.ra, self.site.dec, self.release)
 
     @cached_property
-    def _columns(self) -> dict[str, tuple[Floats, float]]:
-        """Each column, and its usual value: NaN if most of the stars lack it."""
+    def _usual(self) -> dict[str, float]:
+        """Each column's median: NaN if most of the stars lack it."""
         columns = {}
         for name in self.field.columns:
             values = self.field.column(name)
             known = values[np.isfinite(values)]
-            usual = float(np.median(known)) if 2 * len(known) >= len(values) else np.nan
-            columns[name] = values, usual
+            columns[name] = float(np.median(known)) if 2 * len(known) >= len(values) else np.nan
         return columns
 
     def _places(self, rng: np.random.Generator) -> Floats:
         turn = np.exp(2j * np.pi * rng.random(2000)) * OWN_RADIUS * np.sqrt(rng.random(2000))
         points = np.column_stack([turn.real, turn.imag])
         return points[self._covered(points)]
-
-
-SearchedField = tuple[HostField, Sequence[Detection]]
 
 
 @dataclass(frozen=True)
@@ -148,36 +157,26 @@ class Injection:
     host: HostField
     before: Sequence[Detection]
     cut: Significance
-    backend: Backend = CPU
+    backend: BackendName = "cpu"
     population: Population | None = None
 
     def run(self, dwarf: Dwarf, rng: np.random.Generator) -> Row:
-        """Inject and search; return the mock's row, without its id, from its best scale."""
-        drawn, rows = self.host.draw(dwarf, rng, self.population), []
-        for scale in self.host.site.scales_for(dwarf.angular_size):
-            trial = self
-            if scale > 2:
-                host, before = self.host.wider(scale, self.backend)
-                if host.field.is_empty:
-                    continue
-                trial = replace(self, host=host, before=before)
-            field = trial.host.with_stars(drawn)
-            rows.append(trial.judge(dwarf, field, search_fields([field], self.backend)[0]))
-        row = max(rows, key=lambda row: (row["recovered"], row["detected"], row.get("ts", 0)))
+        """Inject and search; return the mock's row, without its id."""
+        added = self.host.draw(dwarf, rng, self.population)
+        row = self.judge(dwarf, len(added), self.host.search(added, self.backend))
         about = {"field_id": self.host.site.number, "density": self.host.density}
         return {**about, "ebv": self.host.ebv, **asdict(dwarf), **row}
 
-    def judge(self, dwarf: Dwarf, field: Field, after: Sequence[Detection]) -> Row:
-        """What became of a dwarf, given the detections of the field that holds it."""
-        method, first = field.settings.method, len(self.host.field)
-        score, n_observed = schema.SCORE[method], len(field) - first
+    def judge(self, dwarf: Dwarf, n_observed: int, after: Sequence[Detection]) -> Row:
+        """What became of a dwarf, given the candidates of a search with its stars."""
+        score = schema.SCORE[method := self.host.site.settings.method]
         place = Place(dwarf.ra, dwarf.dec, dwarf.pmra, dwarf.pmdec, dwarf.angular_size)
         earlier = place.matches(self.before)
         chance = any(self.cut.passes(each.figures) for each in earlier)
         before = max((each.figures[score] for each in earlier), default=np.nan)
         row: Row = {"n_observed": n_observed, "chance": chance, "score_before": before}
 
-        matches = [d for d in place.matches(after) if (d.members >= first).sum() >= MIN_OWN_STARS]
+        matches = [d for d in place.matches(after) if _own(d.members) >= MIN_OWN_STARS]
         found = best(matches, self.cut, method)
         # A mock that adds less than was there has only lifted noise over a threshold.
         if found is None or before >= found.figures[score] / 2:
@@ -185,7 +184,7 @@ class Injection:
         members = found.members
         if found.probability is not None:
             members = members[found.probability >= 0.5]
-        own = int((members >= first).sum())
+        own = _own(members)
         offset, motion_offset = place.offsets([found])
         return row | {
             "detected": True,
@@ -197,6 +196,10 @@ class Injection:
             "offset": offset[0],
             "motion_offset": motion_offset[0],
         }
+
+
+def _own(ids: Ints) -> int:
+    return int((ids >= FIRST_MOCK_ID).sum())
 
 
 def mock_schema(method: str) -> pa.Schema:
@@ -245,13 +248,13 @@ def search_host(site: Site, backend: BackendName) -> SearchedHost | None:
         return None
     row: Row = {"n_stars": len(host.field), "coverage": host.field.coverage}
     row |= {"density": host.density, "ebv": host.ebv}
-    return site, row, search_fields([host.field], get_backend(backend))[0]
+    return site, row, host.search(backend=backend)
 
 
 def run_task(task: MockTask, backend: BackendName) -> pa.Table:
     """The rows of a task's mocks."""
     host, settings, rows = host_field(task.site), task.site.settings, []
-    trial = Injection(host, task.before, task.cut, get_backend(backend), task.population)
+    trial = Injection(host, task.before, task.cut, backend, task.population)
     library: Callable[..., list[Dwarf]] = partial(task.library, release=host.release, ebv=host.ebv)
     for number in task.ids:
         rng = np.random.default_rng([task.seed, 2, number])

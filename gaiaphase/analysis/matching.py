@@ -12,12 +12,12 @@ from gaiaphase.limits import MAX_P_FIELD, MIN_SIGMA_P, check_range
 from gaiaphase.pipeline import schema
 from gaiaphase.releases import gaia_release
 from gaiaphase.settings import Settings
-from gaiaphase.sky.projection import PHASE_SPACE, separation
+from gaiaphase.sky.crossmatch import Points
+from gaiaphase.sky.projection import PHASE_SPACE
 
-MIN_RADIUS, MAX_RADIUS = 0.1, 0.5
-"""A match lies within the first plus the half-light radius, and within the second; in degrees."""
-MAX_MOTION = 1.0
-"""The largest difference in motion of a match, in mas/yr."""
+MIN_RADIUS, MAX_RADIUS, MAX_MOTION = 0.1, 0.5, 1.0
+"""Tuned by judgement, on no benchmark. A match lies within the first plus the half-light radius and
+within the second, in degrees, and its motion differs by less than the third, in mas/yr."""
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,9 @@ class Place(NamedTuple):
 
     def offsets(self, found: Sequence[Detection]) -> tuple[Floats, Floats]:
         """How far each detection is in position and in motion."""
-        ra, dec, pmra, pmdec = (np.array([d.figures[n] for d in found], float) for n in PHASE_SPACE)
-        apart = separation(ra, dec, self.ra, self.dec)
-        return apart, np.hypot(pmra - self.pmra, pmdec - self.pmdec)
+        points = Points.of({name: [d.figures[name] for d in found] for name in PHASE_SPACE})
+        own = Points.of({name: [getattr(self, name)] for name in PHASE_SPACE})
+        return points.separation(own), points.motion_difference(own)
 
     def matches(self, found: Sequence[Detection]) -> list[Detection]:
         """The detections at this position and motion."""

@@ -4,20 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from gaiaphase.analysis.empty_skies import SyntheticSky
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
+from gaiaphase.detect.detection import CutOut
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.data import used_columns
-from gaiaphase.detect.likelihood.objects import listed_radii
 from gaiaphase.detect.likelihood.p_field import calibration_warning
 from gaiaphase.errors import warn
-from gaiaphase.mocks.field_stars import draw_field, draw_wide_field
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import FOOTPRINT_ORDER, Input
-from gaiaphase.pipeline.loading import BatchStars, Columns, table_of
+from gaiaphase.pipeline.loading import BatchStars, Piece, cut_field
 from gaiaphase.pipeline.plan import Area, Centres, plan_fields, with_wide_fields
 from gaiaphase.settings import Settings
 from gaiaphase.sky.frames import GALACTIC_AXES, galactic
@@ -32,7 +32,6 @@ DENSITIES = {10: 100_000, 20: 20_000, 30: 8_000, 40: 3_800, 50: 2_500, 70: 1_700
 _LATITUDES = (90, 10, 30, 50, 20, 70, 40)  # in an order of which any beginning is well spread
 _LONGITUDES = (90, 350)
 _WORTH_READING = 3_000_000  # rows of a catalogue
-_SIZE_ERROR = 1.3  # the factor by which a fitted size may be off
 _SPACING = 0.9  # degrees between chosen fields
 _PROBES = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 25) * HALF_WIDTH] * 2), (2, -1))
 
@@ -46,43 +45,43 @@ class Site:
     ra: float
     dec: float
     settings: Settings = field(compare=False)
-    batch: Batch | None = field(default=None, compare=False)
-    """None for a synthetic field."""
+    batches: Mapping[int, Batch] = field(default_factory=dict, compare=False)
+    """By scale, the fields here that the input is large enough for; none if it is synthetic."""
     n_stars: int = 0
     seed: int = 0
-    wide: Mapping[int, Batch] = field(default_factory=dict, compare=False)
-    """By scale, the wider fields round it that the input is large enough for."""
 
     @property
     def label(self) -> str:
         return f"the field at {self.ra:.3f}, {self.dec:.3f}"
 
-    def scales_for(self, size: float) -> list[int]:
-        """The scales that may find a dwarf here whose half-light radius is so many degrees."""
-        wide, slack = self.settings.scales[1:] if self.batch is None else self.wide, _SIZE_ERROR
-        spans = {scale: np.array(listed_radii(scale / 2)) * scale / 2 for scale in sorted(wide)}
-        return [2, *(s for s, (low, high) in spans.items() if low / slack < size < high * slack)]
+    @property
+    def scales(self) -> list[int]:
+        """Those that a search of this position takes."""
+        return sorted(self.batches or self.settings.scales)
 
-    def stars(self, scale: int = 2) -> pa.Table:
-        """The stars that pass the cuts in the field, or that a wider one round it keeps."""
-        if self.batch is not None:
-            return table_of(BatchStars(self.batch if scale == 2 else self.wide[scale]).planned(0))
-        rng, release = np.random.default_rng([self.seed, 0, self.number]), self.settings.release
-        if scale == 2:
-            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=release)
-        else:
-            drawn = draw_wide_field(self.ra, self.dec, scale, self.n_stars, rng, release)
-        return apply_cuts(drawn, self.settings.cuts)[0]
+    def sky(self) -> CutOut:
+        """A source of the fields here, and of those that their last fits ask for."""
+        seed, settings = [self.seed, 0, self.number], self.settings
+        if not self.batches and settings.method == "likelihood":
+            return SyntheticSky(self.ra, self.dec, self.n_stars, settings, seed, self.scales[-1])
+        stars = {scale: BatchStars(batch) for scale, batch in self.batches.items()}
 
-    def cut_out(self, stars: pa.Table, scale: int = 2) -> Field:
-        """The field of a scale here, from any stars."""
-        return Field.cut_out(Columns(stars), self.ra, self.dec, self.settings, scale=scale)
+        def cut_out(ra: float, dec: float, scale: int, *, deep: bool = False) -> Field:
+            if stars:
+                return stars.get(scale, stars[2]).field(ra, dec, scale, deep=deep)
+            # The paper's method never looks beyond its one field.
+            rng = np.random.default_rng(seed)
+            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=settings.release)
+            piece = Piece.of(apply_cuts(drawn, settings.cuts)[0])
+            return cut_field([piece], ra, dec, scale, settings, deep=deep)
+
+        return cut_out
 
 
 def warn_if_uncalibrated(settings: Settings, source: Input | None, sites: Sequence[Site]) -> None:
     """Say so if no calibration covers a search of these sites."""
     used = used_columns(source.columns if source else SCHEMA.names, settings)
-    scales = {2, *(s for site in sites for s in site.wide)} if source else settings.scales
+    scales = {scale for site in sites for scale in site.scales}
     if text := calibration_warning(settings, used, scales):
         warn(text)
 
@@ -100,7 +99,7 @@ def synthetic_sites(count: int, settings: Settings, seed: int, min_latitude: flo
     for number in range(count):
         longitude, latitude = lines[number % len(lines)]
         ra, dec = map(float, angles(unit_vectors(longitude, latitude) @ GALACTIC_AXES))
-        sites.append(Site(key, number, ra, dec, settings, None, DENSITIES[latitude], seed))
+        sites.append(Site(key, number, ra, dec, settings, {}, DENSITIES[latitude], seed))
     return sites
 
 
@@ -109,7 +108,7 @@ def site_at(source: Input, number: int, ra: float, dec: float) -> Site:
     key = source.fingerprint + source.settings.model_dump_json()
     batches = make_batches(with_wide_fields(Centres.single(ra, dec), source), source)
     by_scale = {int(batch.fields.scale[0]): batch for batch in batches}
-    return Site(key, number, ra, dec, source.settings, by_scale.pop(2), wide=by_scale)
+    return Site(key, number, ra, dec, source.settings, by_scale)
 
 
 def choose_sites(source: Input, area: Area, count: int, seed: int) -> list[Site]:

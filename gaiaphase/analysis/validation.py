@@ -17,20 +17,20 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.methods import search_fields
+from gaiaphase.detect.likelihood.p_field import COUNTED_WIDTH
 from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder
 from gaiaphase.limits import MAX_P_FIELD, MIN_SIGMA_P
-from gaiaphase.pipeline.absorbing import SUITED
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.job import FEW_FIELDS
+from gaiaphase.pipeline.position import search_position
 from gaiaphase.references.downloads import ReferenceFolder, reference_file
 from gaiaphase.references.lvdb import Entry, read_lvdb
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import half_width
 from gaiaphase.tables.writing import to_astropy, write_table
-from gaiaphase.wavelet.backend import BackendName, get_backend
+from gaiaphase.wavelet.backend import BackendName
 
 Motions = dict[str, tuple[float, float]]
 
@@ -60,9 +60,7 @@ def validate(
     scheduler: Address = None,
     progress: Progress | None = None,
 ) -> Table:
-    """Search a field centred on each known satellite whose centre the input covers.
-
-    A satellite that is too large for a 2° field gets the wider ones of the settings too.
+    """Search the position of each known satellite whose centre the input covers.
 
     Parameters
     ----------
@@ -120,28 +118,21 @@ def _search(
     site: Site, known: list[Entry], fritz: Motions, cut: Significance, backend: BackendName
 ) -> dict[str, object] | None:
     satellite = known[site.number]
-    field = site.cut_out(site.stars())
+    field = (sky := site.sky())(site.ra, site.dec, 2)
     covered, method = Covered(field), site.settings.method
     size = np.nan_to_num(satellite.rhalf) / 60
     place = Place(satellite.ra, satellite.dec, satellite.pmra, satellite.pmdec, size)
     if field.is_empty or not covered(np.zeros((1, 2)))[0]:
         return None
-    found = search_fields([field], get_backend(backend))[0]
-    if method == "paper" and not place.matches(found):
+    found = search_position(sky, site.ra, site.dec, site.scales, backend).candidates
+    match = best(place.matches(found), cut, method)
+    high = match is not None and cut.passes(match.figures)
+    if method == "paper" and match is None:
         # Lower peaks join the groups of higher ones, so they are looked for only now.
         lower = {"detection.peak_threshold": site.settings.detection.region_threshold}
-        field = replace(field, settings=site.settings.updated(lower))
-        found = search_fields([field], get_backend(backend))[0]
-    match, narrow = best(place.matches(found), cut, method), field
-    for scale in site.scales_for(size)[1:]:
-        # As in a run, the narrowest field that suits it speaks for it.
-        if not (match and cut.passes(match.figures) and size < SUITED * field.scale):
-            wide = site.cut_out(site.stars(scale), scale)
-            seen = search_fields([wide], get_backend(backend))[0]
-            whole = best(place.matches(seen), cut, method)
-            if whole and (not match or cut.passes(whole.figures)):
-                field, found, match, covered = wide, seen, whole, Covered(wide)
-    high = match is not None and field.settings == site.settings and cut.passes(match.figures)
+        again = replace(field, settings=site.settings.updated(lower))
+        found = search_position(lambda *_, **__: again, site.ra, site.dec, [2], backend).candidates
+        match = best(place.matches(found), cut, method)
     figures = match.figures if match else {}
     pmra, pmdec = (figures.get(name, np.nan) for name in ("pmra", "pmdec"))
     published = [place.pmra, place.pmdec, *fritz.get(satellite.key, (np.nan, np.nan))]
@@ -154,8 +145,8 @@ def _search(
         "m_v": satellite.M_V,
         "r_half": satellite.rhalf_physical,
         "distance": satellite.distance,
-        "density": len(narrow) / narrow.coverage,
-        "coverage": narrow.coverage,
+        "density": len(field) / field.coverage,
+        "coverage": field.coverage,
         **{name: figures.get(name, np.nan) for name in score_names(method)},
         "n_stars": len(match.members) if match else 0,
         "offset": place.offsets([match])[0][0] if match else np.nan,
@@ -163,16 +154,16 @@ def _search(
         "pmdec": pmdec,
         **dict(zip(RESIDUALS, np.array([pmra, pmdec] * 2) - published, strict=True)),
         "chance": _chance(place, rivals, field, covered),
-        **({"scale": field.scale if match else np.nan} if method == "likelihood" else {}),
+        **({"scale": figures.get("scale", np.nan)} if method == "likelihood" else {}),
     }
 
 
 def _chance(place: Place, rivals: Sequence[Detection], field: Field, covered: Covered) -> float:
     """The share of the field's other places at which the satellite would have had a match."""
-    axis = np.linspace(-1, 1, 25) * field.searched_half_width
+    axis = np.linspace(-1, 1, 25) * COUNTED_WIDTH
     points = np.reshape(np.meshgrid(axis, axis), (2, -1)).T
     x, y = points[covered(points)].T * half_width(field.scale)
-    away = np.degrees(np.hypot(x, y)) > max(place.radius, place.size * (field.zoom > 1))
+    away = np.degrees(np.hypot(x, y)) > place.radius
     ra, dec = deproject(x[away], y[away], field.ra, field.dec)
     hits = [bool(place._replace(ra=a, dec=d).matches(rivals)) for a, d in zip(ra, dec, strict=True)]
     return float(np.mean(hits)) if hits else np.nan

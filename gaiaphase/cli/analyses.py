@@ -138,6 +138,6 @@ def false_alarms(
     The fields are those of INPUT, scrambled, or synthetic ones if there is no INPUT.
     """
     calibration = console.watched(gaiaphase.false_alarms, out, inputs or None, **shared)
-    rows = [[name, f"{tail.fields:,}"] for name, tail in calibration.tails.items()]
-    console.print_table(["columns", "fields"], rows, left=("columns",))
+    counts = {name.partition("@")[2] or "2": t.fields for name, t in calibration.tails.items()}
+    console.print_table(["scale", "fields"], [[f"{s}°", f"{n:,}"] for s, n in counts.items()])
     console.out.print(f"Wrote {out}. Search with --set likelihood.calibration={out}")

@@ -8,8 +8,7 @@ import pyarrow as pa
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.detect.association import CONTRAST
 from gaiaphase.lists.observed import Observed, figure
-from gaiaphase.pipeline.absorbing import all_stars, ridge_density
-from gaiaphase.pipeline.joining import GAP, WIDTHS, beside
+from gaiaphase.pipeline.joining import GAP, beside, ridge_density
 from gaiaphase.references.tracks import Track
 from gaiaphase.sky.crossmatch import nearest
 from gaiaphase.sky.frames import sky_axes
@@ -17,9 +16,9 @@ from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.motion import solar_reflex
 
 SAGITTARIUS = "Sagittarius"
-REACH = (1.0, 8.0)
-"""Tuned on the suite's stream members and random dwarfs: the least and the greatest distance from
-its track, in degrees, at which a stream can claim a candidate."""
+WIDTHS, REACH = 2.5, (1.0, 8.0)
+"""Tuned on the suite's stream members and random dwarfs: a stream claims candidates up to this many
+σ from its track, but within these least and greatest distances in degrees."""
 BROAD = {SAGITTARIUS: 13.0, "Monoceros": 6.0, "ACS": 3.0}
 """Tuned by judgement, on no benchmark: that distance for broad streams whose tracks give no
 width."""
@@ -85,10 +84,10 @@ def on_found_stream(rows: pa.Table, segments: pa.Table) -> tuple[Ints, Bools]:
     A Plummer profile has the density N / (π r²) at its centre.
     """
     seen, ids = Observed.of(rows), np.zeros(len(rows), dtype=np.int64)
-    stars = all_stars(figure(rows, "n_members"), figure(rows, "scale"))
+    stars = figure(rows, "n_members")
     highest = np.zeros(len(rows))
     for segment in segments.to_pylist():
-        along, _, follows = beside(segment, seen.points, seen.radius)
+        along, follows = beside(segment, seen.points, seen.radius)
         follows &= np.abs(along) < segment["length"] / 2 + GAP
         follows &= seen.at_distance(segment["distance"] or np.nan)
         better = follows & ((ridge := ridge_density(segment)) > highest)

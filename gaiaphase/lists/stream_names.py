@@ -26,6 +26,8 @@ STREAMS = make_schema(
 SHARE = 0.3
 """Tuned on the suite's pieces of streams: a track names a stream if it follows this fraction of the
 stream's length. The stream may well be longer than the track."""
+MAX_TURN = 30.0
+"""Tuned by judgement, on no benchmark: a stream follows a track at up to this many degrees."""
 _PROBES = np.linspace(-1 / 2, 1 / 2, 9)
 _OF_STRONGEST = ("ra", "dec", "position_angle", "width", "pmra", "pmdec", "distance", "ts")
 
@@ -107,7 +109,7 @@ def _follows(seen: Observed, direction: Floats, track: Track) -> _Against:
     """Match the points to a track. A ridge inside a broad stream may run in any direction."""
     index, cost, placed = against_track(seen, track)
     cosine = np.abs((direction * _tangents(track.points, 4)[index]).sum(axis=1))
-    parallel = (cosine > np.cos(np.radians(joining.MAX_TURN))) | (track.name in BROAD)
+    parallel = (cosine > np.cos(np.radians(MAX_TURN))) | (track.name in BROAD)
     return _Against(track.name, cost, placed, parallel)
 
 

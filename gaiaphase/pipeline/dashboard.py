@@ -76,7 +76,9 @@ class Monitor:
 
             self._tell = open_page(driver.client, SkyView(fields, self._score))
             for part in saved:
-                self._publish(part.fields, part.read("detections", [*self._shown, "group"]))
+                self._publish(
+                    part.fields, part.read("detections", [*self._shown, "group", "reason"])
+                )
         driver.report("fields", self._done, self._total)
 
     def add(self, part: Part, *, final: bool) -> None:
@@ -88,7 +90,7 @@ class Monitor:
 
     def _publish(self, fields: pa.Table, detections: pa.Table) -> None:
         if self._tell:
-            shown = detections.select([*self._shown, "group"])
+            shown = detections.filter(detections["reason"].is_null())
             ranked = shown.sort_by([(self._score, "descending")])
             leading = np.sort(np.unique(ranked["group"].to_numpy(), return_index=True)[1])
             rows = ranked.take(leading[:MAX_CANDIDATES]).select(self._shown).to_pylist()

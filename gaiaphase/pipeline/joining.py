@@ -1,50 +1,59 @@
 """Streams from their segments, which overlapping fields of several scales have each fitted."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.detect.association import is_part
 from gaiaphase.detect.members import components
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.parts import SavedPart
+from gaiaphase.pipeline.parts import AnyPart
 from gaiaphase.sky.crossmatch import Points, pairs
 from gaiaphase.sky.frames import axis_turn, motion_difference, turned
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.tables.stars import floats
 
-BEND, MOTION, DRIFT = 0.08, 0.4, 0.05
-"""Tuned: a stream leaves a segment's line by up to this share of the distance along it, and the
-segment's motion by so many mas/yr plus so many for each degree."""
-WIDTHS, GAP, MAX_TURN = 2.5, 2.0, 30.0
-"""Tuned: it is so many σ wide; neighbours are joined across a gap of this many degrees, and at up
-to this angle."""
+STREAM_MOTION = 0.07
+"""Tuned on mock and real streams: the error of a segment's motion at any place, in mas/yr."""
+GAP = 2.0
+"""Tuned on the same: a stream goes on for this many degrees past the end of a segment."""
+BRIGHT_SHARE = 0.5
+"""Tuned on the same: about this share of a stream's stars are bright enough for a wide field."""
 _PROBES = np.linspace(-1 / 2, 1 / 2, 9)
 
 
-class Beside(NamedTuple):
-    """How some points lie to a segment."""
-
-    along: Floats
-    across: Floats
-    """In degrees from its middle."""
-    follows: Bools
-    """Whether the point lies on its line and moves with it, at any distance along it."""
+def ridge_density(segment: dict[str, float]) -> float:
+    """N / (√(2π) σ L): stars per square degree along a segment's middle, to Gaia's full depth."""
+    area = np.sqrt(2 * np.pi) * segment["width"] * segment["length"]
+    return float(segment["n_members"] / area / (BRIGHT_SHARE if segment["scale"] > 2 else 1))
 
 
-def beside(segment: dict[str, float], points: Points, margin: Floats | float = 0.0) -> Beside:
-    """`margin` widens the line, in degrees."""
+def beside(
+    segment: dict[str, float],
+    points: Points,
+    radius: Floats | float,
+    central: Floats | None = None,
+    motion_error: Floats | float = 0.0,
+) -> tuple[Floats, Bools]:
+    """How many degrees objects lie along a segment, and which are part of it if it never ends.
+
+    Its ridge is first blurred by each object's `radius`. Without a `central` density, the objects
+    count as being as dense as that, so that only their places and motions decide.
+    """
     centre, angle = (segment["ra"], segment["dec"]), np.radians(90 - segment["position_angle"])
     offset = np.degrees(project(unit_vectors(points.ra, points.dec), *centre))
     along, across = turned(offset, -angle)
     own = [segment[name] + segment[f"{name}_gradient"] * along for name in ("pmra", "pmdec")]
     moving = np.array([points.pmra, points.pmdec])
     unlike = motion_difference(points.ra, points.dec, moving, *centre, np.array(own))
-    follows = np.abs(across) < WIDTHS * segment["width"] + BEND * np.abs(along) + margin
-    return Beside(along, across, follows & (unlike < MOTION + DRIFT * np.abs(along)))
+    error = np.hypot(motion_error, STREAM_MOTION)
+    blurred = np.hypot(segment["width"], radius)
+    peak = ridge_density(segment) * segment["width"] / blurred
+    there = peak * np.exp(-((across / blurred) ** 2) / 2)
+    return along, is_part(peak if central is None else central, there, unlike, error)
 
 
 def track(segment: dict[str, float], shares: Floats = _PROBES) -> Points:
@@ -57,7 +66,7 @@ def track(segment: dict[str, float], shares: Floats = _PROBES) -> Points:
     return Points(ra, dec, pmra, pmdec)
 
 
-def all_segments(parts: Sequence[SavedPart]) -> pa.Table:
+def all_segments(parts: Sequence[AnyPart]) -> pa.Table:
     """Every field's segments, strongest first, with the `part` and `row` of each."""
     extra = [(name, pa.int64()) for name in ("part", "row")]
     tables, seen = [pa.schema([*schema.SEGMENTS, *extra]).empty_table()], list[int]()
@@ -84,9 +93,9 @@ def join_segments(segments: pa.Table) -> tuple[Ints, Bools]:
     length, covers = floats(segments, "length"), dict[tuple[int, int], Bools]()
     for own, other in zip(*pairs(points, points, length + GAP), strict=True):
         for a, b in ((own, other), (other, own)):
-            along, across, follows = beside(rows[a], tracks[b], rows[b]["width"])
-            turn = np.degrees(np.arctan2(np.ptp(across), np.ptp(along)))
-            if a != b and turn < MAX_TURN:
+            along, follows = beside(rows[a], tracks[b], rows[b]["width"])
+            # One that only crosses the other follows it for a small part of its length.
+            if a != b and follows.mean() > 1 / 2:
                 covers[a, b] = follows & (np.abs(along) < length[a] / 2 + rows[a]["width"])
                 if (follows & (np.abs(along) < length[a] / 2 + GAP)).any():
                     links.append(np.array([[a], [b]]))
@@ -100,14 +109,15 @@ def join_segments(segments: pa.Table) -> tuple[Ints, Bools]:
 
 
 def stream_tables(
-    parts: Sequence[SavedPart], segments: pa.Table, columns: list[str]
+    parts: Sequence[AnyPart], streams: pa.Table, columns: list[str]
 ) -> tuple[pa.Table, pa.Table]:
-    """The listed segments, and the members of each stream: once, with their highest probability."""
-    ids, listed = join_segments(segments)
+    """The segments without their `part` and `row`, and the members of each stream: each star once,
+    with its highest probability."""
     nobody = schema.member_schema(columns, "likelihood", "stream_id").empty_table()
-    tables, (part_of, row_of) = [nobody], (segments[name].to_numpy() for name in ("part", "row"))
-    for part in np.unique(part_of[listed]).tolist():
-        own = np.flatnonzero(listed & (part_of == part))
+    ids, part_of, row_of = (streams[name].to_numpy() for name in ("stream_id", "part", "row"))
+    tables = [nobody]
+    for part in np.unique(part_of).tolist():
+        own = np.flatnonzero(part_of == part)
         lists = parts[part].read("segments", ["members"])["members"].take(row_of[own])
         stars = pa.Table.from_struct_array(pc.list_flatten(lists))
         owners = np.repeat(ids[own], pc.list_value_length(lists).to_numpy())
@@ -116,5 +126,5 @@ def stream_tables(
     keys = [("stream_id", "ascending"), ("source_id", "ascending"), ("probability", "descending")]
     members = members.sort_by(keys)
     steps = [np.diff(members[name].to_numpy(), prepend=-1) != 0 for name, _ in keys[:2]]
-    streams = segments.select(schema.SEGMENTS.names).add_column(0, "stream_id", [ids])
-    return streams.filter(listed).sort_by("stream_id"), members.filter(np.logical_or(*steps))
+    streams = streams.select(["stream_id", *schema.SEGMENTS.names]).sort_by("stream_id")
+    return streams, members.filter(np.logical_or(*steps))

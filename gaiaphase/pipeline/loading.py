@@ -175,7 +175,7 @@ class BatchStars:
     def _read(self, partition: Partition) -> Iterator[pa.Table]:
         for name, table in iter_near(partition, self._batch.cone):
             stars, dropped = apply_cuts(table, self._batch.settings.cuts)
-            self.counts[name] = Counter(dropped, rows=len(table))
+            self.counts[name] = Counter({**dropped, "rows": len(table)})
             yield stars
 
 

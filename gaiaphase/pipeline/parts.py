@@ -40,9 +40,16 @@ class SavedPart:
     def read(self, kind: str, columns: list[str] | None = None) -> pa.Table:
         """Its `stars`, `detections` or `segments`."""
         path = _path(self.stem, kind)
-        if kind == "detections" and columns and "scale" in columns:
-            return schema.up_to_date(read_saved(path, "repeat the search")).select(columns)
+        if kind == "detections" and columns and "reason" in columns:
+            table = schema.up_to_date(read_saved(path, "repeat the search"))
+            if "reason" not in table.column_names:
+                table = table.append_column("reason", pa.nulls(len(table), pa.string()))
+            return table.select(columns)
         return read_saved(path, "repeat the search", columns)
+
+
+AnyPart = Part | SavedPart
+"""The merge reads parts in memory and on disk alike."""
 
 
 def save_part(folder: Path, part: Part) -> None:

@@ -51,37 +51,37 @@ class Run:
     @cached_property
     def candidates(self) -> Table:
         """A row per candidate, best first."""
-        return to_astropy(self.arrow("candidates"), schema.UNITS)
+        return self._astropy("candidates")
 
     @cached_property
     def members(self) -> Table:
         """A row per member star, by `candidate_id`."""
-        return to_astropy(self.arrow("members"), schema.UNITS)
+        return self._astropy("members")
 
     @cached_property
     def fields(self) -> Table:
         """A row per planned 2° field."""
-        return to_astropy(self.arrow("fields"), schema.UNITS)
+        return self._astropy("fields")
 
     @cached_property
     def wide_fields(self) -> Table:
         """A row per planned field of a wider scale."""
-        return to_astropy(self.arrow("wide_fields"), schema.UNITS)
+        return self._astropy("wide_fields")
 
     @cached_property
     def streams(self) -> Table:
         """A row per segment of a stream, by `stream_id`."""
-        return to_astropy(self.arrow("streams"), schema.UNITS)
+        return self._astropy("streams")
 
     @cached_property
     def stream_members(self) -> Table:
         """A row per member star, by `stream_id`."""
-        return to_astropy(self.arrow("stream_members"), schema.UNITS)
+        return self._astropy("stream_members")
 
     @cached_property
     def detections(self) -> Table:
-        """Each field's own view of each candidate, before the merge."""
-        return to_astropy(self.arrow("detections"), schema.UNITS)
+        """All that each field found, with the `reason` and `parent_id` of what is no candidate."""
+        return self._astropy("detections")
 
     def arrow(self, name: str) -> pa.Table:
         """One of the tables, by name, as an Arrow table."""
@@ -94,7 +94,11 @@ class Run:
         empty = schema.wide_schemas(self.record["input"]["columns"]).get(name)
         if empty and (self.settings.method == "paper" or predates_scales(self.record)):
             return empty.empty_table()
-        return schema.up_to_date(read_saved(path, "run gaiaphase reduce").replace_schema_metadata())
+        table = read_saved(path, "run gaiaphase reduce").replace_schema_metadata()
+        return schema.flagged(schema.up_to_date(table), self.calibration_warning)
+
+    def _astropy(self, name: str) -> Table:
+        return to_astropy(self.arrow(name), schema.UNITS, schema.meta(self.calibration_warning))
 
     def warn_if_incomplete(self) -> "Run":
         """Warn if fields are missing from the results, and return the run."""

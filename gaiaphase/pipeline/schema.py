@@ -98,6 +98,19 @@ def up_to_date(table: pa.Table) -> pa.Table:
     return table
 
 
+def flagged(table: pa.Table, calibration_warning: str | None) -> pa.Table:
+    """The likelihood's candidates or detections with `flag_uncalibrated`. Others stay the same."""
+    if "p_field" not in table.column_names or "flag_uncalibrated" in table.column_names:
+        return table
+    flag = pa.repeat(bool(calibration_warning), len(table))
+    return table.add_column(table.schema.get_field_index("field_offset"), "flag_uncalibrated", flag)
+
+
+def meta(calibration_warning: str | None) -> dict[str, str]:
+    """What every table of a run says of itself."""
+    return {"calibration_warning": calibration_warning} if calibration_warning else {}
+
+
 def flags(row: Mapping[str, object]) -> list[str]:
     """The flags that a candidate has, without their prefix."""
     return [name.removeprefix("flag_") for name in row if name.startswith("flag_") and row[name]]

@@ -34,8 +34,8 @@ class Part:
 
     fields: pa.Table
     detections: pa.Table
-    """The figures, `group` (equal for those that share stars), `members` (rows of `stars`) and a
-    list for each of the method's `member_figures`."""
+    """The figures, `reason` (if the field set it aside), `group` (equal for those that share
+    stars), `members` (rows of `stars`) and a list for each of the method's `member_figures`."""
     stars: pa.Table
     """Every member once, sorted by id, with the `group` that it belongs to."""
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -43,13 +43,48 @@ class Part:
     segments: pa.Table | None = None
     """Of streams, if any: their figures, and `members`, a list of stars with their probability."""
 
+    @property
+    def has_segments(self) -> bool:
+        return self.segments is not None
+
+    def read(self, kind: str, columns: list[str]) -> pa.Table:
+        """Some columns of its `stars`, `detections` or `segments`."""
+        return getattr(self, kind).select(columns)
+
+
+class PartBuilder:
+    """Collects what fields of one scale have found. It keeps the members but not the fields."""
+
+    def __init__(self, fields: Centres, method: str) -> None:
+        self.rows, self._method = field_rows(fields, schema.FAILED), method
+        self._clumps, self._segments = list[Listed](), list[Listed]()
+
+    def add(self, row: Row, searched: Field, found: Findings) -> None:
+        """Add the findings of the field that has this one of the `rows`."""
+        status = schema.EMPTY if searched.is_empty else schema.OK
+        row.update(status=status, coverage=searched.coverage, n_detections=len(found.clumps))
+        for kept, pairs in ((self._clumps, found.clumps), (self._segments, found.segments)):
+            for fitted, each in pairs:
+                each.figures["field_id"] = row["field_id"]
+                if _reason(each):
+                    # With no members it can link no others.
+                    each = Detection(np.zeros(0, dtype=np.int64), each.figures, np.zeros(0))
+                kept.append((each, table_of(fitted).take(each.members)))
+
+    def finish(self, counts: dict[str, dict[str, int]]) -> Part:
+        return Part(
+            pa.Table.from_pylist(self.rows, schema.FIELDS),
+            *detection_tables(*_pooled(self._clumps), self._method),
+            counts,
+            _segment_table(self._segments) if self._segments else None,
+        )
+
 
 def search_batch(batch: Batch, *, backend: BackendName) -> Part:
     """Search a batch. A field that fails is recorded with its cause, and the others go on."""
     reuse_freed_memory()
-    stars, rows = BatchStars(batch), field_rows(batch.fields, schema.FAILED)
-    clumps, segments = list[Listed](), list[Listed]()
-    for launch in _launches(stars, rows, get_backend(backend).fields):
+    stars, part = BatchStars(batch), PartBuilder(batch.fields, batch.settings.method)
+    for launch in _launches(stars, part.rows, get_backend(backend).fields):
         start = time.perf_counter()
         outcomes = _search([each for _, each in launch], stars.field, backend)
         seconds = (time.perf_counter() - start) / len(launch)
@@ -57,19 +92,9 @@ def search_batch(batch: Batch, *, backend: BackendName) -> Part:
             row.update(n_stars=len(each), seconds=seconds, backend=device)
             if isinstance(outcome, Exception):
                 row["error"] = cause(outcome)
-                continue
-            status = schema.EMPTY if each.is_empty else schema.OK
-            row.update(status=status, coverage=each.coverage, n_detections=len(outcome.clumps))
-            for kept, pairs in zip((clumps, segments), outcome[:2], strict=True):
-                for fitted, found in pairs:
-                    found.figures["field_id"] = row["field_id"]
-                    kept.append((found, table_of(fitted).take(found.members)))
-    return Part(
-        pa.Table.from_pylist(rows, schema.FIELDS),
-        *detection_tables(*_pooled(clumps), batch.settings.method),
-        {name: dict(counts) for name, counts in stars.counts.items()},
-        _segment_table(segments) if segments else None,
-    )
+            else:
+                part.add(row, each, outcome)
+    return part.finish({name: dict(counts) for name, counts in stars.counts.items()})
 
 
 def failed_part(fields: Centres, error: BaseException, method: str) -> Part:
@@ -130,8 +155,15 @@ def _segment_table(listed: Sequence[Listed]) -> pa.Table:
     return pa.table(_figures([each for each, _ in listed], schema.SEGMENTS) | {"members": lists})
 
 
+def _reason(found: Detection) -> str | None:
+    """Why its own field has set a detection aside, if it has."""
+    reason: object = found.figures.get("reason")
+    return reason if isinstance(reason, str) and reason else None
+
+
 def _figures(found: Sequence[Detection], figures: pa.Schema) -> dict[str, pa.Array]:
-    values = {name: [each.figures[name] for each in found] for name in figures.names}
+    rows = [dict.fromkeys(figures.names) | d.figures if _reason(d) else d.figures for d in found]
+    values = {name: [row[name] for row in rows] for name in figures.names}
     return {f.name: pa.array(values[f.name], f.type, from_pandas=True) for f in figures}
 
 
@@ -144,6 +176,7 @@ def detection_tables(
     is_member = holder >= 0
     place = (np.cumsum(is_member) - 1).astype(np.int32)
     columns = _figures(found, schema.figures(method))
+    columns["reason"] = pa.array(map(_reason, found), pa.string())
     for name in schema.member_figures(method):
         columns[name] = pa.array([getattr(d, name) for d in found], pa.large_list(pa.float64()))
     members = pa.array([place[each.members] for each in found], pa.large_list(pa.int32()))

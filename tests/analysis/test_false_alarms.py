@@ -7,66 +7,104 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gaiaphase.analysis.false_alarms import false_alarms, run_trial, scrambled, synthetic_field
+from gaiaphase import Dwarf, draw_dwarf
+from gaiaphase.analysis.empty_skies import SyntheticSky, scrambled_sky
+from gaiaphase.analysis.false_alarms import false_alarms, run_trial, synthetic_sky
 from gaiaphase.analysis.false_alarms_tail import Trial, fit_tails
-from gaiaphase.detect.likelihood.background import PreparedField
-from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions, built_in, p_field, ts_at
+from gaiaphase.detect.likelihood.p_field import (
+    Conditions,
+    built_in,
+    constants_digest,
+    p_field,
+    ts_at,
+)
 from gaiaphase.errors import InputError
+from gaiaphase.pipeline.loading import Piece, cut_field, table_of
 from gaiaphase.settings import Calibration, Cuts, Likelihood, Settings, Tail
 from gaiaphase.sky.projection import separation
 from gaiaphase.sky.tiling import field_centres
-from gaiaphase.wavelet.backend import CPU
+from gaiaphase.tables.stars import apply_cuts
 from tests.detect.likelihood_support import DEC, LIKELIHOOD, RA, background, dwarf, search
-from tests.helpers import field_of
 
 EVERY_COLUMN = "astrometry+errors+g+colour"
+EVERY_CLUMP = Settings().updated({"likelihood.max_p_field": 1})
 
 
 def narrow(calibration=None):
     return Likelihood(calibration=calibration, scales=(2,))
 
 
+def drawn(rng, conditions, location, length):
+    """A trial whose candidates follow a known law, down to a ts of 27."""
+    count = rng.poisson(conditions.share * np.exp((location - 27) / length))
+    return Trial(conditions, conditions.share, tuple(27 + rng.exponential(length, count)))
+
+
 def test_the_fit_recovers_a_known_law_across_density_columns_and_coverage():
     rng, trials = np.random.default_rng(0), []
 
     def location(conditions):
-        extra = 2 * (conditions.columns != "astrometry")
-        return 24 + np.log10(conditions.stars) + extra + 2.4 * np.log(conditions.share)
+        return 24 + np.log10(conditions.stars) + 2 * (conditions.columns != "astrometry")
 
-    for number in range(8000):
+    for number in range(60_000):
         columns = ("astrometry", EVERY_COLUMN)[number % 2]
         conditions = Conditions(columns, 10 ** rng.uniform(2, 5), rng.uniform(0.2, 1))
-        trials.append(Trial(conditions, rng.gumbel(location(conditions), 2.4)))
-    calibration = fit_tails(trials, "a known law", Cuts())
+        trials.append(drawn(rng, conditions, location(conditions), 2.4))
+    rules = narrow(fit_tails(trials, "a known law", Cuts()))
     for conditions in (Conditions("astrometry", 500, 1), Conditions(EVERY_COLUMN, 30_000, 0.3)):
-        for chance in (0.1, 0.001):
-            ts = location(conditions) - 2.4 * np.log(-np.log1p(-chance))
-            assert p_field(ts, conditions, narrow(calibration)) == pytest.approx(chance, rel=0.35)
+        for rate in (0.05, 0.003):
+            ts = location(conditions) - 2.4 * np.log(rate / conditions.share)
+            assert -np.log1p(-p_field(ts, conditions, rules)) == pytest.approx(rate, rel=0.2)
+
+
+def test_each_scale_gets_its_own_tail_and_few_wide_trials_leave_theirs_long():
+    rng, laws = np.random.default_rng(0), {2: (28, 2.2, 9000), 8: (22, 5, 9000), 20: (20, 3, 40)}
+    trials = [
+        drawn(rng, Conditions("astrometry", 10_000, 1.0, scale), location, length)
+        for scale, (location, length, count) in laws.items()
+        for _ in range(count)
+    ]
+    tails = fit_tails(trials, "three laws", Cuts()).tails
+    lengths = [tails[f"astrometry{end}"].scale[2] for end in ("", "@8", "@20")]
+    assert lengths == pytest.approx([2.2, 5, 4.5], rel=0.1)
+    assert [tails[f"astrometry{end}"].location[2] for end in ("", "@8")] == pytest.approx(
+        [28, 22], abs=1
+    )
 
 
 def test_the_built_in_calibration_has_every_set_of_columns_and_fits_fresh_fields():
     assert len(built_in().tails) == 8 * 3
-    fields = (synthetic_field(number, 12345, Settings()) for number in range(200))
-    trials = [run_trial(field) for field in islice((f for f in fields if len(f) < 5000), 48)]
-    assert {trial.conditions.columns for trial in trials} == {
-        n for n in built_in().tails if "@" not in n
-    }
-    chances = np.array([p_field(trial.ts, trial.conditions, narrow()) for trial in trials])
-    # 12 are expected, and these bounds hold 99% of a binomial distribution.
-    assert 5 <= (chances < 0.25).sum() <= 20
+    skies = (synthetic_sky(number, 12345, EVERY_CLUMP) for number in range(200))
+    sparse = islice((sky for sky in skies if sky.density < 1500), 48)
+    trials = [run_trial(sky, sky.ra, sky.dec, 2) for sky in sparse]
+    assert {t.conditions.columns for t in trials} == {n for n in built_in().tails if "@" not in n}
+    chances = np.array([p_field(ts, t.conditions, narrow()) for t in trials for ts in t.ts])
+    # 14 are expected, and these bounds hold 99% of a Poisson distribution.
+    assert 5 <= (chances < 0.25).sum() <= 24
     assert chances.min() > 1e-4
 
 
-def test_the_fit_gives_each_scale_its_own_tail():
-    rng, levels = np.random.default_rng(0), {2: 28, 8: 24}
-    each = {scale: Conditions("astrometry", 5000, 1, scale) for scale in levels}
-    trials = [Trial(each[s], rng.gumbel(levels[s], 2.3)) for s in levels for _ in range(2000)]
-    calibration = fit_tails(trials, "two laws", Cuts())
-    for scale, level in levels.items():
-        assert p_field(
-            level + 2.3 * np.log(100), each[scale], narrow(calibration)
-        ) == pytest.approx(0.01, rel=0.3)
+def test_p_field_counts_the_coverage_and_the_tries_of_all_scales():
+    tail = Tail(stars=(1000,), location=(20,), scale=(2,), fields=1)
+    own = Calibration(model=3, source="a test", tails={"astrometry": tail, "astrometry@8": tail})
+    rules, ts = Likelihood(calibration=own, scales=(2, 8)), 20 + 2 * np.log(1000)
+    for scale, share, rate in ((2, 1, 1.0625e-3), (2, 0.4, 0.425e-3), (8, 0.4, 1.0625e-3)):
+        conditions = Conditions("astrometry", 1000, share, scale)
+        assert p_field(ts, conditions, rules) == pytest.approx(1 - np.exp(-rate))
+        assert ts_at(1 - np.exp(-rate), conditions, rules) == pytest.approx(ts)
+
+
+def test_a_search_of_a_small_cone_counts_less_than_a_whole_field():
+    tail = Tail(stars=(1000,), location=(0,), scale=(10,), fields=1)
+    own = Calibration(model=3, source="a test", tails={EVERY_COLUMN: tail})
+    settings = LIKELIHOOD.updated({"likelihood.calibration": own, "likelihood.scales": [2]})
+    stars, shares = pa.concat_tables([background(3000), dwarf(40)]), []
+    for radius in (2, 0.5):
+        cone = stars.filter(separation(stars["ra"], stars["dec"], RA, DEC) < radius)
+        best = search(cone, settings=settings)[0].figures
+        shares.append(-np.log1p(-best["p_field"]) / np.exp(-best["ts"] / 10))
+    # The cone covers a quarter of the square that is counted.
+    assert shares == pytest.approx([1, 0.255**0.65], rel=0.15)
 
 
 def test_the_far_tail_is_longer_only_below_its_rate():
@@ -79,11 +117,22 @@ def test_the_far_tail_is_longer_only_below_its_rate():
         assert ts_at(chance, conditions, narrow(own)) == pytest.approx(ts)
 
 
-def test_scrambling_keeps_the_places_and_breaks_up_a_dwarf():
-    field = field_of(pa.concat_tables([background(1500), dwarf(40)]), RA, DEC, LIKELIHOOD)
-    mixed = scrambled(field, np.random.default_rng(0))
-    assert np.sort(mixed.column("ra")) == pytest.approx(np.sort(field.column("ra")))
-    assert run_trial(field).ts > 100 > 42 > run_trial(mixed).ts
+def test_scrambling_keeps_the_places_and_breaks_up_dwarfs_inside_the_field_and_beyond_it():
+    sky = SyntheticSky(RA, DEC, 1500, EVERY_CLUMP, [0], 2)
+    beyond = draw_dwarf(Dwarf(RA, DEC + 1.4, -5, 60, 50), np.random.default_rng(0))
+    stars = pa.concat_tables([table_of(sky(RA, DEC, 4, deep=True)), dwarf(40), beyond])
+    stars = Piece.of(apply_cuts(stars, Cuts())[0])
+
+    def real(ra, dec, scale, *, deep=False):
+        return cut_field([stars], ra, dec, scale, EVERY_CLUMP, deep=deep)
+
+    mixed = scrambled_sky(real, real(RA, DEC, 2), np.random.default_rng(0))
+    for place in ((RA, DEC, 2), (RA, DEC + 0.9, 2)):
+        before, after = (np.sort(each(*place).column("ra")) for each in (real, mixed))
+        assert after == pytest.approx(before)
+        assert (
+            max(run_trial(real, *place).ts) > 100 > 42 > max(run_trial(mixed, *place).ts, default=0)
+        )
 
 
 def test_the_command_calibrates_on_a_table_and_a_search_uses_the_file(cli, tmp_path):
@@ -94,7 +143,9 @@ def test_the_command_calibrates_on_a_table_and_a_search_uses_the_file(cli, tmp_p
     done = cli("false-alarms", "stars.parquet", "--out", "mine.json", "--fields", 200)
     assert done.returncode == 0, done.stderr
     settings = LIKELIHOOD.updated({"likelihood.calibration": str(tmp_path / "mine.json")})
-    assert list(settings.likelihood.calibration.tails) == [EVERY_COLUMN]
+    made = settings.likelihood.calibration
+    assert list(made.tails) == [EVERY_COLUMN]
+    assert (made.model, made.constants, made.cuts) == (3, constants_digest(), Cuts())
     # The content is the setting, so that a run keeps it and remote workers need no file.
     (tmp_path / "mine.json").unlink()
     assert Settings.load(settings.model_dump(mode="json")) == settings
@@ -141,26 +192,11 @@ def test_bad_options_are_refused_before_any_work(tmp_path, name, options, cause)
 
 
 def test_too_few_high_scores_give_no_calibration():
-    with pytest.raises(InputError, match="only 0 of 50"):
-        fit_tails([Trial(Conditions("astrometry", 1000, 1), -np.inf)] * 50, "nothing", Cuts())
-
-
-def test_each_width_of_field_has_a_tail_of_its_own_length():
-    rng, lengths = np.random.default_rng(0), {2: 2.2, 20: 5.0}
-    trials = [
-        Trial(Conditions("astrometry", 10_000, 1.0, scale), ts)
-        for scale, length in lengths.items()
-        for ts in rng.gumbel(26, length, 2000)
-    ]
-    tails = fit_tails(trials, "drawn", Cuts()).tails
-    fitted = [tails[name].scale[2] for name in ("astrometry", "astrometry@20")]
-    assert fitted == pytest.approx(list(lengths.values()), rel=0.1)
+    with pytest.raises(InputError, match="50 gave only 0"):
+        fit_tails([Trial(Conditions("astrometry", 1000, 1), 1, ())] * 50, "nothing", Cuts())
 
 
 def test_the_cut_that_turns_round_a_celestial_pole_makes_no_wide_clump():
-    field = synthetic_field(274, 0, Settings(), 20)
-    assert field.dec < -75 and run_trial(field).ts < 35
-    prepared = PreparedField(field)
-    assert prepared.even_pm == pytest.approx(5 / np.sqrt(2))
-    prepared.even_pm = np.inf
-    assert find_objects(prepared, CPU)[0].ts > 60
+    settings = EVERY_CLUMP.updated({"likelihood.ignore": ["phot_g_mean_mag"]})
+    sky = SyntheticSky(286.5, -77.7, 1000, settings, [0], 20)
+    assert max(run_trial(sky, sky.ra, sky.dec, 20).ts, default=0) < 45

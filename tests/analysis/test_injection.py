@@ -10,13 +10,15 @@ from astropy.coordinates import SkyCoord
 import gaiaphase
 from gaiaphase.analysis import sites
 from gaiaphase.analysis.covered import Covered
-from gaiaphase.analysis.injection import HostField, Injection
-from gaiaphase.analysis.matching import Significance
+from gaiaphase.analysis.empty_skies import SyntheticSky
+from gaiaphase.analysis.injection import FIRST_MOCK_ID, HostField, Injection
+from gaiaphase.analysis.matching import Place, Significance
 from gaiaphase.detect.detection import Detection
-from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.pipeline.inputs import open_input
+from gaiaphase.pipeline.loading import table_of
 from gaiaphase.pipeline.plan import Area
+from gaiaphase.settings import Settings
 from gaiaphase.sky.projection import separation
 from gaiaphase.tables.stars import apply_cuts
 from tests.helpers import PAPER, field_of, plain_sky
@@ -26,7 +28,7 @@ DWARF = Dwarf(150.1, 20.1, m_v=-5.5, r_half=60, distance=50, pmra=1.0, pmdec=-1.
 
 def trial_in(stars, settings=PAPER):
     host = HostField(sites.site_at(open_input(stars, settings), 0, 150, 20))
-    return Injection(host, search_fields([host.field])[0], Significance().resolved(settings))
+    return Injection(host, host.search(), Significance().resolved(settings))
 
 
 def rng():
@@ -38,27 +40,49 @@ def trial():
     return trial_in(plain_sky(150, 20, 1.5))
 
 
-@pytest.mark.parametrize("method", ["paper", "likelihood"])
-def test_a_mocks_row_is_what_a_search_of_the_same_stars_gives(method):
-    settings = PAPER.updated({"method": method})
-    trial = trial_in(plain_sky(150, 20, 1.5), settings)
-    row, field = trial.run(DWARF, rng()), trial.host.with_dwarf(DWARF, rng())
-    stars = pa.table({"source_id": np.arange(len(field)), **field.columns})
-    run = gaiaphase.search(stars, ra=150, dec=20, settings=settings, workers=0)
+@pytest.mark.parametrize(
+    ("method", "dwarf", "scale"),
+    [
+        ("paper", DWARF, None),
+        ("likelihood", replace(DWARF, ra=150.55, dec=20.3, r_half=200), 2),
+        ("likelihood", Dwarf(150.4, 20.1, -7.5, 1500, 80, pmra=0.3, pmdec=-0.3), 8),
+    ],
+    ids=["paper", "compact", "wide"],
+)
+def test_a_mocks_row_is_what_a_search_of_the_same_stars_gives(method, dwarf, scale):
+    settings = Settings.load({"method": method, "release": "dr3", "likelihood": {"scales": [2, 8]}})
+    stars = table_of(SyntheticSky(150, 20, 1200, settings, [0], 8)(150, 20, 8, deep=True))
+    trial = trial_in(stars, settings)
+    row, added = trial.run(dwarf, rng()), trial.host.draw(dwarf, rng())
+    run = gaiaphase.search([stars, added], ra=150, dec=20, settings=settings, workers=0)
     found, members = run.candidates[0], run.members[run.members["candidate_id"] == 1]
     if method == "likelihood":
-        # A mock has no last fit, so its ts is exactly that of the field as it lies.
-        [[first, *_]] = search_fields([field_of(stars, 150, 20, settings)])
-        assert row["ts"] == pytest.approx(first.figures["ts"], rel=1e-3)
-        assert row["ts"] == pytest.approx(found["ts"], rel=0.1)
-        found = first.figures
-        members = {"source_id": first.members[first.probability >= 0.5]}
-    own = (members["source_id"] >= len(trial.host.field)).sum()
+        assert (row["ts"], row["p_field"], scale) == (found["ts"], found["p_field"], found["scale"])
+        members = members[members["probability"] >= 0.5]
+    else:
+        assert (row["sigma_w"], row["sigma_p"]) == (found["sigma_w"], found["sigma_p"])
+    own = np.isin(members["source_id"], added["source_id"]).sum()
     assert row["recovered"] and not row["chance"]
-    assert row["n_observed"] == len(field) - len(trial.host.field) > 80
-    assert row["sigma_p"] == pytest.approx(found["sigma_p"])
-    assert row["completeness"] == own / row["n_observed"]
-    assert row["purity"] == own / len(members["source_id"])
+    assert row["n_observed"] == len(added) > 80
+    assert (row["completeness"], row["purity"]) == (own / len(added), own / len(members))
+
+
+def test_a_synthetic_sky_gives_overlapping_fields_the_same_even_stars():
+    sky = SyntheticSky(0.2, 88, 1000, Settings(), [0], 8)
+    middle, beside, deep = sky(0.2, 88, 2), sky(340, 88.3, 2), sky(0.2, 88, 8, deep=True)
+    ids = [set(table_of(each)["source_id"].to_pylist()) for each in (middle, beside, deep)]
+    assert len(ids[0] & ids[1]) > 300 and ids[0] | ids[1] < ids[2]
+    assert [len(middle), len(beside), len(deep) / 16] == pytest.approx([1000] * 3, rel=0.08)
+    assert (
+        sky(0.2, 88, 8).column("phot_g_mean_mag").max() < 20 < deep.column("phot_g_mean_mag").max()
+    )
+
+
+def test_a_match_across_the_pole_moves_the_opposite_way():
+    place = Place(ra=10, dec=89.95, pmra=2, pmdec=1, size=0.1)
+    across = {"ra": 190, "dec": 89.95}
+    same, opposite = (Detection([], across | {"pmra": s * 2, "pmdec": s}) for s in (-1, 1))
+    assert place.matches([opposite, same]) == [same]
 
 
 def test_a_clump_that_was_there_before_is_not_a_recovery():
@@ -86,9 +110,8 @@ def test_a_clump_that_was_there_before_is_not_a_recovery():
 )
 def test_what_counts_as_a_recovery(trial, change, own_stars, detected, recovered):
     figures = {"ra": 150.1, "dec": 20.1, "pmra": 1, "pmdec": -1, "sigma_w": 20, "sigma_p": 20}
-    members = len(trial.host.field) + np.arange(-5, own_stars)
-    field = trial.host.with_dwarf(DWARF, rng())
-    row = replace(trial, before=[]).judge(DWARF, field, [Detection(members, figures | change)])
+    members = FIRST_MOCK_ID + np.arange(-5, own_stars)
+    row = replace(trial, before=[]).judge(DWARF, 80, [Detection(members, figures | change)])
     assert (row["detected"], row["recovered"]) == (detected, recovered)
 
 
@@ -103,9 +126,9 @@ def test_the_cut_follows_the_release_and_the_search():
 def test_mocks_in_a_small_cone_stay_inside_it_and_have_only_its_columns():
     host = trial_in(plain_sky(150, 20, 0.5, density=800)).host
     assert host.density == pytest.approx(len(host.field) * 4.02 / (np.pi * 0.5**2), rel=0.05)
-    field = host.with_dwarf(replace(DWARF, m_v=-9, r_half=600), rng())
-    assert set(field.columns) == set(host.field.columns)
-    reach = separation(field.column("ra"), field.column("dec"), 150, 20)[len(host.field) :]
+    added = host.draw(replace(DWARF, m_v=-9, r_half=600), rng())
+    assert added.column_names == ["source_id", *host.field.columns]
+    reach = separation(added["ra"].to_numpy(), added["dec"].to_numpy(), 150, 20)
     assert 0.48 < reach.max() < 0.5
     centres = np.array([host.draw_centre(np.random.default_rng(n)) for n in range(30)])
     assert 0.4 < separation(*centres.T, 150, 20).max() < 0.5
@@ -115,7 +138,7 @@ def test_mocks_share_an_earlier_cut_in_parallax():
     stars = plain_sky(150, 20, 0.5)
     stars = stars.set_column(5, "parallax", [rng().uniform(-0.5, 0.1, len(stars))])
     host = HostField(sites.site_at(open_input(stars, PAPER), 0, 150, 20))
-    parallax = host.with_dwarf(DWARF, rng()).column("parallax")[len(host.field) :]
+    parallax = host.draw(DWARF, rng())["parallax"].to_numpy()
     assert len(parallax) > 30 and parallax.max() < 0.1
 
 
@@ -142,7 +165,9 @@ def test_fields_come_to_rest_on_small_cones(tmp_path):
         assert len(chosen) == 3
         for ra, dec in centres:
             assert min(separation(each.ra, each.dec, ra, dec) for each in chosen) < 0.07
-        assert sum(len(each.stars()) for each in chosen) == len(apply_cuts(stars, PAPER.cuts)[0])
+        assert sum(len(HostField(each).field) for each in chosen) == len(
+            apply_cuts(stars, PAPER.cuts)[0]
+        )
 
 
 def test_fields_of_a_large_catalogue_are_whole_and_span_its_latitudes(tmp_path, monkeypatch):

@@ -52,16 +52,16 @@ def test_rich_mocks_come_back_and_poor_ones_do_not(finished):
 
 
 def test_a_failed_run_resumes_on_a_cluster_with_the_same_rows(finished, tmp_path, monkeypatch):
-    searched, search = [], injection.search_fields
+    searched, search = [], injection.search_position
 
-    def failing(fields, backend):
+    def failing(*arguments):
         if len(searched) == 2 + 6:  # The hosts, and the mocks of one.
             raise MemoryError("no room")
-        searched.append(fields)
-        return search(fields, backend)
+        searched.append(arguments)
+        return search(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(injection, "search_fields", failing)
+        patch.setattr(injection, "search_position", failing)
         with pytest.raises(GaiaphaseError, match=r"6 mocks failed: field \d+: .*no room"):
             measure(tmp_path, 12)
     with pytest.raises(InputError, match="unfinished"):
@@ -73,8 +73,8 @@ def test_a_failed_run_resumes_on_a_cluster_with_the_same_rows(finished, tmp_path
 
 
 def test_only_what_is_missing_is_searched(finished, copy, monkeypatch):
-    calls, search = [], injection.search_fields
-    monkeypatch.setattr(injection, "search_fields", lambda *a: calls.append(1) or search(*a))
+    calls, search = [], injection.search_position
+    monkeypatch.setattr(injection, "search_position", lambda *a: calls.append(1) or search(*a))
     measure(copy, 43)
     assert len(calls) == 2 + 3
     (copy / "parts" / "000041.parquet").write_text("cut short")

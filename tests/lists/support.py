@@ -13,6 +13,7 @@ from gaiaphase.pipeline.store import RunStore, new_record
 from gaiaphase.references.tracks import REPOSITORY
 from gaiaphase.settings import Settings
 from gaiaphase.sky.frames import galactic
+from gaiaphase.tables.stars import REQUIRED
 from gaiaphase.tables.writing import write_table
 
 BIG_ID = 6_917_528_443_525_529_729
@@ -57,8 +58,9 @@ def fake_run(path, ra, dec, *, method="paper", release="dr2", pending=0, first_i
         write_table(path / f"{name}.parquet", pa.table(table), schema.UNITS)
     for name, columns in schema.wide_schemas([]).items() if method != "paper" else ():
         write_table(path / f"{name}.parquet", columns.empty_table(), schema.UNITS)
+    columns = ["source_id", *REQUIRED]
     source = {"names": ["gone.csv"], "fingerprint": path.name, "release": release}
-    record = new_record(Settings(method=method), {}, source | {"columns": [], "counts": {}})
+    record = new_record(Settings(method=method), {}, source | {"columns": columns, "counts": {}})
     record |= {"complete": not pending, "n_candidates": count}
     record["fields"] = {schema.OK: count} | ({schema.PENDING: pending} if pending else {})
     RunStore(path).write(record)

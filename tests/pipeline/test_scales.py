@@ -9,10 +9,12 @@ import pytest
 
 import gaiaphase
 from gaiaphase import Dwarf, GaiaphaseWarning, InputError, Settings, Stream
+from gaiaphase.analysis.sites import site_at
 from gaiaphase.detect import depth
 from gaiaphase.pipeline import loading, work
 from gaiaphase.pipeline.dashboard import SkyView
 from gaiaphase.pipeline.inputs import open_input
+from gaiaphase.pipeline.position import search_position
 from gaiaphase.pipeline.store import RunStore
 from gaiaphase.sky.projection import project, separation, unit_vectors
 from gaiaphase.sky.tiling import half_width
@@ -48,7 +50,7 @@ def listed(run):
 
 def test_a_wide_dwarf_is_listed_once_and_the_one_in_front_stays_apart(sky, run):
     wide, compact = sorted(listed(run), key=lambda row: -row["r_half"])
-    assert (wide["scale"], compact["scale"]) == (8, 2) and run.candidates["scale"].unit == "deg"
+    assert wide["scale"] > compact["scale"] == 2 and run.candidates["scale"].unit == "deg"
     assert separation(wide["ra"], wide["dec"], WIDE.ra, WIDE.dec) < WIDE.angular_size / 3
     assert wide["r_half"] / 60 == pytest.approx(WIDE.angular_size, rel=0.35)
     assert (compact["pmra"], compact["pmdec"]) == pytest.approx((1.5, -1.5), abs=0.1)
@@ -64,12 +66,14 @@ def test_a_wide_dwarf_is_listed_once_and_the_one_in_front_stays_apart(sky, run):
         )
 
 
-def test_a_dwarf_that_two_scales_see_is_one_candidate_from_the_one_that_suits_it(tmp_path):
+def test_a_dwarf_that_two_scales_see_is_one_candidate_from_the_one_that_fits_it_best(tmp_path):
     dwarf = Dwarf(150, 20, -8, 1100, 117, pmra=-0.1, pmdec=-0.3)
     gaiaphase.simulate(tmp_path, ra=150, dec=20, radius=2.5, dwarfs=[dwarf])
     run = gaiaphase.search(tmp_path, ra=150.3, dec=20)
     [found] = listed(run)
-    assert found["scale"] == 8 and found["r_half"] / 60 == pytest.approx(0.54, rel=0.2)
+    assert found["ts"] == run.detections["ts"].max()
+    assert found["p_field"] == run.detections["p_field"].min()
+    assert found["r_half"] / 60 == pytest.approx(0.54, rel=0.2)
     assert set(run.detections["scale"][run.detections["candidate_id"] == 1]) == {2, 8}
 
 
@@ -113,7 +117,7 @@ def test_a_failed_wide_field_leaves_the_run_incomplete(sky, tmp_path, monkeypatc
 
 def test_a_position_gets_the_wide_dwarf_that_reaches_it_and_no_other(sky, run):
     near = gaiaphase.search(sky, ra=WIDE.ra - 1.3, dec=WIDE.dec + 0.5)
-    [whole] = run.candidates[run.candidates["scale"] == 8][:1]
+    [whole] = run.candidates[run.candidates["scale"] > 2][:1]
     assert listed(near)["ts"].tolist() == pytest.approx([whole["ts"]], rel=0.1)
     assert not len(listed(gaiaphase.search(sky, ra=358.2, dec=-21.8)))
 
@@ -140,6 +144,34 @@ def test_a_wide_field_keeps_the_brightest_of_its_stars(sky, monkeypatch, most):
     assert len(expected ^ set(loading.table_of(field)["source_id"].to_pylist())) <= 2
 
 
+@pytest.mark.parametrize("most", [500, 10**6])
+def test_a_deep_field_keeps_four_times_as_many_of_any_magnitude(sky, monkeypatch, most):
+    monkeypatch.setattr(depth, "WIDE_STARS", most)
+    cut_out = site_at(open_input(sky, Settings()), 0, 3.0, -18.0).sky()
+    stars = pd.read_parquet(sky / "dataset")
+    offsets = np.abs(project(unit_vectors(stars["ra"], stars["dec"]), 3.0, -18.0)).max(axis=0)
+    expected = stars[offsets < half_width(8)].nsmallest(4 * most, "phot_g_mean_mag")["source_id"]
+    cut_out(3.0, -18.0, 8)
+    kept = loading.table_of(cut_out(3.0, -18.0, 8, deep=True))["source_id"].to_pylist()
+    assert len(set(expected) ^ set(kept)) <= 2
+
+
+@pytest.mark.parametrize("method", ["likelihood", "paper"])
+def test_the_search_of_a_position_in_memory_gives_the_rows_of_a_run(sky, method):
+    settings = Settings.load({"method": method, "likelihood": {"max_p_field": 0.5}})
+    run = gaiaphase.search(sky, ra=1.3, dec=-19.9, settings=settings)
+    site = site_at(open_input(sky, settings), 0, 1.3, -19.9)
+    found = search_position(site.sky(), 1.3, -19.9, site.scales).candidates
+    assert len(found) == len(run.candidates) >= (2 if method == "likelihood" else 1)
+    for each, row in zip(found, run.arrow("candidates").to_pylist(), strict=True):
+        known = {name: value for name, value in each.figures.items() if not np.isnan(value)}
+        added = {"candidate_id", "name", "l", "b", "n_false", "flag_uncalibrated"}
+        assert known == {k: v for k, v in row.items() if v is not None and k not in added}
+        members = run.members[run.members["candidate_id"] == row["candidate_id"]]
+        assert list(each.members) == list(members["source_id"])
+        assert method == "paper" or list(each.probability) == list(members["probability"])
+
+
 def test_the_dashboard_shows_wide_fields_apart(run):
     view = SkyView(RunStore(run.path).read_plan(), "ts")
     first = run.wide_fields["field_id"][0].item()
@@ -153,7 +185,7 @@ def test_the_dashboard_shows_wide_fields_apart(run):
 def test_the_report_draws_the_stream_and_the_whole_of_the_wide_dwarf(run):
     page = gaiaphase.write_report(run, top=1).read_text(encoding="utf-8")
     assert 'id="stream-1"' in page
-    [number] = listed(run)["candidate_id"][listed(run)["scale"] == 8]
+    [number] = listed(run)["candidate_id"][listed(run)["scale"] > 2]
     panel = gaiaphase.plot_candidate(run, number).axes[0]
     others = np.vstack([each.get_offsets() for each in panel.collections[:2]])
     assert panel.get_ylim()[1] > 3 and np.abs(others).max() > 2.5

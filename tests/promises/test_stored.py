@@ -196,8 +196,14 @@ def test_a_run_with_wide_fields_and_a_stream_opens_with_its_lists_and_is_reporte
         encoding="utf-8"
     )
     assert gaiaphase.search("wide_sky", "run_wide").complete
-    del before["detections"]  # A reduce now keeps those that it merges or sets aside.
-    assert_kept(saved("run_wide", names), before)
+    now = saved("run_wide", names)
+    assert_kept(now, {name: before[name] for name in ("detections", *names[3:])})
+    # That release listed the dwarf with its weakest fit. A reduce now gives it its best.
+    best, old = before["detections"].sort_values("ts").iloc[-1], before["candidates"]
+    figures = ["ts", "p_field", "n_members"]
+    assert list(now["candidates"][figures].iloc[0]) == list(best[figures])
+    assert list(now["candidates"]["name"][1:]) == list(old["name"][1:])
+    assert best["p_field"] < old["p_field"][0]
 
 
 @only("383bb95")

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.ndimage import map_coordinates
 
-from gaiaphase.analysis.false_alarms import moved
+from gaiaphase.analysis.empty_skies import moved
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.library import draw_motion

@@ -12,7 +12,7 @@ from astropy.table import Table
 from cdshealpix import to_ring
 from cdshealpix.nested import bilinear_interpolation
 
-from gaiaphase.analysis.false_alarms import moved
+from gaiaphase.analysis.empty_skies import moved
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
 from gaiaphase.mocks.host import Host
