@@ -25,7 +25,8 @@ def network_cause(error: Exception) -> str:
 
 def plain_text(page: str) -> str:
     """The first words of a server's reply, without its markup."""
-    return " ".join(re.sub(r"<[^<>]*>", " ", page[:10_000]).split())[:200]
+    markup = r"(?is)<(style|script)\b.*?</\1>|<[^<>]*>"
+    return " ".join(re.sub(markup, " ", page[:10_000]).split())[:200]
 
 
 def is_refusal(error: Exception) -> bool:

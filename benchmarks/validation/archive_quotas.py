@@ -37,7 +37,7 @@ QUOTAS = {"row_limit": 50_000, "admits_overflow": False, "passwords": {"ada": "s
 def field(folder: Path, count: int) -> pd.DataFrame:
     """A synthetic sky with a dwarf, thinned until so many stars lie in the field's cone."""
     density, dwarf = 0.75 * count, gaiaphase.Dwarf(RA, DEC, -8, 80, 60, pmra=1)
-    densities = {"min_density": density, "max_density": density}
+    densities: dict[str, Any] = {"min_density": density, "max_density": density}
     gaiaphase.simulate(folder, ra=RA, dec=DEC, radius=1.5, dwarfs=[dwarf], workers=0, **densities)
     stars = pd.concat(map(pd.read_parquet, folder.glob("dataset/*/*/*.parquet")), ignore_index=True)
     ra, dec = stars.ra.to_numpy(), stars.dec.to_numpy()

@@ -107,7 +107,8 @@ def fetch(
         try:
             download.run()
             download.check_ids(stars := store.joined(plan), are_all=True)
-        except MisplacedIds:
+        except (MisplacedIds, InputError):  # No resumed call could succeed.
+            service.release_all()
             store.remove()
             raise
     if not len(stars):
@@ -194,13 +195,15 @@ class _CachedPortions:
         with suppress(OSError, GaiaphaseError), atomic_path(self._path(portion)) as partial:
             pq.write_table(stars, partial, write_page_checksum=True)
 
-    def expect(self, total: int, kept: int) -> None:
-        if total > MAX_STARS:
-            self.remove()
+    def admit(self, counted: int) -> None:
+        if counted > MAX_STARS:
             raise InputError(
-                f"the cone holds {total:,} stars that pass the cuts, and the limit for one table "
-                f"is {MAX_STARS:,}; gaiaphase fetch takes any number, with a folder as --out"
+                f"the cone holds {counted:,} stars or more that pass the cuts, and the limit for "
+                f"one table is {MAX_STARS:,}; fetch takes any number, with a folder as --out"
             )
+
+    def expect(self, total: int, kept: int) -> None:
+        """A table needs no preparation."""
 
     def joined(self, plan: FetchPlan) -> pa.Table:
         """All the stars, in the order of their ids."""

@@ -76,8 +76,11 @@ class PortionStore(Protocol):
     def keep(self, portion: Portion, stars: pa.Table) -> None:
         """Keep the stars of a portion."""
 
+    def admit(self, counted: int) -> None:
+        """Refuse to go on if the stars that have been counted so far are too many."""
+
     def expect(self, total: int, kept: int) -> None:
-        """Learn how many stars there are before they are downloaded. It may refuse them."""
+        """Learn how many stars there are, before they are downloaded."""
 
 
 class Download:
@@ -218,6 +221,7 @@ class Download:
         self._replace(portion, parts)
         self.service.release(adql)
         self.service.renew()
+        self.store.admit(sum(each.rows or 0 for each in self.plan.portions))
 
     def _download(self, portion: Portion, adql: str) -> Steps[None]:
         rows, read = portion.rows or 0, partial(read_stars, release=self.query.release)

@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 import requests
@@ -75,6 +76,11 @@ def _from_netrc(user: str, host: str) -> str | None:
     return password if login == user else None
 
 
+def _origin(url: str) -> tuple[str, str | None, int]:
+    parts = urlsplit(url)
+    return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
+
+
 def _is_loopback(host: str) -> bool:
     with suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback
@@ -89,13 +95,18 @@ class ArchiveSession(requests.Session):
 
     def __init__(self, url: str, account: Account | None) -> None:
         super().__init__()
-        self.account, self._encrypted = account, urlsplit(url).scheme == "https"
-        self._server = url.removesuffix("/tap")
+        self.account, self._server = account, url.removesuffix("/tap")
         self.headers["User-Agent"] = f"gaiaphase/{__version__}"
         in_address = requests.utils.get_auth_from_url(url)
         self.auth = in_address if any(in_address) else lambda request: request
-        if account and not self._encrypted:
+        if account and urlsplit(url).scheme != "https":
             self.trust_env = False  # A proxy would otherwise see a password meant for loopback.
+
+    def send(self, request: requests.PreparedRequest, **options: Any) -> requests.Response:
+        """A user's cookie goes only to the service's own scheme, host and port."""
+        if self.account and _origin(request.url or "") != _origin(self._server):
+            request.headers.pop("Cookie", None)
+        return super().send(request, **options)
 
     def rebuild_auth(
         self, prepared_request: requests.PreparedRequest, response: requests.Response
@@ -128,7 +139,7 @@ class ArchiveSession(requests.Session):
             sent = "an HTML page" if web_page(reply.content) else "no cookie"
             raise SignInFailed(f"{address}: sent {sent}, so {user} is not signed in")
         for cookie in self.cookies:
-            cookie.secure = self._encrypted
+            cookie.secure = False  # `send` guards it, and a service on loopback needs it too.
 
     def sign_out(self) -> None:
         """End the session on the server, which would otherwise let it expire."""

@@ -30,6 +30,9 @@ MIRROR_URL = "https://gaia.ari.uni-heidelberg.de/tap"
 MAX_JOBS = 2
 ATTEMPTS = 3
 """How often a synchronous query is sent, and how often one job's answer is read."""
+RESULT_ATTEMPTS = 20
+"""How often a finished job's result may give a bare server error. These take two minutes, after
+which the result counts as lost; giving up sooner would cost a job's place in every brief outage."""
 JOB_ATTEMPTS = 5
 """How many jobs one query gets. The query itself may be at fault, so there has to be an end."""
 CONTACT_ATTEMPTS = 7
@@ -59,7 +62,11 @@ class OutOfTime(QueryFailed):
 
 
 class _BadAnswer(ValueError):
-    """What came in place of an answer. It is worth asking for again, but only a few times."""
+    """What came in place of an answer. It is worth asking for again, but only so many times."""
+
+    def __init__(self, problem: str, attempts: int = ATTEMPTS) -> None:
+        super().__init__(problem)
+        self.attempts = attempts
 
 
 class TapService:
@@ -188,7 +195,7 @@ class TapService:
                 state = yield from self._persist(lambda: self._advance(job, read))
             except _BadAnswer as error:
                 state = str(error)
-                if (damaged := damaged + 1) == ATTEMPTS:
+                if (damaged := damaged + 1) >= error.attempts:
                     raise QueryFailed(state) from error
             if not isinstance(state, str):
                 return state[0]
@@ -234,8 +241,9 @@ class TapService:
             if error.response is None or error.response.status_code != 500:
                 raise
             cause = network_cause(error)
-            if not _LOST.search(cause):
-                raise _BadAnswer(f"the result of a finished job gives {cause}") from error
+            if not _LOST.search(error.response.text):
+                problem = f"the result of a finished job gives {cause}"
+                raise _BadAnswer(problem, RESULT_ATTEMPTS) from error
             advice = "; its disk for anonymous users may be full, which --user avoids"
             raise QueryFailed(
                 f"it lost the result of a job ({cause}){advice * (not self.signed_in)}"

@@ -91,6 +91,9 @@ class _SpilledPortions:
         self._store.add(receipt)
         self._done.add(portion.name)
 
+    def admit(self, counted: int) -> None:
+        """A catalogue takes any number of stars."""
+
     def expect(self, total: int, kept: int) -> None:
         self._report(
             f"{total:,} stars pass the cuts: about {_size(total * KEPT_BYTES)} on disk, and "

@@ -73,7 +73,7 @@ def measure(
     Parameters
     ----------
     inputs
-        The stars, as for `search`: a HATS catalogue, or table files, Astropy tables or frames.
+        The stars, as for `search`: a HATS or LSDB catalogue, table files, Astropy tables or frames.
     out
         The folder for the results. If it holds the same work, that is resumed. By default the
         results are kept only as long as the returned object.

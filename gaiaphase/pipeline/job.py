@@ -72,8 +72,8 @@ def search(
     Parameters
     ----------
     inputs
-        A HATS catalogue (folder or URL), or one or a list of table files, Astropy tables or
-        pandas frames.
+        A HATS catalogue (folder, URL or LSDB catalogue), or one or a list of table files, Astropy
+        tables or pandas frames.
     out
         The run folder. If it holds the same search, that is resumed. By default the results are
         kept only as long as the returned object.

@@ -7,7 +7,7 @@ import pytest
 import pyvo
 from astropy.coordinates import SkyCoord
 
-from gaiaphase.catalog import archive, tap, tap_schema
+from gaiaphase.catalog import archive, downloading, tap, tap_schema
 from gaiaphase.errors import GaiaphaseError, GaiaphaseWarning, InputError
 from gaiaphase.references.downloads import CACHE_VARIABLE, cache_folder
 from gaiaphase.settings import Cuts
@@ -179,6 +179,7 @@ def test_published_releases_need_no_tap_schema(server, monkeypatch, fault):
         {"status": [None, 404]},
         {"result": [429, None, "cut", "stall", 500]},
         {"result": [None, "half", "html"]},
+        {"result": [None, *[500] * 10]},
         {"result": ["gzip", "gzip-encoding"]},
         {"query": ["error", "error", "short"]},
     ],
@@ -214,12 +215,13 @@ def test_a_long_outage_costs_no_job_and_is_explained(server, monkeypatch):
         ({"phase": "ABORTED"}, "even the smallest query runs out of time"),
         ({"faults": {"result": ["html"] * 99}}, "an HTML page titled 'Maintenance' in place of a"),
         ({"faults": {"result": ["lost"] * 99}}, "lost the result of a job.*--user avoids"),
-        ({"faults": {"result": [500] * 99}}, "the result of a finished job gives HTTP 500"),
+        ({"faults": {"result": [500] * 999}}, "the result of a finished job gives HTTP 500"),
     ],
     ids=str,
 )
-def test_a_failure_leaves_the_old_file(server, tmp_path, changes, message):
+def test_a_failure_leaves_the_old_file(server, monkeypatch, tmp_path, changes, message):
     vars(server).update(changes, has_sync=False)
+    monkeypatch.setattr(tap, "RESULT_ATTEMPTS", 3)
     path = tmp_path / "field.csv"
     path.write_text("earlier work")
     with pytest.raises(GaiaphaseError, match=f"{message}.*mirror.*uni-heidelberg") as caught:
@@ -281,9 +283,10 @@ def test_no_connection(server):
 
 def test_too_many_stars_are_refused_before_the_download(server, monkeypatch):
     monkeypatch.setattr(archive, "MAX_STARS", 10)
+    monkeypatch.setattr(downloading, "ANONYMOUS_ROWS", 5)
     with pytest.raises(InputError, match=f"holds {len(expected())} stars"):
         archive.fetch(**CENTRE)
-    assert "COUNT(*)" in server.queries[-1]
+    assert len(server.queries) == 2 and "COUNT(*)" in server.queries[-1]
 
 
 @pytest.mark.parametrize(

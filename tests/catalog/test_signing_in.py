@@ -97,6 +97,14 @@ def test_a_redirect_of_the_sign_in_is_not_followed(server, start_server, status)
     assert not other.requests
 
 
+def test_the_cookie_does_not_follow_a_redirect_to_another_port(server, start_server):  # noqa: F811
+    other = start_server(STARS, faults={"status": [404]})
+    other.jobs.append({"phase": "PENDING", "error": "", "signed_in": False})
+    server.faults = {"result": [(303, f"{other.url}/async/0")]}
+    assert count(tap_url=server.url) == len(expected(STARS))
+    assert len(other.requests) == 1 and "Cookie" not in other.requests[0]
+
+
 def test_a_proxy_sees_no_password_that_is_meant_for_loopback(server, start_server, monkeypatch):  # noqa: F811
     proxy = start_server(STARS)
     monkeypatch.setenv("http_proxy", proxy.url.removesuffix("/tap"))
