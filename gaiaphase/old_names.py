@@ -11,11 +11,12 @@ MOVES = {
     "catalog > tables.columns": "ids values",
     "catalog > tables.formats": "pieces text_header text_rows binary_files>arrow_files "
     "whole_files>astropy_files streams>packing in_memory>pieces",
-    "tables > tables.columns": "choice derived families ids rivals spellings values "
-    "sexagesimal>positions",
-    "tables > tables.formats": "bundles fixed_width pieces text_header text_rows workbooks "
+    "tables > tables.columns": "choice derived families ids spellings values "
+    "rivals>choice sexagesimal>positions",
+    "tables > tables.formats": "pieces text_header text_rows bundles>packing workbooks>sheets "
     "array_files>arrays binary_files>arrow_files file_notes>notes hdf5_files>hdf5 "
-    "unpacking>packing whole_files>astropy_files",
+    "fixed_width>text_header unpacking>packing whole_files>astropy_files",
+    "measurement > tables.columns": "target_files>targets",
     "catalog > sky": "healpix",
     "catalog > references": "footprints reference>downloads targets>names",
     "catalog > ingestion": "partitioning spill",

@@ -26,8 +26,15 @@ from gaiaphase.catalog.hats_partition import (
 from gaiaphase.catalog.storage import absolute, is_url, list_folder
 from gaiaphase.errors import InputError
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
-from gaiaphase.tables.columns.rivals import EXTRA, TWIN, is_open
+from gaiaphase.tables.columns.choice import (
+    EXTRA,
+    TWIN,
+    Served,
+    choose,
+    is_open,
+    join_served,
+    served_by,
+)
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import PARALLAX_BIAS, extra_names, star_schema
 
@@ -130,7 +137,7 @@ def open_catalog(
         _partitions, root, properties, pixels, footers, ours=ours and not extra, release=release
     )
     rows = first_rows(listing(matched)) if is_open(matched) else None
-    matched = choose(rows, matched, wanted, root, units={}, release=release)
+    matched = choose(rows, matched, schema.names, wanted.mapping, root, release)
     served = served_by(matched, release)
     return Catalog(
         location=root,

@@ -1,78 +1,148 @@
 """Which candidates have an RR Lyrae star among their members."""
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.arrays import Bools, Ints
-from gaiaphase.errors import InputError
+from gaiaphase.arrays import Bools, Floats, Ints
+from gaiaphase.errors import InputError, warn
 from gaiaphase.pipeline.run import Run
 from gaiaphase.releases import RELEASES, same_astrometry
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.cone import Cone
+from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.projection import separation
-from gaiaphase.tables.columns.ids import exact_ids
+from gaiaphase.tables.columns import Wanted
+from gaiaphase.tables.columns.choice import rivals
+from gaiaphase.tables.columns.derived import Quantities, plan
+from gaiaphase.tables.columns.ids import are_long, exact_ids, point_at
 from gaiaphase.tables.columns.values import as_text
-from gaiaphase.tables.reading import TableSource, iter_columns, origin_of, table_record
+from gaiaphase.tables.formats import read_pieces
+from gaiaphase.tables.formats.pieces import Piece
+from gaiaphase.tables.reading import TableSource, origin_of, table_record
 from gaiaphase.tables.stars import floats
 
 COLUMNS = pa.schema([("rr_lyrae", pa.bool_()), ("n_rr_lyrae", pa.int64())])
+MATCH_RADIUS = 1 / 3600
+"""Degrees. The usual radius of a cross-match; a distant star moves far less between surveys."""
+
+_WANTED = Wanted(("source_id",), ("ra", "dec"), exact=False)
 
 
 @dataclass(frozen=True)
 class Variables:
-    """The ids of a table of RR Lyrae."""
+    """A table of RR Lyrae."""
 
     ids: Ints
     cones: tuple[Cone, ...]
     """The area that the table covers, if it records one."""
     notes: list[str]
+    places: Points | None = None
+    """Their positions, if these must serve because the ids are another survey's."""
 
     def among(self, stars: pa.Table) -> tuple[Bools, Bools]:
-        """Which stars are RR Lyrae, and which have a Gaia id and lie where the table reaches."""
+        """Which stars are RR Lyrae, and which the table would show to be one if they were."""
         ids = stars["source_id"].to_numpy()
         inside = np.full(len(ids), not self.cones or self.cones[0].radius == 180)
         for cone in self.cones if not inside.all() else ():
             apart = separation(floats(stars, "ra"), floats(stars, "dec"), cone.ra, cone.dec)
             inside |= apart <= cone.radius
-        return np.isin(ids, self.ids) & (ids >= 0), inside & (ids >= 0)
+        if self.places is not None:
+            own = Points.at(floats(stars, "ra"), floats(stars, "dec"))
+            return nearest(own, self.places, MATCH_RADIUS)[0] >= 0, inside
+        comparable = (ids >= 0) & (are_long(ids) == _mostly_long(self.ids))
+        return np.isin(ids, self.ids) & (ids >= 0), inside & comparable
+
+
+class _IdColumn(NamedTuple):
+    """One of the columns of a table that may hold Gaia's ids."""
+
+    name: str
+    ids: Ints
+    """One for each row; negative where there is none."""
+    problem: str | None
+    release: str | None
+    """The release that its name or its designations state."""
+
+
+def _id_column(pieces: Sequence[Piece], name: str) -> _IdColumn:
+    columns = [piece.table[name] for piece in pieces]
+    columns = [as_text(each) if each.type == pa.string() else each for each in columns]
+    problems = (exact_ids(each.drop_null())[1] for each in columns)
+    named = re.search(
+        "|".join(RELEASES), f"{name} {columns[0].drop_null()[:1].to_pylist()}".lower()
+    )
+    ids = np.concatenate([exact_ids(each)[0] for each in columns])
+    return _IdColumn(name, ids, next(filter(None, problems), None), named[0] if named else None)
+
+
+def _mostly_long(ids: Ints) -> bool:
+    return bool(2 * are_long(ids).sum() > (ids >= 0).sum())
+
+
+def _positions(pieces: Sequence[Piece], origin: str) -> Floats | None:
+    """(2, N): RA and Dec, if the table has any that can be read."""
+    with suppress(InputError):
+        if all(plan(name, piece.matched) for piece in pieces for name in ("ra", "dec")):
+            return np.hstack(
+                [Quantities(each.table, each.matched, origin).place for each in pieces]
+            )
+    return None
 
 
 def read_variables(source: TableSource, release: str | None, cuts: Cuts) -> Variables:
-    """Read a table of RR Lyrae, and refuse it unless it fits a run of this release and cuts."""
-    origin, parts, named = origin_of(source), [], None
-    for part in iter_columns(source, ["source_id"]):
-        values, _, name, _ = part["source_id"]
-        column = (as_text(values) if values.type == pa.string() else values).drop_null()
-        named = named or re.search("|".join(RELEASES), f"{name} {column[:1].to_pylist()}".lower())
-        ids, problem = exact_ids(column)
-        if problem:
-            raise InputError(
-                f"{origin}: {problem}; save them again as 64-bit integers, not floating-point"
-            )
-        parts.append(ids)
-    if not len(ids := np.concatenate(parts)):
-        raise InputError(f"{origin}: has no rows with a source id")
-    record = table_record(source)
-    theirs, ours = record.release or (named[0] if named else None), release
-    notes = []
-    if not theirs or not ours:
-        notes.append(
-            f"The Gaia release of {'the run' if theirs else origin} is not recorded. Ids differ "
-            "between DR2 and DR3, and may in DR4: make sure that the run and the RR Lyrae are "
-            "from the same one."
-        )
-    elif not same_astrometry(theirs, ours):
+    """Read a table of RR Lyrae, and refuse it unless it fits a run of this release and cuts.
+
+    Of several columns of ids, that of the run's release serves.
+    """
+
+    def unfitness(column: _IdColumn) -> tuple[bool, bool, bool]:
+        other = bool(column.release) and not same_astrometry(column.release, release)
+        return not _mostly_long(column.ids), other, not column.release
+
+    origin, pieces = origin_of(source), list(read_pieces(source, _WANTED))
+    names = rivals(pieces[0].matched, "source_id")
+    names = [name for name in names if all(name in p.table.schema.names for p in pieces)]
+    if not names:
+        raise InputError(f"{origin}: its tables name their ids differently; give them one name")
+    column = min((_id_column(pieces, name) for name in names), key=unfitness)
+    if column.problem:
         raise InputError(
-            f"{origin}: has the ids of {theirs.upper()}, but the run has those of {ours.upper()}; "
-            f"get the right table with gaiaphase fetch --rr-lyrae --release {ours}"
+            f"{origin}: {column.problem}; save them again as 64-bit integers, not floating-point"
+        )
+    if not len(ids := column.ids[column.ids >= 0]):
+        raise InputError(f"{origin}: has no rows with a source id")
+    record, notes = table_record(source), []
+    theirs = column.release or record.release
+    if theirs and release and not same_astrometry(theirs, release):
+        raise InputError(
+            f"{origin}: has the ids of {theirs.upper()}, but the run has those of "
+            f"{release.upper()}; get the right table with gaiaphase fetch --rr-lyrae --release "
+            f"{release}"
         )
     if record.cuts and (
         record.cuts.max_pm < cuts.max_pm or record.cuts.parallax_sigma < cuts.parallax_sigma
     ):
         raise InputError(f"{origin}: has tighter cuts than the run; fetch it with the run's cuts")
+
+    places, foreign = _positions(pieces, origin), f"{origin}: {column.name!r} holds no Gaia ids"
+    if places is not None and not theirs and not point_at(column.ids, *places):
+        warn(f"{foreign}, so its stars are matched by position, within 1″")
+        known = places[:, np.isfinite(places).all(axis=0)]
+        return Variables(ids, record.cones, notes, Points.at(*known))
+    if not _mostly_long(ids):
+        warn(f"{foreign}, so it cannot be joined to Gaia's stars; add its columns ra and dec")
+    elif not theirs or not release:
+        notes.append(
+            f"The Gaia release of {'the run' if theirs else origin} is not recorded. Ids differ "
+            "between DR2 and DR3, and may in DR4: make sure that the run and the RR Lyrae are "
+            "from the same one."
+        )
     return Variables(ids, record.cones, notes)
 
 

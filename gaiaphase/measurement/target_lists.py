@@ -14,7 +14,6 @@ from gaiaphase.detect.target.outcome import Expected
 from gaiaphase.errors import InputError, log
 from gaiaphase.limits import Degrees, check_count, check_range
 from gaiaphase.measurement.layouts import FROM_RUN, GIVEN, MAX_TARGETS
-from gaiaphase.measurement.target_files import read_targets
 from gaiaphase.pipeline.inputs import Inputs
 from gaiaphase.pipeline.plan import Target, make_area
 from gaiaphase.pipeline.reduce import designation
@@ -22,6 +21,7 @@ from gaiaphase.pipeline.run import Run
 from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.references.names import resolve_object
 from gaiaphase.settings import Settings
+from gaiaphase.tables.columns.targets import read_targets
 from gaiaphase.tables.reading import TableSource, origin_of
 from gaiaphase.tables.stars import make_schema
 
@@ -71,7 +71,7 @@ class TargetList:
 def from_table(source: TableSource) -> TargetList:
     """A target for each row, whether or not its values can be used."""
     wishes = []
-    for number, (name, values, fault) in enumerate(read_targets(source), 1):
+    for number, (name, values, fault) in enumerate(read_targets(source, MAX_TARGETS), 1):
         try:
             expected = _checked(values)
         except InputError as error:

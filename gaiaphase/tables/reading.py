@@ -1,17 +1,20 @@
 """The one reader of tables: users' files and frames, and our own saved results."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.columns import Wanted, column_unit, standardise
+from gaiaphase.tables.columns import Wanted, standardise
 from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
+from gaiaphase.tables.columns.derived import Quantities, plan
+from gaiaphase.tables.columns.values import Given as Given
+from gaiaphase.tables.columns.values import to_arrow
 from gaiaphase.tables.dr4_flags import has_ingredients
 from gaiaphase.tables.formats import TableSource as TableSource
 from gaiaphase.tables.formats import origin_of as origin_of
@@ -54,44 +57,25 @@ def iter_table(
     served: list[Served] | None = None,
     extra_columns: Sequence[str] = (),
 ) -> Iterator[pa.Table]:
-    """Read a table in parts, without cuts and with any repeated rows.
+    """Read a table as one or more star tables, without cuts and with any repeated rows.
 
-    Parameters
-    ----------
-    source : path, astropy.table.Table, pandas.DataFrame or pyarrow.Table
-        A file's format and compression are known by its content, not by its name.
-    columns : mapping
-        Standard name to the table's own name, for names that are not recognised.
-    release : str, optional
-        That of a table which states none. It gives the zero points of fluxes.
-    served : list, optional
-        What served for each column is added to it, for `join_served`.
-    extra_columns : sequence of str, optional
-        Further numeric columns that the table must have. They keep their names and their units.
-
-    Yields
-    ------
-    pyarrow.Table
-        At least one star table. All have the same columns.
-
-    Raises
-    ------
-    InputError
-        If the table cannot be read, which may show only after some parts were yielded.
+    `columns` maps standard names to the table's own, where those are not recognised. `release` is
+    that of a table which states none, and gives the zero points of fluxes. What served for each
+    column is added to `served`. `extra_columns` are further numeric ones that the table must have;
+    they keep their names and units. An `InputError` may come after some parts were yielded.
     """
-    origin, rows = origin_of(source), 0
+    origin, rows, given, matched = origin_of(source), 0, None, {}
     wanted = Wanted(mapping=columns, extra_columns=extra_columns)
-    given, matched = None, {}
     for piece in _gathered(read_pieces(source, wanted)):
         if piece.matched != given or not rows:
             given = piece.matched
             if any(name in given for name in FLUXES) or has_ingredients(given):
                 release = table_record(source).release or release
-            matched = choose(piece.table, given, wanted, origin, units=piece.units, release=release)
+            matched = choose(*piece, columns, origin, release)
             if served is not None:
                 served.append(served_by(matched, release))
         rows += len(piece.table)
-        yield standardise(piece.table, matched, origin, units=piece.units, release=release)
+        yield standardise(piece.table, matched, origin, release=release)
     if rows in ROW_LIMITS and not isinstance(source, pa.Table) and not table_record(source).cones:
         warn(
             f"{origin}: has exactly {rows:,} rows, where queries stop by default, so stars may be "
@@ -123,23 +107,8 @@ def read_tables(
 ) -> LoadedStars:
     """Read tables into one star table, whatever the order of the tables and of their rows.
 
-    Parameters
-    ----------
-    sources : sequence of paths or tables
-        See `iter_table`. They may overlap, and may differ in their optional columns.
-    columns : mapping
-        Standard name to the tables' own name, for names that are not recognised.
-    release, extra_columns : optional
-        See `iter_table`.
-
-    Returns
-    -------
-    LoadedStars
-
-    Raises
-    ------
-    InputError
-        If a table cannot be read, they are of different releases, or they exceed `MAX_ROWS`.
+    They may overlap, and may differ in their optional columns. `iter_table` explains the options.
+    Raises `InputError` if one cannot be read, their releases differ, or they exceed `MAX_ROWS`.
     """
     if not sources:
         raise InputError("no table was given")
@@ -175,28 +144,27 @@ def read_tables(
     )
 
 
-class Given(NamedTuple):
-    """A column as a table gives it."""
-
-    values: pa.ChunkedArray
-    unit: str
-    name: str
-    where: str
-    """What to call it in messages."""
-
-
 def iter_columns(
-    source: TableSource, required: Sequence[str], optional: Sequence[str] = ()
+    source: TableSource,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    aliases: Mapping[str, str] | None = None,
 ) -> Iterator[dict[str, Given]]:
-    """Read, in parts, some columns of a table that need not be a star table, by standard name."""
+    """Read, in parts, some columns of a table that need not be a star table, by standard name.
+
+    `ra` and `dec` come in degrees in ICRS, from any form of position. `aliases` are as in `Wanted`.
+    """
     origin, rows = origin_of(source), 0
-    for piece in _gathered(read_pieces(source, Wanted(required, optional, exact=False))):
-        if (rows := rows + len(table := piece.table)) > MAX_ROWS:
+    wanted = Wanted(required, optional, exact=False, aliases=aliases or {})
+    for table, matched, _ in _gathered(read_pieces(source, wanted)):
+        if (rows := rows + len(table)) > MAX_ROWS:
             raise InputError(f"{origin}: is over the limit of {MAX_ROWS:,} rows")
-        yield {
-            key: Given(table[n], column_unit(table, n, piece.units), n, f"{origin}: column {n!r}")
-            for key, n in piece.matched.items()
-        }
+        quantities = Quantities(table, matched, origin)
+        part = {key: quantities.column(key) for key in (*required, *optional) if key in matched}
+        for key in ("ra", "dec") if plan("ra", matched) and plan("dec", matched) else ():
+            degrees = pa.chunked_array([to_arrow(quantities.place[key == "dec"], pa.float64())])
+            part[key] = Given(degrees, "deg", matched.get(key, key), f"{origin}: {key}")
+        yield part
 
 
 def read_saved(path: Path, advice: str, columns: list[str] | None = None) -> pa.Table:
@@ -226,10 +194,10 @@ def _gathered(pieces: Iterator[Piece]) -> Iterator[Piece]:
     """Join small pieces. A short last piece joins the one before: rounded ids show only in bulk."""
     held = next(pieces)
     for piece in pieces:
-        alike = (piece.units, piece.matched) == (held.units, held.matched)
-        alike &= piece.table.schema == held.table.schema
+        alike = piece.table.schema.equals(held.table.schema, check_metadata=True)
+        alike &= piece.matched == held.matched
         if alike and (len(held.table) < PIECE_ROWS or len(piece.table) < _FEWEST_ROWS):
-            held = replace(held, table=pa.concat_tables([held.table, piece.table]))
+            held = held._replace(table=pa.concat_tables([held.table, piece.table]))
         else:
             yield held
             held = piece

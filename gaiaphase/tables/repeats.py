@@ -20,24 +20,12 @@ _FEWEST_TWINS, _WIDER = 5, 3
 
 
 def drop_repeats(stars: pa.Table) -> tuple[pa.Table, int]:
-    """Keep one row for each star.
+    """Keep one row for each star, sorted by id. Also returns how many rows were dropped.
 
     Rows that share an id but lie apart are different stars, and get replacement ids with a
     warning. A row without a Gaia id repeats another if position and motion agree. Nor do two
     releases keep a star twice, whatever their ids. The most complete row of a star stays.
     Nothing depends on the order of the rows.
-
-    Parameters
-    ----------
-    stars : pyarrow.Table
-        A star table.
-
-    Returns
-    -------
-    stars : pyarrow.Table
-        Sorted by `source_id`, which is unique.
-    repeated : int
-        How many rows were dropped.
     """
     rows = len(stars)
     stars = _sorted(stars)

@@ -27,7 +27,10 @@ PARALLAX_BIAS = "tentative_parallax_bias"
 
 
 class StarColumn(NamedTuple):
-    """A column that is read. Its `aliases` are other names for it, the surest first."""
+    """A column that is read. Its `aliases` are other names for it, the surest first.
+
+    The standard name is surer than all of them, unless it has a place among them.
+    """
 
     type: pa.DataType
     unit: str = ""
@@ -55,12 +58,12 @@ COLUMNS = {
         "de_icrs dec_icrs de decl declination de_j2000 dec_j2000 dec_2000 dec_dms de_dms",
     ),
     "pmra": StarColumn(
-        _F8, _PM, _FAST, "pmra_cosdec pmra_cosde mu_ra mu_alpha_star mu_alpha_cosdec"
+        _F8, _PM, _FAST, "pmra_cosdec pmra_cosde pmra mu_ra mu_alpha_star mu_alpha_cosdec"
     ),
     "pmdec": StarColumn(_F8, _PM, _FAST, "pmde mu_dec mu_delta"),
     "parallax": StarColumn(_F8, "mas", (-2_000, 2_000), "plx varpi"),
     "parallax_error": _error(_F8, "mas", "parallax", "plx", "varpi"),
-    "pmra_error": _error(_F4, _PM, "pmra", "pmra_cosdec"),
+    "pmra_error": _error(_F4, _PM, "pmra_cosdec", "pmra"),
     "pmdec_error": _error(_F4, _PM, "pmdec", "pmde"),
     "pmra_pmdec_corr": StarColumn(_F4, "", (-1, 1), "pmra_pmde_cor pm_corr"),
     "phot_g_mean_mag": StarColumn(_F4, "mag", (-5, 40), "gmag gaia_mag g"),
@@ -85,15 +88,16 @@ INGREDIENTS = {
     "pmra_ivar": StarColumn(_F8),
     "pmdec_ivar": StarColumn(_F8, aliases="pmde_ivar"),
     PARALLAX_BIAS: StarColumn(_F8, "mas", (-10, 10)),
-    "l": StarColumn(_F8, "deg", (-180, 360), "glon gal_l l_gal gal_lon galactic_longitude"),
-    "b": StarColumn(_F8, "deg", (-90, 90), "glat gal_b b_gal gal_lat galactic_latitude"),
+    "l": StarColumn(_F8, "deg", (-180, 360), "glon gal_l l_gal gal_lon galactic_longitude lii"),
+    "b": StarColumn(_F8, "deg", (-90, 90), "glat gal_b b_gal gal_lat galactic_latitude bii"),
     "ra_h": StarColumn(_F8, "", (0, 24)),
     "ra_m": StarColumn(_F8, "", (0, 60)),
     "ra_s": StarColumn(_F8, "", (0, 60)),
     "dec_sign": StarColumn(pa.string(), aliases="de_sign"),
-    "dec_d": StarColumn(_F8, "", (0, 90), "de_d"),
+    "dec_d": StarColumn(_F8, "", (-90, 90), "de_d"),
     "dec_m": StarColumn(_F8, "", (0, 60), "de_m"),
     "dec_s": StarColumn(_F8, "", (0, 60), "de_s"),
+    "coordinates": StarColumn(pa.string(), aliases="coord coords coord1 radec ra/dec"),
 }
 """They are read only to derive `COLUMNS` from."""
 READABLE = COLUMNS | INGREDIENTS

@@ -85,18 +85,10 @@ def write_table(
 ) -> None:
     """Write a table so that `path` appears whole or not at all. A name in .gz is gzipped.
 
-    Parameters
-    ----------
-    rows, units, meta
-        An Arrow table with its units by column, or an Astropy table without masks, which has
-        its own units and `meta`.
-    more, widths
-        For Parquet and ECSV: further rows, which are written as they come, and the length of their
-        longest text by column. Astropy cuts what it reads from Parquet to that length.
-    delimiter
-        Of ECSV.
-    together
-        The file appears only when this closes without error, with the others that it was given.
+    An Astropy table must have no masks, and brings its own `units` and `meta`. Parquet and ECSV
+    take `more` rows, which are written as they come; `widths` is the length of their longest text
+    by column, to which Astropy cuts what it reads from Parquet. `delimiter` is that of ECSV. With
+    `together`, the file appears only when that stack closes without an error.
     """
     if isinstance(rows, Table):
         units, meta = {c.name: str(c.unit) for c in rows.itercols() if c.unit}, rows.meta

@@ -143,7 +143,7 @@ def test_earlier_lists_go_whole_or_stay_whole(tmp_path, run, reference, monkeypa
 def test_no_candidates_keep_every_column(tmp_path, run, reference):
     whole = make_lists(run, reference=reference).rows.schema
     empty = fake_run(tmp_path / "empty", [], [])
-    options = {"confirm_with": run, "rr_lyrae": Table({"source_id": [1]}), "formats": FORMATS}
+    options = {"confirm_with": run, "rr_lyrae": Table({"source_id": [2**41]}), "formats": FORMATS}
     assert make_lists(empty, reference=reference, **options).rows.schema == whole
     for suffix in saving.SUFFIXES.values():
         saved = Table.read(empty / "lists" / f"gold_rr_lyrae.{suffix}")

@@ -73,7 +73,7 @@ def test_a_bad_cell_spoils_only_its_row(read):
         "pole,10,91,,": "dec: must be a number from -90 to 90",
         ",,20,,": "has no ra",
         "size,10,20,-1,": "r_half: must be",
-        "limit,10,20,1,<0.3": "ellipticity: '<0.3' is not a number",
+        "range,10,20,1,0.2-0.3": "ellipticity: '0.2-0.3' is not a number",
         'comma,10,"20,5",,': "dec: '20,5' has another decimal mark",
         "endless,10,20,inf,": "r_half: must be",
     }

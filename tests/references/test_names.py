@@ -35,6 +35,11 @@ def rows(shared, table):
         ("tucana_1", ["Tucana"]),
         ("palomar_05", ["Pal 5", "Palomar 05"]),
         ("ngc_0288", ["NGC288"]),
+        ("bootes_1", ["NAME Bootes Dwarf Spheroidal Galaxy", "BOOI"]),
+        ("draco_1", ["DDO 208", "ugc10822", "NAME Dra dSph"]),
+        ("hydra_2", ["Hyd II"]),
+        ("leo_2", ["LEOII", "Leo B"]),
+        ("triangulum_2", ["Laevens 2", "Tri II/Laevens 2"]),
     ],
 )
 def test_spellings(shared, key, names):
@@ -49,6 +54,28 @@ def test_every_object_of_the_milky_way_resolves_to_itself(shared):
         for row in rows(shared, table):
             found = resolve_target(row["name"], reference=shared / "reference")
             assert found == (float(row["ra"]), float(row["dec"])), row["name"]
+
+
+def test_the_names_of_the_shared_list(shared, web):
+    known = {row["key"]: row for table in names.TABLES for row in rows(shared, table)}
+    keys = ["coma_berenices_1", "ursa_major_2", "draco_1", "pictor_1", "kim_2", "ursa_major_3"]
+    *found, bootes, pegasus = (shared / "targets" / "names.txt").read_text().splitlines()
+    for name, key in zip(found, keys, strict=True):
+        position = float(known[key]["ra"]), float(known[key]["dec"])
+        assert resolve_target(name, reference=shared / "reference") == position, name
+    assert web.asked == []
+    for name, hint in ((bootes, "Bootes I,"), (pegasus, "Pegasus dIrr")):
+        web.pages[f"/sesame/SNV?{name}"] = b"#! *** Nothing found *** \n"
+        with pytest.raises(InputError, match=hint):
+            resolve_target(name, reference=shared / "reference")
+        web.pages[f"/sesame/SNV?{name}"] = b"%J 12.5 -3.25 = 00:50:00 -03:15:00\n"
+        with pytest.warns(GaiaphaseWarning, match=hint):
+            resolve_target(name, reference=shared / "reference")
+
+
+def test_an_alias_that_the_table_gives_to_two_objects_is_refused(shared):
+    with pytest.raises(InputError, match=r"eridanus_2 .* eridanus_3"):
+        resolve_target("DES J0222.7-5217", reference=shared / "reference")
 
 
 def test_other_names_go_to_sesame_as_text(web, folder):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from astropy.table import Table
 
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import UNITS
 
@@ -56,6 +57,10 @@ def assert_same(stars, frame, rtol=0.0):
             np.testing.assert_allclose(found, expected, rtol=rtol, err_msg=name)
         else:
             np.testing.assert_array_equal(found, expected, err_msg=name)
+
+
+def match_columns(names, mapping, origin):
+    return Wanted(mapping=mapping).match(names, origin)
 
 
 def lines(*parts):

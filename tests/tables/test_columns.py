@@ -6,16 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.tables.columns import match_columns, standardise
+from gaiaphase.tables.columns import standardise
 from gaiaphase.tables.stars import REQUIRED, SCHEMA, UNITS
-from tests.tables.samples import sample
+from tests.tables.samples import match_columns, sample
 
 STARS = sample(200)
 
 
 def convert(frame, **units):
     table = pa.Table.from_pandas(frame, preserve_index=False)
-    return standardise(table, match_columns(table.column_names, {}, "t"), "t", units=units)
+    fields = [each.with_metadata({"unit": units.get(each.name, "")}) for each in table.schema]
+    table = table.cast(pa.schema(fields))
+    return standardise(table, match_columns(table.column_names, {}, "t"), "t")
 
 
 @pytest.mark.parametrize(

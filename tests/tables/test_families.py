@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 from gaiaphase.catalog.hats_read import open_catalog
 from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.tables.columns import Wanted, match_columns
+from gaiaphase.tables.columns import Wanted
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import REQUIRED
 from tests.catalog.hats_support import read_all, write_foreign
-from tests.tables.samples import assert_same, sample
+from tests.tables.samples import assert_same, match_columns, sample
 
 STARS = sample(60).iloc[:, :15].drop(columns="phot_bp_rp_excess_factor")
 STARS["source_id"] = radec2pix(12, STARS.ra, STARS.dec).astype("int64") * 2**35 + 128 * STARS.index
@@ -218,7 +218,10 @@ def test_what_is_no_photometry_gets_none():
 def test_the_release_is_stated_by_the_leading_family():
     wanted = Wanted((), ("designation", "ref_epoch"), exact=False)
     names = [*decorated("{}_b", [*REQUIRED, "designation"]), "designation", "dr2_ref_epoch"]
-    assert wanted.match(names, "t") == {"designation": "designation_b"}
+    assert wanted.match(names, "t") == {
+        "designation": "designation_b",
+        "designation?1": "designation",
+    }
 
 
 def test_a_catalogue_follows_the_same_rule(tmp_path):

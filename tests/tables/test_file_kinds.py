@@ -17,7 +17,7 @@ from astropy.table import Table
 from pyarrow import feather
 
 from gaiaphase.errors import GaiaphaseWarning, InputError
-from gaiaphase.tables.formats import arrays, astropy_files, bundles, packing, workbooks
+from gaiaphase.tables.formats import arrays, packing, text_rows
 from gaiaphase.tables.reading import read_tables
 from tests.tables.samples import assert_same, in_other_units, read_content, sample, saved, zipped
 
@@ -35,7 +35,7 @@ WIDE = pd.concat(
 @pytest.fixture(autouse=True)
 def small_slices(monkeypatch):
     monkeypatch.setattr(arrays, "_SLICE_ROWS", 13)
-    monkeypatch.setattr(workbooks, "_BLOCK_ROWS", 13)
+    monkeypatch.setattr(text_rows, "BLOCK_LINES", 13)
 
 
 def read(path):
@@ -301,7 +301,6 @@ REFUSALS = {
     "without column names": to_numpy(np.save, STARS.to_numpy(float)),
     "'ruwe' has 3, so they are no table": to_numpy(np.savez, **ARRAYS | {"ruwe": np.ones(3)}),
     "is a database": b"SQLite format 3\0",
-    "is LaTeX": saved(Table.from_pandas(STARS), "ascii.latex"),
     "is a table in HTML": saved(Table.from_pandas(STARS), "ascii.html"),
     "another kind of document": zipped(**{"[Content_Types].xml": "", "word/document.xml": ""}),
 }
@@ -339,13 +338,13 @@ def test_limits(tmp_path, monkeypatch):
         nested = gzip.compress(nested)
     with pytest.raises(InputError, match="packed over 4 times"):
         read_content(tmp_path, nested)
-    monkeypatch.setattr(astropy_files, "MAX_WHOLE_BYTES", path.stat().st_size)
+    monkeypatch.setattr(packing, "MAX_WHOLE_BYTES", path.stat().st_size)
     with pytest.raises(InputError, match="for spreadsheet files"):
         read(path)
     monkeypatch.setattr(packing, "MAX_UNPACKED_BYTES", len(CSV))
     for packed in (zipped(a=CSV, b=CSV), gzip.compress(STARS.to_parquet())):
         with pytest.raises(InputError, match="unpacks to over"):
             read_content(tmp_path, packed)
-    monkeypatch.setattr(bundles, "MAX_MEMBERS", 2)
+    monkeypatch.setattr(packing, "MAX_MEMBERS", 2)
     with pytest.raises(InputError, match="over 2 files"):
         read_content(tmp_path, zipped(a="", b="", c=""))

@@ -20,7 +20,7 @@ from astropy.table import MaskedColumn, QTable, Table
 from gaiaphase.errors import GaiaphaseWarning, InputError
 from gaiaphase.settings import Cuts
 from gaiaphase.tables import reading
-from gaiaphase.tables.formats import arrow_files, astropy_files, text_rows
+from gaiaphase.tables.formats import astropy_files, packing, text_rows
 from gaiaphase.tables.reading import iter_table, read_tables, table_record
 from gaiaphase.tables.record import TableRecord
 from gaiaphase.tables.stars import UNITS, apply_cuts
@@ -192,7 +192,7 @@ def test_a_bulk_file_of_dr3_comes_in_parts(tmp_path, monkeypatch):
 
 
 def test_fits_comes_in_slices_from_the_table_that_has_stars(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrow_files, "_SLICE_BYTES", 2000)
+    monkeypatch.setattr(astropy_files, "_SLICE_BYTES", 2000)
     monkeypatch.setattr(reading, "PIECE_ROWS", 1)
     monkeypatch.setattr(reading, "_FEWEST_ROWS", 1)
     parts = (pd.DataFrame({"ra": [1.0]}), STARS[:40], STARS[40:])
@@ -333,7 +333,7 @@ def test_paths_that_are_no_file(tmp_path):
 
 
 def test_limits(load, monkeypatch):
-    monkeypatch.setattr(astropy_files, "MAX_WHOLE_BYTES", 1000)
+    monkeypatch.setattr(packing, "MAX_WHOLE_BYTES", 1000)
     with pytest.raises(InputError, match="over the limit"):
         load(VOTABLE)
     monkeypatch.setattr(reading, "MAX_ROWS", 59)

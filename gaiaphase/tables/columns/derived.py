@@ -3,21 +3,28 @@
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from operator import add, sub
+from functools import cached_property
+from operator import add, itemgetter, sub
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError, warn
 from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import angles, unit_vectors
+from gaiaphase.tables.columns import positions
 from gaiaphase.tables.columns.families import release_in
-from gaiaphase.tables.columns.spellings import spellings, unit_in
-from gaiaphase.tables.columns.values import read_inverse_variance, read_quantity
+from gaiaphase.tables.columns.spellings import spellings
+from gaiaphase.tables.columns.values import (
+    Given,
+    as_text,
+    read_inverse_variance,
+    read_quantity,
+    to_arrow,
+)
 from gaiaphase.tables.stars import FLUXES, MAGNITUDES, PARALLAX_BIAS, READABLE
 
 ZERO_POINTS = {
@@ -33,61 +40,52 @@ class Recipe(NamedTuple):
 
     needs: tuple[str, ...]
     formula: str
-    compute: Callable[..., Floats]
+    compute: Callable[..., Floats] = np.asarray
 
 
 def _equatorial(lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
     return angles((unit_vectors(lon, lat)[..., None] * GALACTIC_AXES).sum(axis=-2))
 
 
-def _same(values: Floats) -> Floats:
-    return values
+def _declination(sign: Floats, degrees: Floats, minutes: Floats, seconds: Floats) -> Floats:
+    size = np.abs(degrees) + minutes / 60 + seconds / 3600
+    return np.where(np.signbit(sign) | np.signbit(degrees), -size, size)
 
 
-def _inverse(name: str) -> Recipe:
-    return Recipe((f"{name}_ivar",), "1 / sqrt({})", _same)
-
-
-def _flux(name: str) -> Recipe:
-    return Recipe((name,), "{zero_point} - 2.5 log10({})", _same)
+def _error_from_ratio(parallax: Floats, ratio: Floats) -> Floats:
+    return np.where(parallax == 0, np.nan, parallax / ratio)  # A parallax of 0 says nothing of it.
 
 
 # `Quantities` reads inverse variances as errors and fluxes as magnitudes, since that takes their
-# units and the release.
+# units and the release. Their recipes therefore only copy the values.
+_INVERSE, _FLUX = "1 / sqrt({})", "{zero_point} - 2.5 log10({})"
+_HMS, _DMS = ("ra_h", "ra_m", "ra_s"), ("dec_d", "dec_m", "dec_s")
 RECIPES = {
     "ra": [
-        Recipe(
-            ("ra_h", "ra_m", "ra_s"),
-            "degrees({}, {}, {})",
-            lambda h, m, s: (15 * h + m / 4 + s / 240) % 360,
-        ),
+        Recipe(_HMS, "degrees({}, {}, {})", lambda h, m, s: (15 * h + m / 4 + s / 240) % 360),
+        Recipe(("coordinates",), "first({})", itemgetter(0)),
         Recipe(("l", "b"), "from_galactic({}, {})", lambda *place: _equatorial(*place)[0]),
     ],
     "dec": [
-        Recipe(
-            ("dec_sign", "dec_d", "dec_m", "dec_s"),
-            "degrees({}, {}, {}, {})",
-            lambda sign, d, m, s: sign * (d + m / 60 + s / 3600),
-        ),
+        Recipe(("dec_sign", *_DMS), "degrees({}, {}, {}, {})", _declination),
+        Recipe(_DMS, "degrees({}, {}, {})", lambda d, m, s: _declination(d, d, m, s)),
+        Recipe(("coordinates",), "second({})", itemgetter(1)),
         Recipe(("l", "b"), "from_galactic({}, {})", lambda *place: _equatorial(*place)[1]),
     ],
     "parallax_error": [
-        _inverse("parallax"),
-        Recipe(("parallax", "parallax_over_error"), "{} / {}", np.divide),
+        Recipe(("parallax_ivar",), _INVERSE),
+        Recipe(("parallax", "parallax_over_error"), "{} / {}", _error_from_ratio),
     ],
-    "pmra_error": [_inverse("pmra")],
-    "pmdec_error": [_inverse("pmdec")],
+    "pmra_error": [Recipe(("pmra_ivar",), _INVERSE)],
+    "pmdec_error": [Recipe(("pmdec_ivar",), _INVERSE)],
     _G: [
         Recipe((_BP, "bp_g"), "{} - {}", sub),
         Recipe((_RP, "g_rp"), "{} + {}", add),
-        _flux(FLUXES[0]),
+        Recipe((FLUXES[0],), _FLUX),
     ],
-    _BP: [Recipe((_G, "bp_g"), "{} + {}", add), _flux(FLUXES[1])],
-    _RP: [Recipe((_G, "g_rp"), "{} - {}", sub), _flux(FLUXES[2])],
-    "bp_rp": [
-        Recipe((_BP, _RP), "{} - {}", sub),
-        Recipe(("bp_g", "g_rp"), "{} + {}", add),
-    ],
+    _BP: [Recipe((_G, "bp_g"), "{} + {}", add), Recipe((FLUXES[1],), _FLUX)],
+    _RP: [Recipe((_G, "g_rp"), "{} - {}", sub), Recipe((FLUXES[2],), _FLUX)],
+    "bp_rp": [Recipe((_BP, _RP), "{} - {}", sub), Recipe(("bp_g", "g_rp"), "{} + {}", add)],
 }
 
 
@@ -145,10 +143,8 @@ def formula(standard: str, matched: Mapping[str, str], release: str | None) -> s
     return f"{written(way)} - {matched[PARALLAX_BIAS]}" if biased else written(way)
 
 
-def column_unit(table: pa.Table, name: str, units: Mapping[str, str]) -> str:
-    """A column's unit as its file, its own metadata or its name state it; else empty."""
-    stated = (table.field(name).metadata or {}).get(b"unit", b"").decode(errors="replace")
-    return units.get(name) or stated or unit_in(name)
+def _strictly(column: Given, standard: str) -> Floats:
+    return read_quantity(column.values, standard, column.unit, column.where)
 
 
 @dataclass(frozen=True)
@@ -157,69 +153,96 @@ class Quantities:
 
     table: pa.Table
     matched: Mapping[str, str]
-    units: Mapping[str, str]
     origin: str
-    release: str | None
-    _read: dict[str, Floats] = field(default_factory=dict)
+    release: str | None = None
+    read: Callable[[Given, str], Floats] = _strictly
+    """Turns a column into numbers in the unit of its standard name."""
+    _numbers: dict[str, Floats] = field(default_factory=dict)
+
+    def column(self, key: str) -> Given:
+        """A matched column as the table gives it."""
+        return Given.of(self.table, self.matched[key], self.origin)
 
     def get(self, standard: str) -> Floats | None:
         """A column of the star table, with NaN for missing values; None if there is no way."""
+        if standard in ("ra", "dec"):
+            return self.place[standard == "dec"]
         if (way := plan(standard, self.matched)) is None:
             return None
-        values = self._follow(way)
-        if way.recipe:
-            values = self._checked(values, standard)
+        values = self._checked(way)
         if (weight := f"{standard}_ivar") in self.matched:
             # Tables of inverse variances hold 0 for what was not measured.
             values = np.where(np.isnan(self._given(weight)), np.nan, values)
         if standard == "parallax" and PARALLAX_BIAS in self.matched:
             values = values - np.nan_to_num(self._given(PARALLAX_BIAS))
+        if standard == "pmra" and positions.lacks_cos_dec(self.column(standard).said):
+            values = values * np.cos(np.radians(self.place[1]))
         return values
+
+    @cached_property
+    def place(self) -> tuple[Floats, Floats]:
+        """RA and Dec in ICRS, from whichever columns and frame the table has them in."""
+        ways = [way for name in ("ra", "dec") if (way := plan(name, self.matched))]
+        ra, dec = map(self._checked, ways)
+        if "l" in ways[0].reads():
+            return ra, dec
+        columns = [self.column(key) for way in ways for key in way.reads()]
+        name, about, remarks = (
+            " ".join(dict.fromkeys(c.said[n] for c in columns)) for n in range(3)
+        )
+        frame = positions.stated_frame(name, about, remarks, self.origin)
+        if frame and "pmra" in self.matched:
+            raise InputError(
+                f"{self.origin}: its positions are in {' '.join(frame).upper()}, which is not "
+                "converted for stars; convert their positions and proper motions to ICRS"
+            )
+        if "equinox" not in self.matched:
+            return positions.to_icrs(ra, dec, frame)
+        ra, dec, own = ra.copy(), dec.copy(), self.column("equinox")
+        cells = np.array(as_text(own.values).fill_null("").to_pylist(), dtype=str)
+        for cell in np.unique(cells):
+            rows = cells == cell
+            frame = positions.stated_frame(f"{name} {own.name}={cell}", about, remarks, self.origin)
+            ra[rows], dec[rows] = positions.to_icrs(ra[rows], dec[rows], frame)
+        return ra, dec
 
     def _follow(self, way: Plan) -> Floats:
         if way.recipe is None:
             return self._given(way.standard)
         with np.errstate(divide="ignore", invalid="ignore"):
-            values = way.recipe.compute(*map(self._follow, way.parts))
-        if "parallax_over_error" in way.recipe.needs:
-            return np.where(values == 0, np.nan, values)  # A parallax of 0 says nothing of it.
-        return values
+            return way.recipe.compute(*map(self._follow, way.parts))
 
-    def _checked(self, values: Floats, standard: str) -> Floats:
+    def _checked(self, way: Plan) -> Floats:
+        """Follow a plan, and hold a derived result to the same limits as one that is given."""
+        values, standard = self._follow(way), way.standard
+        if way.recipe is None:
+            return values
         where = f"{self.origin}: {standard} = {formula(standard, self.matched, self.release)}"
         high = READABLE[standard].limits[1] if standard.endswith("_error") else np.inf
         values = np.where(np.isfinite(values) & (values <= high), values, np.nan)
-        buffers = [None, pa.py_buffer(values)]
-        column = pa.chunked_array([pa.Array.from_buffers(pa.float64(), len(values), buffers)])
-        return read_quantity(column, standard, "", where)
+        column = pa.chunked_array([to_arrow(values, pa.float64())])
+        return self.read(Given(column, "", standard, where), standard)
 
     def _given(self, standard: str) -> Floats:
-        if standard not in self._read:
-            self._read[standard] = self._convert(standard, self.matched[standard])
-        return self._read[standard]
+        if standard not in self._numbers:
+            self._numbers[standard] = self._convert(standard, self.column(standard))
+        return self._numbers[standard]
 
-    def _convert(self, standard: str, name: str) -> Floats:
-        column, where = self.table[name], f"{self.origin}: column {name!r}"
-        unit = column_unit(self.table, name, self.units)
+    def _convert(self, standard: str, column: Given) -> Floats:
         if standard == "dec_sign":
-            return _signs(column, where)
+            return positions.read_signs(column.values, column.where)
+        if standard == "coordinates":
+            halves = positions.split_coordinates(as_text(column.values))
+            unit = "" if re.search(r"[ ,:]|(?i:gal)", column.unit) else column.unit
+            return np.array([self.read(column._replace(values=v, unit=unit), n) for n, v in halves])
         if (quantity := standard.removesuffix("_ivar")) != standard:
-            unit = unit or column_unit(self.table, self.matched[quantity], self.units)
-            return read_inverse_variance(column, quantity, unit, where)
-        values = read_quantity(column, standard, unit, where)
+            unit = column.unit or self.column(quantity).unit
+            return read_inverse_variance(column.values, quantity, unit, column.where)
+        values = self.read(column, standard)
         if standard not in FLUXES:
             return values
-        point = zero_point(standard, name, self.release)
-        if point is None or re.search(r"(?i)jy|mgy|magg|erg|\bW\b", unit):
-            warn(f"{where}: is not used, since the zero point of this flux is unknown")
+        point = zero_point(standard, column.name, self.release)
+        if point is None or re.search(r"(?i)jy|mgy|magg|erg|\bW\b", column.unit):
+            warn(f"{column.where}: is not used, since the zero point of this flux is unknown")
             point = np.nan
         return point - 2.5 * np.log10(np.where((values > 0) & (values < 9e19), values, np.nan))
-
-
-def _signs(column: pa.ChunkedArray, where: str) -> Floats:
-    """-1 and 1 from the sign column of a machine-readable table, where a blank is a plus."""
-    text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-    if len(odd := text.filter(pc.invert(pc.match_substring_regex(text, r"^[-−–+]?1?$|^nan$")))):
-        raise InputError(f"{where}: {odd[0].as_py()[:40]!r} is not the sign of a declination")
-    minus = pc.match_substring_regex(text, "[-−–]").cast(pa.float64()).to_numpy()
-    return np.where(minus == 1, -1.0, 1.0)

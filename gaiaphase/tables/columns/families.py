@@ -74,14 +74,7 @@ def _only_gaia(found: Spelling) -> bool:
 class Families:
     """The columns of one table, by what they may stand for.
 
-    Parameters
-    ----------
-    names
-        The table's columns.
-    mapped
-        The user's choices, by standard name. Their families win a tie.
-    extra
-        Standard names beyond those of a star table.
+    The families of the columns that the user `mapped` win a tie. `extra` is as in `spellings`.
     """
 
     def __init__(

@@ -10,8 +10,12 @@ from gaiaphase.tables.stars import READABLE
 
 _BRACKETS = re.compile(r"(.+?)[\s_]*[\[(](?!gaia|e?dr\d)([^\[\]()]*)[\])]", re.IGNORECASE)
 _UNIT = re.compile(
-    r"(.+?)[\s_/]*(deg(?:rees?)?|rad|(?:[mu]as|arcsec)(?:[_/]?(?:per_?)?yr)?)", re.IGNORECASE
+    r"(.+?)[\s_/]*((?:[mu]as|arcsec)[_/]?(?:per_?)?yr|deg(?:ree)?s?|rad|[mu]as|a(?:rc)?(?:min|sec)s?"
+    r"|[km]?pc|hours?)",
+    re.IGNORECASE,
 )
+_FRAME = re.compile(r"(?i)icrs|fk[45]|[bj]?(?:1[89]\d\d|2000)(?:\.\d*)?|j20\d\d(?:\.\d*)?")
+_POSITION = re.compile(r"(ra|dec)(_[a-z]|_sign)?|coordinates")
 _MARK = r"gaia|(?:(?<![a-z])g)?e?dr\d+"
 _WORD = re.compile(rf"{_MARK}|/|\d+|(?:(?!{_MARK})[^\W\d_])+")
 _MOST_WORDS = 16
@@ -59,37 +63,49 @@ def squeezed(name: str) -> str:
 
 @lru_cache(maxsize=32)
 def _vocabulary(extra: tuple[str, ...]) -> dict[str, tuple[str, int]]:
-    # Reversed, so that the best rank of a spelling is the one that stays.
-    known = {
-        squeezed(alias): (standard, rank)
-        for standard, column in READABLE.items()
-        for rank, alias in reversed(list(enumerate([standard, *column.aliases.split()])))
-    }
-    return known | {squeezed(name): (name, 0) for name in extra}
+    known = {}
+    for line in (*(f"{name} {column.aliases}" for name, column in READABLE.items()), *extra):
+        standard, *aliases = names = line.split()
+        ranked = list(enumerate(aliases if standard in aliases else names))
+        if line in extra and standard in READABLE:  # These come after the aliases that it has.
+            ranked = list(enumerate(aliases, 20))
+        # Reversed, so that the best rank of a spelling is the one that stays.
+        known |= {squeezed(alias): (standard, rank) for rank, alias in reversed(ranked)}
+    return known
 
 
 @lru_cache(maxsize=2**13)
 def spellings(name: str, extra: tuple[str, ...] = ()) -> tuple[Spelling, ...]:
-    """The ways to read `name`. `extra` are standard names beyond those of a star table."""
+    """The ways to read `name`. Each of `extra` is a further standard name and its aliases."""
     known, text = _vocabulary(extra), name[:200].strip()
     if re.fullmatch(r"(?i)dec?[-+_]", text):  # Only the punctuation tells this from DE.
         sign = Spelling(name, "dec_sign", "decsign", 0, PLAIN, "")
         return (sign, Spelling(name, "dec", "dec", 99, PLAIN, "")) if text[-1] == "_" else (sign,)
-    parts = None if squeezed(text) in known else _split_unit(text)
-    found = tuple(_readings(name, parts[1], parts[2], known)) if parts else ()
-    return found or tuple(_readings(name, text, "", known))
+    stem, unit = (text, "") if squeezed(text) in known else split_unit(text)
+    found = tuple(_readings(name, stem, unit, known)) or tuple(_readings(name, text, "", known))
+    if _FRAME.search(text) and not any(_FRAME.search(each.core) for each in found):
+        # A position in any frame has its usual name, but yields to one that needs no conversion.
+        later = 100 if re.search(r"(?i)1[89]\d\d|fk4", text) else 50
+        bare = (e for e in spellings(without_frame(text), extra) if _POSITION.fullmatch(e.standard))
+        return tuple(each._replace(name=name, rank=each.rank + later) for each in bare) or found
+    return found
+
+
+def without_frame(text: str) -> str:
+    """A name or a unit without words such as J2000, and without brackets that held only those."""
+    return re.sub(r"[(\[][\s,;/]*[)\]]", "", _FRAME.sub("", text)).strip(" _,;/")
 
 
 def unit_in(name: str) -> str:
-    """The unit in ``pmra [mas/yr]``, ``RA_deg`` or ``RAdeg_1``; else empty."""
-    if found := spellings(name):
-        return found[0].unit
-    return parts[2] if (parts := _split_unit(name.strip())) else ""
+    """The unit in ``pmra [mas/yr]``, ``RA_deg`` or ``RAdeg_1``, or else nothing."""
+    own = (each.unit for each in spellings(name) if each.family == PLAIN)
+    return next(own, split_unit(name)[1] or next((each.unit for each in spellings(name)), ""))
 
 
-def _split_unit(text: str) -> re.Match[str] | None:
-    parts = _BRACKETS.fullmatch(text) or _UNIT.fullmatch(text)
-    return None if text.casefold() == "grad" else parts
+def split_unit(name: str) -> tuple[str, str]:
+    """A name without the unit that it ends in, and that unit."""
+    parts = _BRACKETS.fullmatch(name := name.strip()) or _UNIT.fullmatch(name)
+    return (parts[1], parts[2]) if parts and name.casefold() != "grad" else (name, "")
 
 
 def _readings(
@@ -101,8 +117,8 @@ def _readings(
     for start in range(len(words) * (len(words) <= _MOST_WORDS)):
         for end in range(len(words), max(start, reach), -1):
             core, own_unit = "".join(words[start:end]), unit
-            if core not in known and not unit and (parts := _split_unit(core)):
-                core, own_unit = parts[1], parts[2]
+            if core not in known and not unit:
+                core, own_unit = split_unit(core)
             if core in known:
                 reach, sides = end, (words[:start], words[end:])
                 family = Family(*(tuple(word for word in side if word != "/") for side in sides))

@@ -4,6 +4,8 @@ import re
 import unicodedata
 import warnings
 from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,23 +14,47 @@ import pyarrow.compute as pc
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.columns.positions import is_sexagesimal, read_sexagesimal
+from gaiaphase.tables.columns.spellings import unit_in, without_frame
 from gaiaphase.tables.stars import COLOURS, COLUMNS, MAGNITUDES, READABLE, REQUIRED
 
-MISSING = r"(?i)^(|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|\?)$"
-
+MISSING = r'(?i)^(|""|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|⋯|cdots|\?|~)$'
 
 _ANGLES = {  # in mas
-    **dict.fromkeys(("deg", "degree", "degrees", "°"), 3.6e6),
-    **dict.fromkeys(("rad", "radian", "radians"), 3.6e6 * 180 / np.pi),
-    **dict.fromkeys(("h", "hour", "hours", "hourangle"), 15 * 3.6e6),
-    **dict.fromkeys(("arcsec", "arcsecond", "arcseconds"), 1e3),
-    **dict.fromkeys(("mas", "marcsec", "milliarcsec", "milliarcsecond"), 1.0),
-    **dict.fromkeys(("uas", "μas", "uarcsec", "microarcsec", "microarcsecond"), 1e-3),
-    "arcmin": 6e4,
+    r"deg(ree)?s?|°": 3.6e6,
+    r"rad(ian)?s?": 3.6e6 * 180 / np.pi,
+    r"h|hrs?|hours?|hourangle": 15 * 3.6e6,
+    r"(arc[ -]?|a)min(ute)?s?|['′’]": 6e4,
+    r"(arc[ -]?|a)sec(ond)?s?|[\"”]|['′’]{2}": 1e3,
+    r"mas|(m|milli)arcsec(ond)?s?": 1.0,
+    r"[uμ]as|(u|micro)arcsec(ond)?s?": 1e-3,
 }
+_LENGTHS = {"pc": "pc", "parsec": "pc", "kpc": "kpc", "kiloparsec": "kpc", "mpc": "Mpc"}
 _PER_YEAR = re.compile(r"(.+?)[\s._*/]*(?:per[\s_]*)?(?:yr|year|(?<=[\s./])[ay])(?:[*^(]*-1\)?)?")
 # The DR2 archive wrote "Angle[deg]" and "Angular Velocity[mas/year]".
-_DESCRIBED = re.compile(r"[a-z ]*\[(.*)\]")
+_WRAPPED = re.compile(r"""^[a-z ]*\[(.+)\]$|^\((.+)\)$|^["'](.*\w.*)["']$""")
+
+
+class Given(NamedTuple):
+    """A column as a table gives it."""
+
+    values: pa.ChunkedArray
+    unit: str
+    name: str
+    where: str
+    """What to call it in messages."""
+    said: tuple[str, str, str] = ("", "", "")
+    """Its name with its unit as they were written, its description, and the table's remarks."""
+
+    @classmethod
+    def of(cls, table: pa.Table, name: str, origin: str) -> "Given":
+        """A column with the unit that its metadata state, or else its name."""
+        metadata = {**(table.schema.metadata or {}), **(table.field(name).metadata or {})}
+        keys = b"unit", b"description", b"remarks"
+        stated, about, remarks = (metadata.get(key, b"").decode(errors="replace") for key in keys)
+        units = (without_frame(each) for each in (stated, unit_in(name)))
+        unit = next((each for each in units if not re.match(MISSING, each)), "")
+        said = f"{name} {stated}", about, remarks
+        return cls(table[name], unit, name, f"{origin}: column {name!r}", said)
 
 
 def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -61,25 +87,26 @@ def read_flags(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
             text = pc.replace_substring_regex(text, f"(?i)^({words})$", digit)
         return text.cast(pa.bool_())
     except pa.ArrowException:
-        message = f"{where}: is ignored, as it holds more than true and false"
-        warn(message)
+        warn(f"{where}: is ignored, as it holds more than true and false")
         return pa.chunked_array([pa.nulls(len(column), pa.bool_())])
 
 
 def read_numbers(column: pa.ChunkedArray, unit: str, target: str, where: str) -> Floats:
     """A column of this `unit` in the `target` unit, with NaN for missing values."""
     values = np.asarray(_numbers(column, where).to_numpy(), dtype=np.float64)
-    return values if (scale := _scale(unit, target, where)) == 1 else values * scale
+    return values if (scale := unit_scale(unit, target, where)) == 1 else values * scale
 
 
 def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
     """The column in the unit of the star table, checked for range, with NaN for missing values."""
     _, target, (low, high), _ = READABLE[standard]
     if standard in ("ra", "dec") and is_sexagesimal(column):
-        values = given = read_sexagesimal(as_text(column), standard, unit, where)
+        values = given = read_sexagesimal(text := as_text(column), standard, unit, where)
+        if len(bad := text.filter(np.isnan(values)).drop_null()):
+            raise InputError(f"{where}: {bad[0].as_py()[:40]!r} is no sexagesimal {standard}")
     else:
         given = read_numbers(column, "", "", where)
-        values = given if (scale := _scale(unit, target, where)) == 1 else given * scale
+        values = given if (scale := unit_scale(unit, target, where)) == 1 else given * scale
     if (outside := (values < low) | (values > high)).any():
         odd = given[outside]
         wrong = odd[~_is_placeholder(odd)]
@@ -120,8 +147,8 @@ def read_inverse_variance(column: pa.ChunkedArray, standard: str, unit: str, whe
     """
     values = read_numbers(column, "", "", where)
     # 1/mas^2, 1/(mas/yr)^2 and yr2 mas-2 all name one angle, which gives the scale.
-    angles = [word for word in re.findall(r"[^\W\d]+", unit.casefold()) if word in _ANGLES]
-    scale = _ANGLES[angles[0]] if angles else _scale(unit, COLUMNS[standard].unit, where)
+    angles = filter(None, map(_in_mas, re.findall(r"[^\W\d]+", unit.casefold())))
+    scale = next(angles, None) or unit_scale(unit, COLUMNS[standard].unit, where)
     return scale / np.sqrt(np.where((values > 0) & (values < 9e19), values, np.nan))
 
 
@@ -137,7 +164,7 @@ def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
     with suppress(pa.ArrowException):
         return column.cast(pa.float64(), safe=False)
     try:
-        text = pc.replace_substring_regex(as_text(column), "[−–]", "-")
+        text = pc.replace_substring_regex(as_text(column), "[−–—]", "-")
     except pa.ArrowException:
         raise InputError(f"{where}: holds {column.type}, not numbers") from None
     number = r"(?i)^[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|inf(inity)?)$"
@@ -159,26 +186,29 @@ def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
     return pc.replace_substring(text, "d", "e").cast(pa.float64())
 
 
-def _scale(unit: str, target: str, where: str) -> float:
-    """The factor from `unit` to `target`. Pure numbers go the way of magnitudes."""
-    text = unicodedata.normalize("NFKC", unit).casefold().replace("−", "-").strip(" '\"()")
-    if described := _DESCRIBED.fullmatch(text):
-        text = described[1]
-    if target in ("mag", ""):
-        return 1e-3 if text == "mmag" else 1.0
+def _in_mas(angle: str) -> float | None:
+    return next((size for names, size in _ANGLES.items() if re.fullmatch(names, angle)), None)
+
+
+@lru_cache(maxsize=256)
+def unit_scale(unit: str, target: str, where: str) -> float:
+    """The factor from `unit` to `target`. An empty unit is taken to be the target."""
+    text = unicodedata.normalize("NFKC", unit).casefold().replace("−", "-").strip()
+    text = re.sub(r"\W*e(ast)? of n(orth)?", "", _WRAPPED.sub(r"\1\2\3", text)).strip(" ,;")
+    if not target or (target == "mag" and not re.search(r"jy|mgy|magg|erg|pc|deg|arc", text)):
+        return {"mmag": 1e-3, "%": 1e-2}.get(text, 1.0)
     if re.match(MISSING, text):
         return 1.0
     rate = _PER_YEAR.fullmatch(text)
-    angle = rate[1] if rate else text
-    if angle in _ANGLES and target[:3] in _ANGLES and bool(rate) == target.endswith("yr"):
-        return _ANGLES[angle] / _ANGLES[target[:3]]
+    own, wanted = _in_mas(rate[1] if rate else text), _in_mas(target.split()[0])
+    if own and wanted and bool(rate) == target.endswith("yr"):
+        return own / wanted
 
     from astropy import units
 
     for syntax in ("generic", "cds"):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return float(units.Unit(unit, format=syntax).to(target))
-        except (ValueError, TypeError):
-            continue
+        with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+            parsed = units.Unit(_LENGTHS.get(text.removesuffix("s"), unit), format=syntax)
+            if not isinstance(parsed, units.FunctionUnitBase):  # Such as a logarithm.
+                return float(parsed.to(target))
     raise InputError(f"{where}: its unit {unit!r} cannot be converted to {target}")

@@ -1,31 +1,66 @@
-"""What a file's metadata say of its units, and of the query that it answers."""
+"""What a file's metadata say: of its columns, of its frame, and of the query that it answers."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
-from xml.etree import ElementTree
+from numbers import Real
+from typing import Any
 
-import pyarrow as pa
 import yaml
 
 from gaiaphase.errors import InputError, warn
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TOP = re.compile(r"(?i)\b(?:top|limit)[\s(]+(\d{1,18})\b")
+_FRAME_KEYS = ("frame", "radesys", "radecsys", "equinox", "differential_type")
 
 
-@dataclass(frozen=True)
-class FileNotes:
-    """Units by column, and the other metadata as pairs of name and value."""
+@dataclass
+class Notes:
+    """The metadata of one table, in the same form for every format."""
 
-    units: Mapping[str, str] = field(default_factory=dict)
-    entries: Sequence[tuple[str, str]] = ()
+    columns: dict[str, dict[str, str]] = field(default_factory=dict)
+    """By column, its "unit" and its "description", which includes any frame."""
+    entries: list[tuple[str, str]] = field(default_factory=list)
+    """Pairs of name and value."""
+    remarks: str = ""
+    """Comments and other statements that belong to no one column."""
 
-    def __or__(self, other: "FileNotes") -> "FileNotes":
-        stated = {name: unit for name, unit in other.units.items() if unit}
-        return FileNotes({**self.units, **stated}, [*self.entries, *other.entries])
+    def describe(self, name: str, unit: object = None, description: object = None) -> None:
+        """Add to what is known of a column. The first unit stays."""
+        known = self.columns.setdefault(name, {"unit": "", "description": ""})
+        known["unit"] = known["unit"] or text_of(unit)
+        known["description"] = f"{known['description']} {text_of(description)}".strip()
+
+    def add_entries(self, entries: Iterable[tuple[object, object]]) -> None:
+        """Take in a header, attributes or Astropy's `meta`, with the frames of its SkyCoords."""
+        pairs = [(text_of(key), value) for key, value in entries]
+        self.entries += [(key, text_of(v)) for key, v in pairs if isinstance(v, str | bytes | Real)]
+        self.remarks += _frame_text(meta := {key.lower(): value for key, value in pairs})
+        serialised: Any = meta.get("__serialized_columns__", {})
+        for name, parts in serialised.items() if isinstance(serialised, Mapping) else ():
+            for part in parts:
+                self.describe(f"{name}.{part}", None, _frame_text(parts))
+
+    def add_yaml(self, text: str, origin: str, kind: str = "YAML") -> None:
+        """Take in the header that ECSV has, and that Astropy also puts in its other formats."""
+        listed, meta = (re.search(rf"(?ms)^{k}:.*?(?=^\w|\Z)", text) for k in ("datatype", "meta"))
+        try:
+            for column in yaml.load(listed[0] if listed else "", _LOADER)["datatype"]:
+                self.describe(column["name"], column.get("unit"), column.get("description"))
+        except (yaml.YAMLError, TypeError, KeyError, AttributeError):
+            message = f"{origin}: its {kind} header is damaged, so its units are unknown"
+            raise InputError(message) from None
+        with suppress(yaml.YAMLError, TypeError, AttributeError):
+            # The archive repeats keys, of which loading would keep only the last.
+            events = yaml.parse(meta[0] if meta else "", _LOADER)
+            scalars = (each.value for each in events if isinstance(each, yaml.ScalarEvent))
+            self.entries += pairwise(value for value in scalars if value != "value")
+            loaded = yaml.load(meta[0] if meta else "", _LOADER)["meta"]
+            self.add_entries((ChainMap(*loaded) if isinstance(loaded, list) else loaded).items())
 
     def check_status(self, origin: str) -> None:
         """Refuse the answer to a query that failed."""
@@ -40,83 +75,30 @@ class FileNotes:
             if name.upper() == "QUERY_STATUS":
                 cut = value.lstrip().upper().startswith("OVERFLOW")
             else:
-                is_query = re.search(r"(?i)query|adql|sql", name)
-                cut = bool(is_query) and rows > 1 and rows in _row_limits(value)
+                cut = bool(re.search(r"(?i)query|adql|sql", name)) and _asks_for(rows, value)
             if cut:
-                warn_of_row_limit(origin)
+                warn(f"{origin}: the query stopped at its limit of rows, so stars are missing")
                 return
 
 
-def warn_of_row_limit(origin: str) -> None:
-    """Say that the server marked its answer as incomplete."""
-    warn(f"{origin}: the query stopped at its limit of rows, so stars are missing")
-
-
-def _row_limits(query: str) -> list[int]:
+def _asks_for(rows: int, query: str) -> bool:
     # XML turns the line breaks of an attribute into spaces, so that a comment has no known end.
     hidden = r"/\*.*?\*/|'[^'\n]*'|--[^\n]*" if "\n" in query.strip() else r"/\*.*?\*/"
-    return [int(top) for top in _TOP.findall(re.sub(hidden, " ", query, flags=re.DOTALL))]
+    return rows > 1 and rows in map(int, _TOP.findall(re.sub(hidden, " ", query, flags=re.DOTALL)))
 
 
-def entry_notes(entries: Iterable[tuple[object, object]]) -> FileNotes:
-    """The entries that are text, of a header or of attributes."""
-    return FileNotes(
-        entries=[(text_of(k), text_of(v)) for k, v in entries if isinstance(v, str | bytes)]
-    )
+def _frame_text(meta: Mapping[str, Any]) -> str:
+    """The entries that state a frame, in words such as ``frame=fk5 equinox=J1975.0``."""
+    stated = {key: meta[key] for key in _FRAME_KEYS if key in meta}
+    time = getattr(stated.get("equinox"), "jyear", None)
+    if isinstance(saved := stated.get("equinox"), Mapping):  # A Time, as Astropy saves it.
+        time = 2000 + (float(saved["jd1"]) + float(saved["jd2"]) - 2451545) / 365.25
+    stated |= {"equinox": f"J{time:.6f}"} if time else {}
+    return "".join(f"{key}={text_of(value)} " for key, value in stated.items())
 
 
 def text_of(value: object) -> str:
-    """An item of metadata as text, which is empty for none."""
+    """An item of metadata as text, which is empty for None."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     return "" if value is None else str(value)
-
-
-def yaml_notes(text: str, origin: str, kind: str = "YAML") -> FileNotes:
-    """From the header that ECSV has, and that Astropy also puts in Parquet and HDF5."""
-    listed, meta = (re.search(rf"(?ms)^{k}:.*?(?=^\w|\Z)", text) for k in ("datatype", "meta"))
-    # `meta` is only scanned: it may repeat a key, or hold tags that only Astropy knows.
-    scalars = []
-    with suppress(yaml.YAMLError):
-        for event in yaml.parse(meta[0] if meta else "", _LOADER):
-            if isinstance(event, yaml.ScalarEvent) and event.value != "value":
-                scalars.append(event.value)
-    with suppress(yaml.YAMLError, TypeError, KeyError, AttributeError):
-        columns = yaml.load(listed[0] if listed else "", _LOADER)["datatype"]
-        units = {column["name"]: column.get("unit", "") for column in columns}
-        return FileNotes(units, list(pairwise(scalars)))
-    raise InputError(f"{origin}: its {kind} header is damaged, so its units are unknown")
-
-
-def votable_notes(xml: bytes, names: Sequence[str], origin: str) -> FileNotes:
-    """From the VOTable without rows that describes the columns of a VOParquet file."""
-    try:
-        root = ElementTree.fromstring(xml.strip())
-    except (ElementTree.ParseError, ValueError, LookupError) as error:
-        message = f"{origin}: its VOTable header is damaged, so its units are unknown"
-        raise InputError(message) from error
-    fields = root.findall(".//{*}FIELD")
-    units = {each.get("name", ""): each.get("unit", "") for each in fields}
-    if len(fields) == len(names):
-        # The convention goes by place. A name is surer, where columns were moved since.
-        units = {n: each.get("unit", "") for n, each in zip(names, fields, strict=True)} | units
-    entries = [
-        (each.get("name", ""), value)
-        for each in (*root.findall(".//{*}INFO"), *root.findall(".//{*}PARAM"))
-        for value in (each.get("value", ""), each.text or "")
-    ]
-    return FileNotes(units, entries)
-
-
-def arrow_notes(
-    schema: pa.Schema, origin: str, more: Mapping[bytes, bytes] | None = None
-) -> FileNotes:
-    """From the metadata of Arrow's fields and schema, and `more` of the file's own."""
-    metadata = {**(more or {}), **(schema.metadata or {})}
-    units = {each.name: text_of((each.metadata or {}).get(b"unit")) for each in schema}
-    notes = FileNotes(units) | entry_notes(metadata.items())
-    if xml := metadata.get(b"IVOA.VOTable-Parquet.content"):
-        notes |= votable_notes(xml, schema.names, origin)
-    if described := metadata.get(b"table_meta_yaml"):
-        notes |= yaml_notes(text_of(described), origin)
-    return notes

@@ -1,4 +1,4 @@
-"""The bytes of a table file: compression, encoding, and what kind of file it is."""
+"""The bytes of tables: compression, encodings, archives and folders, and the limits of size."""
 
 import codecs
 import lzma
@@ -9,7 +9,7 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -20,41 +20,23 @@ from gaiaphase.errors import InputError, os_errors
 
 HEAD_BYTES = 2**20
 """A table's header must start and end within this many bytes."""
-
+MAX_WHOLE_BYTES = 2 * 2**30
+"""The largest unpacked size of a format that is read whole."""
 MAX_UNPACKED_BYTES = 200 * 2**30
 """The most that one file or archive may unpack to, on disk or as one HDF5 dataset."""
-PICKLED = (
-    "is pickled, and is not read, since unpickling can run any code; save the table as Parquet, "
-    "FITS or CSV"
+MAX_MEMBERS = 100_000
+MAX_DEPTH = 4
+"""How deeply archives may lie inside archives."""
+TABLE_NAME = re.compile(
+    r"(?i).*\.(e?csv|tsv|fits?|vot|parquet|pq|feather|arrow|hdf5?|h5|np[yz]|xlsx?|ods)(\.\w+)?"
 )
 
 _CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22M\x18": "lz4"}
 _XZ, _ZIP = b"\xfd7zXZ", b"PK\x03\x04"
-_KINDS = {
-    b"PAR1": "parquet",
-    b"SIMPLE  =": "fits",
-    b"\x93NUMPY": "npy",
-    b"\xd0\xcf\x11\xe0": "workbook",
-    **dict.fromkeys((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff"), "arrow"),
-}
-_SAVE = "; save the table as Parquet, FITS or CSV"
-_OTHER_FORMATS = {
-    rb"\x80[\x02-\x05]|c(copy_?reg|pandas|numpy|astropy)[\w.]*\n\w+\n|\([dl]p\d\n": PICKLED,
-    rb"%PDF": "is a PDF document, not a table",
-    rb"\x89PNG|\xff\xd8\xff": "is a picture, not a table",
-    rb"version https://git-lfs": "is a Git LFS pointer; get the table with `git lfs pull`",
-    rb"7z\xbc\xaf|Rar!\x1a|\x1f\x9d": "is a 7z, RAR or .Z archive; unpack it",
-    rb"PK\x05\x06": "is an empty zip archive",
-    rb"PARE[\s\S]*\0": "is an encrypted Parquet file; save it without encryption",
-    rb"SQLite format|.{8}DUCK": f"is a database{_SAVE}",
-    rb"RD[XA]\d\n|X\n\0\0\0": f"is a data file of R{_SAVE}",
-    rb"#ASDF": f"is an ASDF file{_SAVE}",
-    rb"ORC[\s\S]*\0|Obj\x01": f"is an ORC or Avro file{_SAVE}",
-    rb"CDF[\x01\x02\x05]|\xcd\xf3\0\x01|\x0e\x03\x13\x01": f"is netCDF 3, CDF or HDF4{_SAVE}",
-    rb"MATLAB \d|SR\0[\x04\x06]|<stata_dta>": f"is a data file of MATLAB, IDL or Stata{_SAVE}",
-    rb"\s*\\(begin\{(deluxe|long)?tab|documentclass)": f"is LaTeX{_SAVE}",
-    rb'\s*\[?\s*\{\s*"': "is JSON; save the table as CSV, VOTable or FITS",
-}
+_DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError
+_COMPANION = re.compile(r"(?i)(read_?me|licen[cs]e|_?(md5|sha\d*)sums?)(\.(txt|md|rst))?")
+_SYSTEM = re.compile(r"\..*|__MACOSX|_(SUCCESS|temporary|(common_)?metadata|delta_log)")
+_PARQUET_NAME = re.compile(r"(?i).*\.(parquet|parq|pq)(\.(gz|gzip|bz2|xz|zst|snappy))?")
 
 if TYPE_CHECKING:
     _SystemPath = Path
@@ -62,164 +44,132 @@ else:
     _SystemPath = type(Path())  # Python 3.11 cannot subclass Path itself.
 
 
-class UnpackedPath(_SystemPath):
-    """A temporary copy of an archive's file. In an f-string it is that file's name."""
+class _Member(_SystemPath):
+    """A temporary copy of an archive's file. In an f-string it is ``archive/name``."""
 
-    shown = ""
-    depth = 0
-    """How many archives it was in."""
+    shown, depth = "", 0
 
     def __format__(self, spec: str) -> str:
         return format(self.shown or str(self), spec)
 
 
-class OtherContent(InputError):
-    """A file is no table of the wanted kind. Beside others in an archive, it is passed over."""
-
-
-class NoTable(OtherContent):
-    """A file seems no table at all, as a damaged one also may."""
-
-
 @contextmanager
-def unpacking(path: Path) -> Iterator[None]:
+def _unpacking(path: Path) -> Iterator[None]:
     """Turn a failure of the disk or of decompression into one message."""
     try:
         yield
-    except NotImplementedError as error:
-        raise InputError(f"{path}: is packed in a way that cannot be read ({error})") from error
-    except (
-        OSError,
-        EOFError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        tarfile.TarError,
-    ) as error:
+    except _DAMAGE as error:
+        problem = f"is truncated or corrupt ({error}); download or save it again"
         if isinstance(error, OSError) and error.errno:
-            raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-        raise InputError(
-            f"{path}: is truncated or corrupt ({error}); download or save it again"
-        ) from error
+            problem = f"cannot be read: {error.strerror}"
+        raise InputError(f"{path}: {problem}") from error
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file and undo its compression, which is known by content and not by name.
-
-    A zip archive of several files stays as it is.
-    """
-    with unpacking(path), ExitStack() as stack:
+    """Open a file and undo its compression. A zip archive of several files stays as it is."""
+    with _unpacking(path), ExitStack() as stack:
         stream: IO[bytes] = stack.enter_context(path.open("rb"))
         magic = stream.read(8)
         stream.seek(0)
         if codec := next((_CODECS[key] for key in _CODECS if magic.startswith(key)), None):
-            native = stack.enter_context(pa.OSFile(str(path)))
-            stream = stack.enter_context(pa.CompressedInputStream(native, codec))
+            stream = stack.enter_context(pa.input_stream(str(path), codec))
         elif magic.startswith(_XZ):
             stream = stack.enter_context(lzma.LZMAFile(stream))
-        elif magic.startswith(_ZIP):
+        elif len(names := zip_names(path)) == 1:
             archive = stack.enter_context(zipfile.ZipFile(path))
-            if len(members := zip_members(archive)) == 1:
-                stream = stack.enter_context(open_member(archive, members[0], path))
+            stream = stack.enter_context(_open_member(archive, names[0], path))
         yield stream
 
 
-def zip_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """The files of a zip archive, without those that macOS adds."""
-    return [
-        member
-        for member in archive.infolist()
-        if not member.filename.endswith("/") and not member.filename.startswith("__MACOSX")
-    ]
+def zip_names(path: Path) -> list[str]:
+    """The files of a zip archive, without those that macOS adds. Empty for any other file."""
+    with _unpacking(path), path.open("rb") as stream:
+        if stream.read(4) != _ZIP:
+            return []
+        names = zipfile.ZipFile(stream).namelist()
+    return [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX")]
 
 
-def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) -> IO[bytes]:
-    """One file of the zip archive at `path`."""
+def _open_member(archive: zipfile.ZipFile, name: str, path: Path) -> IO[bytes]:
     try:
-        return archive.open(member)
+        return archive.open(name)
     except RuntimeError as error:
-        problem = "is encrypted" if member.flag_bits & 1 else f"cannot be read ({error})"
+        problem = "is encrypted" if "encrypted" in str(error) else f"cannot be read ({error})"
         raise InputError(f"{path}: is a zip archive that {problem}; unpack it") from error
 
 
-def is_tar(head: bytes) -> bool:
-    """Whether these bytes start a tar archive."""
+def _is_tar(head: bytes) -> bool:
     try:
-        tarfile.TarInfo.frombuf(head[:512], "utf-8", "replace")
+        return bool(tarfile.TarInfo.frombuf(head[:512], "utf-8", "replace"))
     except tarfile.HeaderError:
         return False
-    return True
+
+
+def is_archive(head: bytes) -> bool:
+    """Whether these bytes start a zip or tar archive, or a compressed file."""
+    return _is_tar(head) or head.startswith((*_CODECS, _XZ, _ZIP))
+
+
+def check_whole(size: int, origin: object, kind: str) -> None:
+    """Refuse a file that is too large to read whole."""
+    if size > MAX_WHOLE_BYTES:
+        raise InputError(
+            f"{origin}: is over the limit of {MAX_WHOLE_BYTES / 2**30:g} GiB for {kind} "
+            "files; save it as Parquet, FITS or CSV, which have none"
+        )
 
 
 def check_unpacked(size: int, origin: object) -> None:
     """Refuse what unpacks to too many bytes."""
     if size > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"{origin}: unpacks to over {MAX_UNPACKED_BYTES / 2**30:g} GiB, the limit; "
-            "unpack or split it yourself"
-        )
+        limit = f"{MAX_UNPACKED_BYTES / 2**30:g} GiB"
+        raise InputError(f"{origin}: unpacks to over {limit}, the limit; unpack or split it")
 
 
 @contextmanager
-def scratch(path: Path) -> Iterator[Path]:
-    """A temporary folder for what `path` unpacks to."""
-    with os_errors(path, "cannot be unpacked into the temporary folder"):
+def scratch(origin: object) -> Iterator[Path]:
+    """A temporary folder for what a file unpacks to."""
+    with os_errors(origin, "cannot be unpacked into the temporary folder"):
         made = tempfile.TemporaryDirectory(prefix="gaiaphase-", ignore_cleanup_errors=True)
     with made as folder:
         yield Path(folder)
 
 
-def copy_out(source: IO[bytes], target: Path, path: Path, size: int = 0) -> int:
-    """Unpack a stream of `path`, of which `size` bytes are out already. Gives the new size."""
+def _copy_out(source: IO[bytes], target: Path, path: Path, size: int = 0) -> int:
+    """Unpack a stream of `path`, of which `size` bytes are out already. Returns the new size."""
     with target.open("wb") as copy:
         while block := source.read(2**22):
             check_unpacked(size := size + len(block), path)
             if shutil.disk_usage(target).free < 16 * len(block):
-                raise InputError(
-                    f"{path}: unpacks to more than the temporary folder has room for; "
-                    "set TMPDIR to a larger one"
-                )
+                raise InputError(f"{path}: the temporary folder has no room for it; set TMPDIR")
             copy.write(block)
     return size
 
 
 @contextmanager
 def uncompressed(path: Path) -> Iterator[Path]:
-    """`path` itself, or a temporary unpacked copy for the formats that need to seek."""
-    if path.is_dir() or not _is_packed(path):
+    """`path` itself, or a temporary unpacked copy if it is compressed."""
+    with _unpacking(path), path.open("rb") as stream:
+        packed = stream.read(8).startswith((*_CODECS, _XZ)) or len(zip_names(path)) == 1
+    if not packed:
         yield path
         return
     with scratch(path) as folder:
         with open_bytes(path) as source:
-            copy_out(source, folder / "table", path)
+            _copy_out(source, folder / "table", path)
         yield folder / "table"
 
 
-def _is_packed(path: Path) -> bool:
-    with unpacking(path), path.open("rb") as stream:
-        magic = stream.read(8)
-    return len(_zip_names(path)) == 1 or magic.startswith((*_CODECS, _XZ))
-
-
-def _zip_names(path: Path) -> list[str]:
-    """Empty unless the file is a zip archive."""
-    with unpacking(path), path.open("rb") as stream:
-        if stream.read(4) != _ZIP:
-            return []
-        with zipfile.ZipFile(stream) as archive:
-            return [member.filename for member in zip_members(archive)]
-
-
-def wide_encoding(head: bytes) -> str | None:
+def wide_encoding(head: bytes | bytearray) -> str | None:
     """The name of the encoding if it is UTF-16 or UTF-32, with or without a byte-order mark."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if re.match(rb"([^\0]\0){4}", head):
-        return "utf-16-le"
-    return "utf-16-be" if re.match(rb"(\0[^\0]){4}", head) else None
+    signs = {
+        rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+        rb"\xff\xfe|\xfe\xff": "utf-16",
+        rb"([^\0]\0){4}": "utf-16-le",
+        rb"(\0[^\0]){4}": "utf-16-be",
+    }
+    return next((name for sign, name in signs.items() if re.match(sign, head)), None)
 
 
 def decode(data: bytes | bytearray) -> str:
@@ -231,73 +181,80 @@ def decode(data: bytes | bytearray) -> str:
 
 
 def read_head(path: Path) -> bytes:
-    """The start of the content, in UTF-8 if it is UTF-16 or UTF-32. Empty for several files."""
-    head = b"" if path.is_dir() else _head(path)
-    return b"" if _is_archive(head) else _narrow(head)
-
-
-def _head(path: Path) -> bytes:
+    """The start of a file's content, turned into UTF-8 if it is UTF-16 or UTF-32."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: is a pipe or a device; save the table to a file first")
     with open_bytes(path) as stream:
-        return stream.read(HEAD_BYTES)
-
-
-def _narrow(head: bytes) -> bytes:
+        head = stream.read(HEAD_BYTES)
     if encoding := wide_encoding(head):
         head = head.decode(encoding, errors="replace").encode()
     return head.removeprefix(codecs.BOM_UTF8)
 
 
-def _is_archive(head: bytes) -> bool:
-    return is_tar(head) or head.startswith((*_CODECS, _XZ, _ZIP))
+def read_whole(path: Path, origin: str, kind: str) -> str:
+    """All the text of a file, in any encoding."""
+    data = bytearray()
+    with open_bytes(path) as stream:
+        while block := stream.read(2**24):
+            data += block
+            check_whole(len(data), origin, kind)
+    encoding = wide_encoding(data)
+    return (data.decode(encoding, "replace") if encoding else decode(data)).lstrip("\ufeff\r\n")
 
 
-def file_kind(path: Path) -> str:
-    """Folder, archive, or a key of `formats.READERS`, judged by content."""
+def is_hidden(parts: Sequence[str]) -> bool:
+    """Whether a path is one that operating systems, Spark or Dask leave beside the data."""
+    return any(map(_SYSTEM.fullmatch, parts))
+
+
+@contextmanager
+def table_files(path: Path) -> Iterator[Sequence[Path]]:
+    """The files of a folder or an archive that may be tables. Those of an archive are temporary."""
     if path.is_dir():
-        return "folder"
-    head, names = _head(path), _zip_names(path)
-    if {"[Content_Types].xml", "content.xml"} & set(names):
-        return "workbook"
-    if len(names) > 1 and all(name.endswith(".npy") for name in names):
-        return "npz"
-    if _is_archive(head):
-        return "archive"
-    if kind := next((_KINDS[magic] for magic in _KINDS if head.startswith(magic)), None):
-        return kind
-    # A block of the user's own may come first.
-    if any(head.startswith(b"\x89HDF\r\n", at) for at in (0, *(2**n for n in range(9, 20)))):
-        return "hdf5"
-    head = _narrow(head)
-    if re.match(rb"\s*<", head) and re.search(rb"(?i)<(\w+:)?votable", head):
-        return "votable"
-    if problem := _no_table(head):
-        raise (InputError if problem == PICKLED else NoTable)(f"{path}: {problem}")
-    if re.search(rb"(?m)^Byte-by-byte [Dd]escription", head):
-        if re.search(rb"(?m)^\(End\)", head):
-            raise OtherContent(f"{path}: is a ReadMe; give the table that it describes, beside it")
-        return "cds"
-    types = rb"\|[ -]*(double|long|int|char|real|float)"
-    return "ipac" if re.match(rb"(\\.*\n|[ \t\r]*\n)*\|.*\n" + types, head) else "text"
+        if not (found := parquet_files(path)):
+            raise InputError(
+                f"{path}: is a folder without Parquet files; name its tables one by one, or give "
+                "it to `gaiaphase ingest`"
+            )
+        yield found
+        return
+    if (depth := getattr(path, "depth", 0) + 1) > MAX_DEPTH:
+        raise InputError(f"{path}: is packed over {MAX_DEPTH} times, the limit; unpack it")
+    with scratch(path) as folder:
+        files, size = {}, 0
+        with _unpacking(path):
+            for number, (name, stream) in enumerate(_members(path)):
+                if number == MAX_MEMBERS:
+                    raise InputError(f"{path}: holds over {MAX_MEMBERS:,} files, the limit")
+                # Without "..", no name can lead out of the folder.
+                parts = [part for part in re.split(r"[/\\:]", name) if part.strip(".")]
+                if parts and not is_hidden(parts):
+                    files[name] = file = _Member(folder, *parts)
+                    file.shown, file.depth = str(Path(f"{path}", *parts)), depth
+                    file.parent.mkdir(parents=True, exist_ok=True)
+                    size = _copy_out(stream, file, path, size)
+        yield [file for _, file in sorted(files.items()) if not _COMPANION.fullmatch(file.name)]
 
 
-def _no_table(head: bytes) -> str | None:
-    """What the content is, if it is no table of text."""
-    if not (start := head.lstrip()[:4096]):
-        return "is empty"
-    for pattern, problem in _OTHER_FORMATS.items():
-        if re.match(pattern, start):
-            return problem
-    if start.startswith(b"<"):
-        title = re.search(r"(?is)<title>(.*?)</title>", decode(head))
-        about = f" ({' '.join(title[1].split())[:100]!r})" if title else ""
-        if re.search(rb"(?i)<th\b[^<]*pm", head):
-            return f"is a table in HTML{about}{_SAVE}"
-        return f"is an HTML or XML page{about}, not a table; download it again"
-    return (
-        f"is not text, nor of a binary format that is known here{_SAVE}" if b"\0" in start else None
-    )
+def _members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    if names := zip_names(path):
+        with zipfile.ZipFile(path) as archive:
+            yield from ((name, _open_member(archive, name, path)) for name in names)
+        return
+    with uncompressed(path) as plain, plain.open("rb") as stream:
+        if not _is_tar(stream.peek(512)):  # It was compressed twice.
+            yield path.stem, stream
+            return
+        with tarfile.open(fileobj=stream, mode="r:") as tar:
+            for entry in tar:
+                if entry.issym() and TABLE_NAME.fullmatch(entry.name):
+                    raise InputError(f"{path}: holds only a link to {entry.name}, not the table")
+                if entry.isfile() and (content := tar.extractfile(entry)):
+                    yield entry.name, content
+            # Python takes a header that is cut or damaged for the end of the archive.
+            stream.seek(tar.offset)
+            if stream.read(512) != bytes(512):
+                raise EOFError("the archive lacks its end")
 
 
 def parquet_files(folder: Path) -> list[Path]:
@@ -311,6 +268,10 @@ def parquet_files(folder: Path) -> list[Path]:
     def fail(error: OSError) -> None:
         raise error
 
+    def is_parquet(path: Path) -> bool:
+        with path.open("rb") as stream:
+            return stream.read(4) == b"PAR1"
+
     with os_errors(folder):
         for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
             if (real := Path(parent).resolve()) in seen:
@@ -318,16 +279,8 @@ def parquet_files(folder: Path) -> list[Path]:
                 continue
             seen.add(real)
             folders[:] = sorted(n for n in folders if n[0] not in "_." or re.match(r"_.+=", n))
-            paths = (Path(parent, name) for name in names if name[0] not in "_.")
-            files += [path for path in paths if _is_parquet(path)]
+            for path in (Path(parent, name) for name in names if name[0] not in "_."):
+                # By name too, so that a damaged part is an error and not a hole in the sky.
+                if _PARQUET_NAME.fullmatch(path.name) or (path.is_file() and is_parquet(path)):
+                    files.append(path)
     return sorted(files)
-
-
-def _is_parquet(path: Path) -> bool:
-    # By name too, so that a damaged part is an error and not a hole in the sky.
-    if re.search(r"(?i)\.(parquet|parq|pq)(\.(gz|gzip|bz2|xz|zst|snappy))?$", path.name):
-        return True
-    if not path.is_file():
-        return False
-    with path.open("rb") as stream:
-        return stream.read(4) == b"PAR1"

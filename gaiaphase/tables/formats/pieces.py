@@ -1,96 +1,121 @@
-"""What the readers of all formats hand on, and the steps that they share."""
+"""What the reader of every format hands on, and how the wanted columns are taken from it."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import ArrayLike
 
 from gaiaphase.errors import GaiaphaseError, InputError, warn
-from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.formats.notes import FileNotes, arrow_notes, entry_notes, text_of
-from gaiaphase.tables.formats.packing import OtherContent, decode
+from gaiaphase.tables.formats.notes import Notes
 
 if TYPE_CHECKING:
-    from astropy.table import Table
-    from pandas import DataFrame
+    from gaiaphase.tables.columns import Wanted
 
 PIECE_ROWS = 2**17
+SAVE = "; save the table as Parquet, FITS or CSV"
+PICKLED = f"is pickled, and is not read, since unpickling can run any code{SAVE}"
 
 Batch: TypeAlias = "Sequence[pa.Array | pa.ChunkedArray]"
-"""Some rows of the columns that were asked for, in that order."""
-_Found = TypeVar("_Found")
+_Item = TypeVar("_Item")
 
 
-@dataclass(frozen=True)
-class Piece:
-    """Some rows of an input, under its own column names and in its own units."""
-
-    table: pa.Table
-    matched: Mapping[str, str]
-    units: Mapping[str, str]
+class OtherContent(InputError):
+    """A file is no table of the wanted kind. Beside others in an archive, it is passed over."""
 
 
-@dataclass(frozen=True)
-class StoredTable:
+class NoTable(OtherContent):
+    """A file seems to be no table at all, as a damaged one also may."""
+
+
+class StoredTable(NamedTuple):
     """A table of any format, before its rows are read."""
 
     names: Sequence[str]
     load: Callable[[list[int]], Iterable[Batch]]
-    """Reads the columns at these places, which rise."""
-    notes: FileNotes = field(default_factory=FileNotes)
+    """Reads the columns at these places, which are in rising order, some rows at a time."""
+    notes: Notes
 
 
-class ColumnPlaces:
-    """Where a table has the matched columns, their twins of the same name, and their masks."""
+class Piece(NamedTuple):
+    """Some rows of the matched columns, under the table's own names and in its own units."""
 
-    def __init__(self, names: Sequence[str], wanted: Wanted, origin: str) -> None:
-        known = set(names)
-        # Astropy writes the mask of `x` as a column `x.mask`.
-        masks = {n[:-5]: n for n in names if n[-5:].lower() == ".mask" and n[:-5] in known}
-        offered = [name for name in dict.fromkeys(names) if masks.get(name[:-5]) != name]
+    table: pa.Table
+    """Its fields have the metadata "unit" and "description", and its schema has "remarks"."""
+    matched: Mapping[str, str]
+    names: Sequence[str]
+    """All the columns of the table, read or not."""
+
+
+def read_stored(
+    tables: Iterable[StoredTable], wanted: "Wanted", origin: str, kind: str | None = None
+) -> Iterator[Piece]:
+    """Read the first table that has the wanted columns, and later ones with the same names.
+
+    `kind` names the format in the message for a damaged file.
+    """
+    first, others, errors = None, False, []
+    for table in _guarded(tables, origin, kind):
+        table.notes.check_status(origin)
         try:
-            self.matched = wanted.match(offered, origin)
+            matched = wanted.match(table.names, origin)
         except InputError as error:
-            found = {each[0] for name in offered[:2000] if (each := wanted.recognise(name))}
-            if 2 * len(found & set(wanted.required)) > len(wanted.required):
-                raise
-            raise OtherContent(str(error)) from None
-        if not self.matched:
-            raise OtherContent(f"{origin}: has none of the columns that are sought")
-        self.names, self.origin, used = names, origin, set(self.matched.values())
-        self.masks = {name: names.index(masks[name]) for name in used & set(masks)}
-        own = [
-            place
-            for place, name in enumerate(names)
-            if name in used and (wanted.exact or place == names.index(name))
-        ]
-        self.places = sorted({*own, *self.masks.values()})
+            errors.append(error)
+            others |= not isinstance(error, OtherContent)
+            continue
+        if table.names != (first := first or table.names):
+            others = True
+            continue
+        rows = 0
+        for piece in _guarded(_pieces(table, matched, origin, twins=wanted.exact), origin, kind):
+            rows += len(piece.table)
+            yield piece
+        table.notes.check_rows(rows, origin)
+    if first is None:
+        # The table that came nearest to having the columns explains best.
+        errors.sort(key=lambda error: isinstance(error, OtherContent))
+        raise errors[0] if errors else OtherContent(f"{origin}: holds no table with named columns")
+    if others:
+        warn(f"{origin}: holds several different star tables, and only the first is read")
 
-    def piece(self, batch: Batch, units: Mapping[str, str]) -> Piece:
-        """From the columns at `places`: each matched one once, with null where it is masked."""
-        loaded, arrays = dict(zip(self.places, map(_plain, batch), strict=True)), {}
-        for key, name in self.matched.items():
-            column, *twins = (loaded[place] for place in loaded if self.names[place] == name)
-            if not all(_same(column, twin) for twin in twins):
+
+def _pieces(
+    table: StoredTable, matched: Mapping[str, str], origin: str, *, twins: bool
+) -> Iterator[Piece]:
+    """At least one piece. With `twins`, all the columns of one name must be identical."""
+    names, keys = table.names, {name: key for key, name in reversed(list(matched.items()))}
+    # Astropy writes the mask of `x` as a column `x.mask`.
+    masks = {n[:-5]: p for p, n in enumerate(names) if n[-5:].lower() == ".mask" and n[:-5] in keys}
+    own = {name: [p for p, each in enumerate(names) if each == name] for name in keys}
+    own = own if twins else {name: places[:1] for name, places in own.items()}
+    places = sorted({*masks.values(), *(place for each in own.values() for place in each)})
+
+    def piece(batch: Batch) -> Piece:
+        loaded, arrays, fields = dict(zip(places, map(_plain, batch), strict=True)), [], []
+        for name, key in keys.items():
+            column, *others = (loaded[place] for place in own[name])
+            if not all(_same(column, other) for other in others):
                 raise InputError(
-                    f"{self.origin}: {key} is ambiguous: {len(twins) + 1} columns are named "
+                    f"{origin}: {key} is ambiguous: {len(others) + 1} columns are named "
                     f"{name!r}, and they differ; rename or remove one"
                 )
-            arrays[name] = (
-                _masked(column, loaded[self.masks[name]]) if name in self.masks else column
-            )
-        return Piece(pa.table(arrays), self.matched, {name: units.get(name, "") for name in arrays})
+            arrays.append(_masked(column, loaded[masks[name]]) if name in masks else column)
+            fields.append(pa.field(name, column.type, metadata=table.notes.columns.get(name)))
+        schema = pa.schema(fields, {"remarks": table.notes.remarks})
+        return Piece(pa.table(arrays, schema=schema), matched, names)
+
+    filled = (piece(batch) for batch in table.load(places) if len(batch[0]))
+    yield next(filled, None) or piece([pa.nulls(0, pa.string())] * len(places))
+    yield from filled
 
 
 def _plain(column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(column.type):
-        return column.cast(column.type.value_type)
+        kind = column.type.value_type
+        kind = pa.string() if pa.types.is_string_view(kind) else kind
+        return column.cast(pa.dictionary(column.type.index_type, kind)).cast(kind)
     return column.cast(pa.string()) if pa.types.is_string_view(column.type) else column
 
 
@@ -102,71 +127,27 @@ def _same(one: pa.Array, other: pa.Array) -> bool:
 
 
 def _masked(column: pa.Array, mask: pa.Array) -> pa.Array:
-    try:
-        if mask.type != pa.bool_():
-            text = pc.utf8_trim_whitespace(mask.cast(pa.string()))
-            for words, digit in (("t|1\\.0", "1"), ("f|0\\.0|", "0")):
-                text = pc.replace_substring_regex(text, f"(?i)^({words})$", digit)
-            mask = text.cast(pa.bool_())
-        return pc.if_else(mask.fill_null(False), None, column)
-    except pa.ArrowException:
-        return column  # More than true and false, so no mask of Astropy's.
+    with suppress(pa.ArrowException):
+        text = pc.utf8_trim_whitespace(mask.cast(pa.string())).fill_null("")
+        true, false = r"(?i)^(t|true|1|1\.0)$", r"(?i)^(f|false|0|0\.0|)$"
+        # A column that holds more than true and false is no mask of Astropy's.
+        if pc.all(pc.match_substring_regex(text, f"{true}|{false}")).as_py():
+            return pc.if_else(pc.match_substring_regex(text, true), None, column)
+    return column
 
 
-def warn_of_other_tables(origin: str) -> None:
-    """Say that only part of a file is read."""
-    warn(f"{origin}: holds several different star tables, and only the first is read")
-
-
-def choose_tables(
-    tables: Iterable[_Found], locate: Callable[[_Found], ColumnPlaces], origin: str
-) -> Iterator[tuple[_Found, ColumnPlaces]]:
-    """The first star table of a file, and those with the same columns."""
-    first, others, errors = None, False, []
-    for table in tables:
-        try:
-            places = locate(table)
-        except InputError as error:
-            errors.append(error)
-            others |= not isinstance(error, OtherContent)
-            continue
-        first = first or places.names
-        if places.names == first:
-            yield table, places
-        else:
-            others = True
-    if first is None:
-        # The table that came nearest to being a star table explains best.
-        errors.sort(key=lambda error: isinstance(error, OtherContent))
-        raise errors[0] if errors else OtherContent(f"{origin}: holds no table with named columns")
-    if others:
-        warn_of_other_tables(origin)
-
-
-def read_stored(
-    tables: Iterable[StoredTable], wanted: Wanted, origin: str, kind: str | None = None
-) -> Iterator[Piece]:
-    """The matched columns of a file's star tables. `kind` names the format if it is damaged."""
-    for table, places in choose_tables(
-        tables, lambda table: ColumnPlaces(table.names, wanted, origin), origin
-    ):
-        table.notes.check_status(origin)
-        batches, rows = iter(table.load(places.places)), 0
-        while True:
-            with parsing(origin, kind) if kind else nullcontext():
-                if (batch := next(batches, None)) is None:
-                    break
-                piece = places.piece(batch, table.notes.units)
-            if len(piece.table):
-                rows += len(piece.table)
-                yield piece
-        if not rows:
-            yield places.piece([pa.nulls(0, pa.string())] * len(places.places), table.notes.units)
-        table.notes.check_rows(rows, origin)
+def _guarded(items: Iterable[_Item], origin: str, kind: str | None) -> Iterator[_Item]:
+    """Iterate with `parsing` round each step, but not round the caller's work between steps."""
+    steps = iter(items)
+    while True:
+        with parsing(origin, kind) if kind else nullcontext():
+            if (item := next(steps, None)) is None:
+                return
+        yield item
 
 
 @contextmanager
-def parsing(path: object, kind: str) -> Iterator[None]:
+def parsing(origin: object, kind: str) -> Iterator[None]:
     """Turn a library's failure into one message, and hide Astropy's remarks on style."""
     try:
         with nullcontext() if kind == "Parquet" else warnings.catch_warnings(action="ignore"):
@@ -175,63 +156,7 @@ def parsing(path: object, kind: str) -> Iterator[None]:
         raise
     except Exception as error:  # Parsers raise nearly any type of error on damaged input.
         cause = " ".join(str(error).split())[:200]
+        problem = f"is a truncated or corrupt {kind} file ({cause}); download or save it again"
         if isinstance(error, NotImplementedError):
-            raise InputError(
-                f"{path}: uses a part of the {kind} format that cannot be read ({cause}); "
-                "save it as plain Parquet, FITS or CSV"
-            ) from error
-        raise InputError(
-            f"{path}: is a truncated or corrupt {kind} file ({cause}); download or save it again"
-        ) from error
-
-
-def to_array(column: ArrayLike, where: str) -> pa.Array:
-    """A NumPy column, masked or not and of any byte order, as an Arrow array."""
-    masked: np.ma.MaskedArray[tuple[int, ...], np.dtype[np.generic]] = np.ma.asarray(column)
-    values, mask = np.asarray(masked.data), np.ma.getmaskarray(masked)
-    if values.shape[1:] == (1,):
-        values, mask = values[:, 0], mask[:, 0]
-    if values.ndim != 1 or values.dtype.kind not in "biufSUO":
-        raise InputError(f"{where}: does not hold one number a row")
-    if values.dtype.kind in "SO":
-        # Through text, since a mix of integers and floats would otherwise become all floats.
-        text = [decode(value) if isinstance(value, bytes) else str(value) for value in values]
-        return pa.array(text, pa.string(), mask=mask)
-    native = values.dtype.newbyteorder("=")
-    wide = native.kind == "f" and native.itemsize not in (4, 8)
-    return pa.array(values.astype(np.float64 if wide else native, copy=False), mask=mask)
-
-
-def from_arrow(table: pa.Table, origin: str) -> StoredTable:
-    """An Arrow table, with what its metadata say."""
-    return StoredTable(
-        table.column_names,
-        lambda places: [table.select(places).columns],
-        arrow_notes(table.schema, origin),
-    )
-
-
-def from_astropy(table: "Table", origin: str) -> StoredTable:
-    """An Astropy table, with its masks and units."""
-
-    def array(name: str) -> pa.Array:
-        column = table[name]
-        values = np.ma.array(np.asarray(column), mask=np.asarray(getattr(column, "mask", False)))
-        return to_array(values, f"{origin}: column {name!r}")
-
-    names = table.colnames
-    units = {name: text_of(getattr(table[name], "unit", None)) for name in names}
-    notes = FileNotes(units) | entry_notes(table.meta.items())
-    return StoredTable(names, lambda places: [[array(names[place]) for place in places]], notes)
-
-
-def from_pandas(frame: "DataFrame", origin: str) -> StoredTable:
-    """A pandas frame. A named index counts as a column."""
-
-    def array(place: int) -> pa.Array:
-        column = frame.iloc[:, place]
-        return to_array(column.to_numpy(), origin) if column.dtype == object else pa.array(column)
-
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(levels) if levels else frame
-    return StoredTable(list(map(str, frame.columns)), lambda places: [list(map(array, places))])
+            problem = f"uses a part of the {kind} format that cannot be read ({cause}){SAVE}"
+        raise InputError(f"{origin}: {problem}") from error

@@ -1,46 +1,43 @@
-"""Finding the header of a text table: its line, separator, column names and units."""
+"""Finding the header of a text table, and splitting the lines below it into cells."""
 
 import csv
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.formats.fixed_width import Alignment
-from gaiaphase.tables.formats.notes import FileNotes, yaml_notes
-from gaiaphase.tables.formats.packing import NoTable
-from gaiaphase.tables.formats.pieces import ColumnPlaces
+from gaiaphase.tables.formats.pieces import NoTable
+
+if TYPE_CHECKING:
+    from gaiaphase.tables.columns import Wanted
 
 WHITESPACE = " "
-_SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
+SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
+COMMENT = re.compile(r'\s*("?)#+ *')
+NOTE = re.compile(r"(?i)\W{0,2}(notes?|references?|refs?|comments?|sources?)\s*[.:—–]\W*[a-z(]")
+"""How a journal begins the text below a table."""
+# Comments, blank rows, rows of bare separators, rules such as +----+, and Starlink's end mark.
+# A row may start with a spreadsheet's error value, such as #N/A, or with a quoted name like "#1".
+_NO_DATA = re.compile(
+    r'\s*(?!"#[^"]*"[,;|\s]+["+-]*\d)"?#(?!N/A|[A-Z/0]+[!?])|[-=+,;:|"`\s\x1a]*$|\[EOD\]\s*$'
+)
 _WORD = re.compile(r'"(?:[^"]|"")*"|\S+')
-_BRACKETED = re.compile(r"\[.*\]|\(.*\)")
-# Comments, blank rows, rows of bare separators, and rules such as ----;---- or +----+.
-# A tab-separated table of Starlink ends in [EOD].
-# A row may start with a spreadsheet's error value, such as #N/A or #DIV/0!.
-_NO_DATA = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])|[-=+,;:|"`\s\x1a]*$|\[EOD\]\s*$')
-# What RDB and Astropy write under a column's name.
-_TYPE = re.compile(r"\d*[NSns][<>]?|(u?int|float|str|bytes)\d+|bool|object")
+_NAME = re.compile(r'("(?:[^"]|"")*"|\S+)( +(\[[^]]*\]|\([^)]*\))(?!\S))*')
+_UNIT_WORD, _PHRASE = re.compile(r"\[[^]]*\]|\([^)]*\)|\S+"), re.compile(r"\S+( \S+)*")
+_RULE = re.compile(r" *[-=]+( +[-=]+){2,} *")
+# What stands under a column's name: its type in RDB and Astropy, or its number in a journal.
+_TYPE = re.compile(r"\d*[NSns][<>]?|(u?int|float|str|bytes)\d+|bool|object|\(\d\d?\)")
+_UNIT = re.compile(
+    r"(?i)^[\[(].*[\])]$|^[hd]$|[°′″]|\b(deg(ree)?s?|rad|[mu]as|arc(min|sec)\w*|[km]?pc|mag|hours?"
+    r"|hh?\W?mm?\W?ss?|dd?\W?mm?\W?ss?|[bj](19|20)\d\d|icrs|fk[45])\b"
+)
 _FRACTION = re.compile(r"(?i)[-+]?\d*[.,]\d+(e-\d+)?")
+_ANGLE = re.compile(r'["+−–-]*\d*(\.\d|\d[:hd° ]\d)')
+_SIX_WORDS = re.compile(
+    r"(?<!\S)(\d\d?(?: +\d\d?){2}(?:\.\d*|(?= +[-+−–]))) +([-+−–]?\d\d?(?: +\d\d?){2}\.?\d*)(?!\S)"
+)
 _ID = re.compile(r"(?i)(?<![\d.,])\d{10}|e\+1\d$")
-_COMMENT = re.compile(r'\s*("?)#+ *')
-
-
-@dataclass(frozen=True)
-class Header:
-    """How to read the rows of a text table."""
-
-    lines: tuple[str, ...]
-    """The line of names and any line of units, as written."""
-    start: int
-    """How many lines come before the rows."""
-    separator: str
-    names: list[str]
-    places: ColumnPlaces
-    notes: FileNotes
-    alignment: Alignment | None
-    """Where the columns stand, if whitespace separates them."""
 
 
 def is_data(line: str) -> bool:
@@ -53,155 +50,195 @@ def words(line: str) -> list[str]:
     return _WORD.findall(line) if '"' in line else line.split()
 
 
-def cells(line: str, separator: str) -> list[str]:
-    """The cells of one line, trimmed."""
-    if separator == WHITESPACE:
-        return [word.strip('"') for word in words(line)]
-    try:
+def _bare(line: str) -> str:
+    """A line with spaces in place of the marks that make it a comment."""
+    return re.sub(r'^(\s*"?)(#+)', lambda mark: mark[1] + " " * len(mark[2]), line)
+
+
+def _delimited(line: str, separator: str) -> list[str]:
+    with suppress(csv.Error):
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator), [])]
-    except csv.Error:
-        return []
+    return []
 
 
-def names_in(line: str, separator: str) -> list[str]:
-    """The cells of a line that may be a comment. A unit in brackets stays with its name."""
-    names = cells(_COMMENT.sub(r"\1", line, count=1) if _COMMENT.match(line) else line, separator)
-    if separator != WHITESPACE:
-        return names
-    joined: list[str] = []
-    for name in names:
-        if joined and _BRACKETED.fullmatch(name):
-            joined[-1] += f" {name}"
-        else:
-            joined.append(name)
-    return joined
+class Header:
+    """One line of a text table, taken as its column names, and how to read the rows below it."""
+
+    def __init__(self, lines: Sequence[str], number: int, separator: str) -> None:
+        line, self.separator, self.start = lines[number], separator, number + 1
+        self.lines = [line]
+        """The line of names and those of units, as they were written."""
+        self.matched: Mapping[str, str] = {}
+        self.units: dict[int, str] = {}
+        """By the place of the column."""
+        rule = next((each for each in lines[number + 1 : number + 4] if _RULE.fullmatch(each)), "")
+        ruled = re.sub(r"[-=]+", lambda dashes: f"(.{{{len(dashes[0])}}})", rule.rstrip())
+        self._width, self._ruled = len(rule), re.compile(f"{ruled} *") if rule else None
+        if separator != WHITESPACE or "#" in line or not self._under_rule(line):
+            self._ruled = None
+        self.names = self._under_rule(line) or self.names_in(line)
+        self._spans = [name.span() for name in _NAME.finditer(_bare(line))]
+
+    def names_in(self, line: str) -> list[str]:
+        """The cells of a line that may be a comment. A unit in brackets stays with its name."""
+        if self.separator != WHITESPACE:
+            return _delimited(_bare(line).lstrip(" "), self.separator)
+        names = (name[0] for name in _NAME.finditer(_bare(line)))
+        return [name.strip('"').strip() if name[0] == '"' else name for name in names]
+
+    def cells(self, line: str, *, spaced: bool = False) -> list[str]:
+        """The cells of a row. `spaced` says that some cells of the table hold unquoted spaces."""
+        if self.separator != WHITESPACE:
+            return _delimited(line, self.separator)
+        found, count = self._under_rule(line) or words(line), len(self.names)
+        if len(found) == count and (self._ruled or "name" not in self.matched):
+            return found
+        aligned = self._aligned(line, _WORD) or self._aligned(line, _PHRASE)
+        return aligned or (self._regrouped(line) if spaced or len(found) > count else found)
+
+    def _under_rule(self, line: str) -> list[str]:
+        """The cells under a rule's dashes. Empty if there is no rule, or the line ignores it."""
+        found = self._ruled and "\t" not in line and self._ruled.fullmatch(line.ljust(self._width))
+        return [cell.strip() for cell in found.groups()] if found else []
+
+    def _aligned(self, line: str, cell: re.Pattern[str]) -> list[str]:
+        """The cells of a line if each starts or ends where a name does, and otherwise none."""
+        found, labels = list(cell.finditer(line)), len(self.names) - len(self._spans)
+        if labels not in (0, 1) or "\t" in line or len(found) < 2:
+            return []
+        cells = [each[0] for each in found[:labels]] + [""] * len(self._spans)
+        for each in found[labels:]:
+            spans = enumerate(self._spans, labels)
+            places = [p for p, (start, end) in spans if start == each.start() or end == each.end()]
+            if len(places) != 1 or cells[places[0]]:
+                return []
+            cells[places[0]] = each[0]
+        return cells
+
+    def _regrouped(self, line: str) -> list[str]:
+        """The words of a line, with those of a sexagesimal angle or an object's name joined."""
+        if "ra" not in self.matched:
+            return words(line)
+        cells = words(_SIX_WORDS.sub(r'"\1" "\2"', re.sub(r"\s#(\s.*)?$", "", line), count=1))
+        if "name" in self.matched:
+            name, ra = (self.names.index(self.matched[key]) for key in ("name", "ra"))
+            angles = (place for place in range(name + 1, len(cells)) if _ANGLE.match(cells[place]))
+            end = next(angles, len(cells))
+            # The first word that looks like an angle must come to stand under the name of RA.
+            more = end - ra if name < ra else min(end - name - 1, len(cells) - len(self.names))
+            if more > 0 and '"' not in "".join(cells[name : name + more + 1]):
+                cells[name : name + more + 1] = [" ".join(cells[name : name + more + 1])]
+        return cells
+
+    def read_units(self, lines: Sequence[str], origin: str) -> None:
+        """Take in the lines of units and of types that follow the names, as comments or not."""
+        for number, line in enumerate(lines[self.start : self.start + 6], self.start):
+            if not (is_data(line) or COMMENT.match(line)) or self.names_in(line) == self.names:
+                continue
+            row, said = self._unit_cells(line), _UNIT_WORD.findall(_bare(line))
+            stated = zip(self.names, row, strict=False)
+            own = [cell for name, cell in stated if name in self.matched.values() and cell]
+            # A comment may be any sentence, so most of its words must be units.
+            enough = 1 if is_data(line) else max(len(own) / 2, 1)
+            if any(re.match(r"[-+−–—.]?\d|.*\d{5}", cell) for cell in own):
+                if is_data(line):
+                    return
+            elif row and all(map(_TYPE.fullmatch, row)):
+                self.lines, self.start = [*self.lines, line], number + 1
+            elif sum(bool(_UNIT.search(cell)) for cell in own) >= enough:
+                self.lines, self.start = [*self.lines, line], number + 1
+                self.units |= {p: f"{self.units.get(p, '')} {cell}" for p, cell in enumerate(row)}
+            elif not row and len(said) > 1 and all(map(_UNIT.search, said)):
+                raise InputError(
+                    f"{origin}: its line of units, {line!r}, needs one for each column"
+                )
+            elif is_data(line):
+                return
+
+    def _unit_cells(self, line: str) -> list[str]:
+        """A cell for each name, or none if it is not clear which columns the words belong to."""
+        if self.separator != WHITESPACE:
+            return row if len(row := self.names_in(line)) > 1 else []
+        row = self._under_rule(line) or _UNIT_WORD.findall(_bare(line))
+        if len(row) == len(self.names) - 1 and "name" in self.matched:
+            row.insert(self.names.index(self.matched["name"]), "")
+        return row if len(row) == len(self.names) else self._aligned(_bare(line), _UNIT_WORD)
+
+    def fit(self, lines: Sequence[str]) -> bool:
+        """Add the unnamed columns that these first rows have. Says whether the first one fits."""
+        rows = [self.cells(line) for line in lines]
+        if self._has_row_names([[cell.strip('"') for cell in row] for row in rows]):
+            self.names, self.units = ["", *self.names], {p + 1: u for p, u in self.units.items()}
+        row = self.cells(lines[0]) if lines else self.names
+        # Some programs end every row with a separator, and some only the header.
+        if not any(row[len(self.names) :]):
+            self.names = self.names + [""] * (len(row) - len(self.names))
+        if not any(self.names[len(row) :]):
+            self.names = self.names[: len(row)]
+        return len(row) == len(self.names)
+
+    def _has_row_names(self, rows: list[list[str]]) -> bool:
+        """Whether each row starts with a label that the header has no cell for, as R writes it.
+
+        The name might be missing anywhere else, so the values must show that it is the first.
+        """
+        first, matched = self.names[0], self.matched
+        longer = [row for row in rows if len(row) > len(self.names)]
+        labels = [row[0] for row in longer]
+        if (
+            {len(row) for row in longer} != {len(self.names) + 1}
+            or not any(row[-1] for row in longer)
+            or len(set(labels)) < len(labels)
+            or any(map(_FRACTION.fullmatch, labels))
+        ):
+            return False
+        if first == matched.get("source_id"):
+            given = [row for row in longer if re.search(r"\d", row[1])]
+            return bool(given) and all(
+                _ID.search(row[1]) and (row[0] == row[1] or not _ID.search(row[0])) for row in given
+            )
+        if first == matched.get("name"):
+            return all(map(str.isdecimal, labels)) and not _ANGLE.match(longer[0][1])
+        if first in matched.values():
+            angles = any(re.search(r"\d\D+\d", label) for label in labels)
+            return not angles or all(_FRACTION.fullmatch(row[1]) for row in longer)
+        # Taken as they stand, the rows would have no angles under the name for RA.
+        under = [row[self.names.index(matched["ra"])] for row in longer if "ra" in matched]
+        return bool(under) and not any(re.match(r"[-+]?\d{1,3}([.,]\d|[: h])", c) for c in under)
 
 
 def find_header(
-    lines: Sequence[str], wanted: Wanted, origin: str, separators: Sequence[str] = _SEPARATORS
+    lines: Sequence[str], wanted: "Wanted", origin: str, separators: Sequence[str]
 ) -> Header:
-    """The first line of `lines` that names the required columns and fits the rows below it.
+    """The first line that names the required columns and fits the rows below it.
 
     Titles and comments may come before it. It may itself be a comment, if no other line serves.
+    If none does, this is the line that comes nearest, whose names then explain the refusal.
     """
-    ecsv = lines[0].startswith("# %ECSV")
-    mapped = {name.casefold() for name in wanted.mapping.values()}
     plain = [number for number, line in enumerate(lines) if is_data(line)]
     titles = [number for number in plain if not re.match(r"\W*\d\S*\W+\d", lines[number])]
-    comments = [] if ecsv else [n for n, line in enumerate(lines) if _COMMENT.match(line)]
-    # Of several comments, the one nearest to the rows is the header.
     first = min(set(plain) - set(titles), default=len(lines))
-    candidates = titles[:200] + [number for number in comments if number < first][:-200:-1]
-
-    misfit: Header | None = None
-    examples = ", ".join(wanted.required[:3])
-    best = 0
-    refusal: InputError = NoTable(f"{origin}: has no line of column names such as {examples}")
+    comments = [number for number in range(first) if COMMENT.match(lines[number])]
+    # Of several comments, the one nearest to the rows is the header.
+    candidates = titles[:200] + ([] if lines[0].startswith("# %ECSV") else comments[:-200:-1])
+    misfit, nearest, best = None, None, 0
     for number in candidates:
-        for separator in separators:
-            names, alignment = names_in(lines[number], separator), None
-            if separator == WHITESPACE:
-                alignment = Alignment(lines[number], lines[number + 1 : number + 4])
-                names = alignment.ruled(lines[number]) or names
-            known = sum(
-                name.casefold() in mapped or bool(wanted.recognise(name)) for name in names[:2000]
-            )
+        for header in (Header(lines, number, separator) for separator in separators):
             try:
-                places = ColumnPlaces(names, wanted, origin)
-            except InputError as error:
-                score = 1000 * known + (len(names) if number in plain[:1] else 0)
-                if score > best and len(names) > 1:
-                    best, refusal = score, error
+                header.matched = wanted.match(header.names, origin)
+            except InputError:
+                score = 1000 * sum(bool(wanted.meanings(name)) for name in header.names[:2000])
+                score += len(header.names) * (number in plain[:1])
+                if score > best and len(header.names) > 1:
+                    nearest, best = header, score
                 continue
-            below = [n for n in plain if n > number][:200]
-            own = (lines[number],)
-            header = Header(own, number + 1, separator, names, places, FileNotes(), alignment)
-            header, fits = _describe(lines, header, below, wanted)
-            if ecsv:
-                text = "\n".join(line[2:] for line in lines[1:number] if line.startswith("#"))
-                notes = yaml_notes(re.sub(r"[\0\xa0]", " ", text), origin, "ECSV")
-                header = replace(header, notes=notes)
-            if fits:
+            header.read_units(lines, origin)
+            if header.fit([lines[n] for n in plain if n >= header.start][:200]):
                 return header
             misfit = misfit or header
         if misfit and number in plain and len(plain) > 1 and number >= first - 1:
             break
-    if misfit:
-        return misfit
-    raise refusal
-
-
-def _describe(
-    lines: Sequence[str], header: Header, below: list[int], wanted: Wanted
-) -> tuple[Header, bool]:
-    """The header with its further lines, and whether the first row has a cell for each name."""
-    names, separator, alignment = header.names, header.separator, header.alignment
-    own, start, units = list(header.lines), header.start, dict[str, str]()
-    # Lines of units and of types follow at once, as comments or not.
-    for place in sorted({min(start, len(lines) - 1), *below[:2]} - {start - 1}):
-        if any(start <= earlier < place for earlier in below[:2]):
-            break
-        line = lines[place]
-        row = (alignment and alignment.ruled(line)) or names_in(line, separator)
-        stated = dict(zip(names, row, strict=False))
-        if len(row) != len(names) or row == names:
-            continue
-        if all(_TYPE.fullmatch(cell) for cell in row):
-            own, start = [*own, line], place + 1
-        elif (
-            not (units and own[-1] in (lines[n] for n in below[:1]))
-            and (place in below or re.search(r"(?i)\b(deg|degrees|rad|mas)\b", line))
-            and not any(
-                re.match(r"[-+.]?\d|.*\d{5}", stated[name])
-                for name in header.places.matched.values()
-            )
-        ):
-            own, start, units = [*own, line], place + 1, stated
-    rows = [
-        (alignment and alignment.ruled(lines[place])) or cells(lines[place], separator)
-        for place in below
-        if place >= start
-    ]
-    places, row = header.places, rows[0] if rows else names
-    if _has_row_names(rows, names, places.matched):
-        names = ["", *names]
-        places = ColumnPlaces(names, wanted, places.origin)
-    if not any(row[len(names) :]):
-        # Some programs end every row with a separator, and some only the header.
-        names = names + [""] * (len(row) - len(names))
-    if not any(names[len(row) :]):
-        names = names[: len(row)]
-    if alignment and len(row) < len(names) and rows:
-        row = alignment.placed(lines[below[-len(rows)]], len(names)) or row
-    header = Header(tuple(own), start, separator, names, places, FileNotes(units), alignment)
-    return header, len(row) == len(names)
-
-
-def _has_row_names(rows: list[list[str]], names: list[str], matched: Mapping[str, str]) -> bool:
-    """Whether each row starts with a label that the header has no cell for, as R writes it.
-
-    The name might be missing anywhere else, so the values must show that it is the first.
-    """
-    longer = [row for row in rows if len(row) > len(names)]
-    labels = [row[0] for row in longer]
-    if (
-        {len(row) for row in longer} != {len(names) + 1}
-        or not any(row[-1] for row in longer)
-        or len(set(labels)) < len(labels)
-        or any(_FRACTION.fullmatch(label) for label in labels)
-    ):
-        return False
-    if names[0] == matched.get("source_id"):
-        given = [row for row in longer if re.search(r"\d", row[1])]
-        return bool(given) and all(
-            _ID.search(row[1]) and (row[0] == row[1] or not _ID.search(row[0])) for row in given
-        )
-    if names[0] in matched.values():
-        return all(_FRACTION.fullmatch(row[1]) for row in longer) or not any(
-            re.search(r"\d\D+\d", label) for label in labels
-        )
-    # Taken as they stand, the rows would have no angles under the name for RA.
-    place = names.index(matched["ra"]) if "ra" in matched else None
-    return place is not None and not any(
-        re.fullmatch(r"[-+]?\d{1,3}([.,]\d+|[: h].*)", row[place]) for row in longer
-    )
+    if found := misfit or nearest:
+        return found
+    examples = ", ".join(wanted.required[:3])
+    raise NoTable(f"{origin}: has no line of column names such as {examples}")

@@ -2,58 +2,90 @@
 
 import codecs
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from itertools import chain
+from itertools import chain, groupby, islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
 from gaiaphase.errors import InputError
-from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.formats.fixed_width import Alignment
-from gaiaphase.tables.formats.notes import warn_of_row_limit
+from gaiaphase.tables.formats.notes import Notes
 from gaiaphase.tables.formats.packing import HEAD_BYTES, decode, open_bytes, wide_encoding
-from gaiaphase.tables.formats.pieces import Piece, warn_of_other_tables
+from gaiaphase.tables.formats.pieces import Batch, NoTable, StoredTable
 from gaiaphase.tables.formats.text_header import (
+    COMMENT,
+    NOTE,
+    SEPARATORS,
     WHITESPACE,
     Header,
-    cells,
     find_header,
     is_data,
-    names_in,
     words,
 )
 
+if TYPE_CHECKING:
+    from gaiaphase.tables.columns import Wanted
+
 BLOCK_BYTES = 2**22
+BLOCK_LINES = 2**13
+_BREAK = re.compile(r"\r*\n|\r")
 
 
-def read_text(path: Path, wanted: Wanted) -> Iterator[Piece]:
-    """The matched columns of a CSV, TSV, ECSV, whitespace or VizieR table, as text."""
+def text_tables(path: Path, wanted: "Wanted") -> Iterator[StoredTable]:
+    """The table of a CSV, TSV, ECSV or whitespace file, or those of a VizieR export."""
     with closing(_blocks(path)) as blocks:
         first = next(blocks, b"").removeprefix(codecs.BOM_UTF8)
+        if re.search(rb"(?m)^#Table\t", first):
+            lines = (line for b in chain([first], blocks) for line in _BREAK.split(b.decode()))
+            sections = groupby(lines, lambda line: line.startswith("#Table\t"))
+            yield from line_tables((each for _, each in sections), wanted, f"{path}", SEPARATORS)
+            return
         end = first.rfind(b"\n", 0, HEAD_BYTES) + 1 or len(first)
-        lines = re.split(r"\r*\n|\r", first[:end].decode())
-        header = find_header(lines, wanted, f"{path}")
-        rest = "\n".join(lines[header.start :]).encode() + first[end:]
-        vizier = any(line.startswith("#Table") for line in lines[: header.start])
-        rows: Iterator[bytes] = chain([rest], blocks)
-        rows = _own_sections(rows, header, wanted, path) if vizier else rows
-        yield from parse_rows(rows, header, path)
+        head = _BREAK.split(first[:end].decode())
+        yield _table(head, chain([first[end:]], blocks), wanted, f"{path}", SEPARATORS)
 
 
-def parse_rows(blocks: Iterator[bytes], header: Header, path: Path) -> Iterator[Piece]:
-    """A piece for each block of whole rows."""
-    header.notes.check_status(f"{path}")
-    rows = 0
-    for block in blocks:
-        table = _parse(block, header, path)
-        rows += len(table)
-        yield header.places.piece(table.columns, header.notes.units)
-    header.notes.check_rows(rows, f"{path}")
+def line_tables(
+    tables: Iterator[Iterator[str]], wanted: "Wanted", origin: str, separators: Sequence[str]
+) -> Iterator[StoredTable]:
+    """Several tables that are given as lines. Those without any rows are passed over."""
+    for lines in tables:
+        head = [*islice(lines, 2000), ""]
+        blocks = iter(lambda: "".join(f"{x}\n" for x in islice(lines, BLOCK_LINES)).encode(), b"")  # noqa: B023
+        with suppress(NoTable):
+            if any(map(is_data, head)):
+                yield _table(head, chain([b""], blocks), wanted, origin, separators)
+
+
+def _table(
+    head: list[str], rest: Iterator[bytes], wanted: "Wanted", origin: str, separators: Sequence[str]
+) -> StoredTable:
+    """The table whose first lines are `head`. The first block of the `rest` goes on from there."""
+    header, notes = find_header(head, wanted, origin, separators), Notes()
+    above = [line for line in head[: header.start] if line not in header.lines]
+    if head[0].startswith("# %ECSV"):
+        text = "\n".join(line[2:] for line in above[1:] if line.startswith("#"))
+        notes.add_yaml(re.sub(r"[\0\xa0]", " ", text), origin, "ECSV")
+    else:
+        below = (line for line in head[header.start :] if COMMENT.match(line) or NOTE.match(line))
+        notes.remarks = "\n".join([*above, *below])
+        for name, description in re.findall(r"(?m)^#Column\t(\S+)\t(.*)", notes.remarks):
+            notes.describe(name, None, description)
+    for name in header.names:
+        notes.describe(name, header.units.get(header.names.index(name)))
+
+    def load(places: list[int]) -> Iterator[Batch]:
+        for block in chain(["\n".join(head[header.start :]).encode() + next(rest)], rest):
+            if b"#" in block and re.search(rb"(?m)^#INFO.*truncated result", block):
+                notes.entries.append(("QUERY_STATUS", "OVERFLOW"))  # As VizieR says it.
+            yield _parse(block, header, places, origin).columns
+
+    return StoredTable(header.names, load, notes)
 
 
 def _blocks(path: Path) -> Generator[bytes, None, None]:
@@ -62,21 +94,14 @@ def _blocks(path: Path) -> Generator[bytes, None, None]:
         data, rest = stream.read(BLOCK_BYTES), b""
         encoding = wide_encoding(data)
         decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
-        while data:
-            ahead = pool.submit(stream.read, BLOCK_BYTES)
-            full = len(data) == BLOCK_BYTES
+        while data or rest:
+            ahead, full = pool.submit(stream.read, BLOCK_BYTES), len(data) == BLOCK_BYTES
             data = rest + (decoder.decode(data, not full).encode() if decoder else data)
-            end = _last_row_end(data) if full else len(data)
-            if not end:
+            if not (end := _last_row_end(data) if full else len(data)):
                 raise InputError(f"{path}: has a line of over 4 MB, so it is not a table")
-            yield _utf8(data[:end])
+            block = data[:end]
+            yield block if block.isascii() else decode(block).encode()
             data, rest = ahead.result(), data[end:]
-        if rest:
-            yield _utf8(rest)
-
-
-def _utf8(block: bytes) -> bytes:
-    return block if block.isascii() else decode(block).encode()
 
 
 def _last_row_end(data: bytes) -> int:
@@ -92,104 +117,75 @@ def _last_row_end(data: bytes) -> int:
     return last
 
 
-def _own_sections(
-    blocks: Iterator[bytes], header: Header, wanted: Wanted, path: Path
-) -> Iterator[bytes]:
-    """Of the tables in a VizieR export, the rows of those with the same columns as `header`."""
-    own, at_names = True, False
-    for block in blocks:
-        kept = []
-        for line in re.split(r"\r*\n|\r", block.decode()):
-            if line.startswith("#Table"):
-                at_names = True
-            elif own and line.startswith("#INFO") and "truncated result" in line:
-                warn_of_row_limit(f"{path}")
-            elif at_names and is_data(line):
-                own, at_names = line == header.lines[0], False
-                with suppress(InputError):
-                    if not own and wanted.match(cells(line, header.separator), ""):
-                        warn_of_other_tables(f"{path}")
-            elif own:
-                kept.append(line)
-        yield "\n".join(_rows(kept, header, path)).encode()
+def _rows(block: bytes, header: Header, origin: str) -> Iterator[str]:
+    """The lines that are rows. The header comes again where files were joined end to end."""
+    in_notes = False
+    for line in _BREAK.split(block.decode().replace("\ufeff", "")):
+        if line in header.lines:
+            continue
+        names = header.names_in(line) if line.startswith("#") else header.names
+        if names != header.names and set(header.matched.values()) <= set(names):
+            raise InputError(f"{origin}: has a second header with other columns; split the file")
+        if NOTE.match(line):
+            in_notes = True
+        elif is_data(line) and (not in_notes or len(header.cells(line)) == len(header.names)):
+            yield line
 
 
-def _rows(lines: list[str], header: Header, path: Path) -> list[str]:
-    """The lines that hold stars. The header comes again where files were joined end to end."""
-    for line in lines:
-        if line.startswith("#") and line not in header.lines:
-            names = names_in(line, header.separator)
-            if names != header.names and set(header.places.matched.values()) <= set(names):
-                raise InputError(f"{path}: has a second header with other columns; split the file")
-    return [line for line in lines if is_data(line) and line not in header.lines]
-
-
-def _parse(block: bytes, header: Header, path: Path) -> pa.Table:
-    if header.separator != WHITESPACE and b"#" not in block:
+def _parse(block: bytes, header: Header, places: list[int], origin: str) -> pa.Table:
+    separator = header.separator
+    if separator != WHITESPACE and b"#" not in block:
         # Nearly every block is plain rows, and needs no look at its lines.
         with suppress(pa.ArrowInvalid):
-            table = _arrow(block, header, header.separator, path)
-            matched = header.places.matched
-            first = table[
-                str(header.names.index(matched.get("ra") or next(iter(matched.values()))))
-            ]
+            table = _arrow(block, separator, len(header.names), places, origin)
+            name = header.matched.get("ra") or next(iter(header.matched.values()))
+            first = table[str(header.names.index(name))]
             if not first.null_count and pc.all(pc.match_substring_regex(first, r"^\W*\d")).as_py():
                 return table
-    rows = _rows(re.split(r"\r*\n|\r", block.decode().replace("\ufeff", "")), header, path)
-    separator = header.separator
-    if alignment := header.alignment:
+    rows = list(_rows(block, header, origin))
+    if separator == WHITESPACE:
         # A last row that is short and has no line break was cut; it does not end in blank cells.
-        unended = rows and block.endswith(rows[-1].encode())
+        unended = "name" not in header.matched and rows and block.endswith(rows[-1].encode())
         cut = [rows.pop()] if unended and len(rows[-1]) < len(header.lines[0].rstrip()) else []
-        split = chain(_split(rows, alignment, len(header.names)), map(words, cut))
+        spaced = "name" in header.matched and any(len(words(r)) > len(header.names) for r in rows)
+        split = chain((header.cells(row, spaced=spaced) for row in rows), map(words, cut))
         rows, separator = list(map("\t".join, split)), "\t"
     try:
-        return _arrow("\n".join(rows).encode(), header, separator, path)
+        return _arrow("\n".join(rows).encode(), separator, len(header.names), places, origin)
     except pa.ArrowInvalid as error:
-        found = re.search(r"(?s)Expected (\d+) columns, got (\d+): (.*)", str(error))
-        if not found:
-            raise InputError(f"{path}: cannot be read as a table: {error}") from error
+        if not (found := re.search(r"(?s)Expected (\d+) columns, got (\d+): (.*)", str(error))):
+            raise InputError(f"{origin}: cannot be read as a table: {error}") from error
+        cause = "a column has no name, or a value holds the separator, as a decimal comma does"
         if int(found[2]) < int(found[1]):
             cause = "the file is truncated, or empty cells are left out"
-        else:
-            cause = "a column has no name, or a value holds the separator, as a decimal comma does"
         raise InputError(
-            f"{path}: the header has {found[1]} columns but the row {found[3][:60]!r} has "
+            f"{origin}: the header has {found[1]} columns but the row {found[3][:60]!r} has "
             f"{found[2]}: {cause}"
         ) from error
 
 
-def _split(rows: list[str], alignment: Alignment, count: int) -> Iterator[list[str]]:
-    for row in rows:
-        found = alignment.ruled(row) or words(row)
-        yield (len(found) < count and alignment.placed(row, count)) or found
-
-
-def _arrow(block: bytes, header: Header, separator: str, path: Path) -> pa.Table:
-    """The matched columns as text, so that ids keep every digit and no type is guessed."""
-    names = list(map(str, header.places.places))
+def _arrow(block: bytes, separator: str, width: int, places: list[int], origin: str) -> pa.Table:
+    """The columns at `places` as text, so that ids keep every digit and no type is guessed."""
+    types = {str(place): pa.string() for place in places}
     if not block or block.isspace():
-        return pa.schema([(name, pa.string()) for name in names]).empty_table()
-    quoted, numbered = b'"' in block, list(map(str, range(len(header.names))))
+        return pa.schema(types).empty_table()
+    quoted, numbered = b'"' in block, list(map(str, range(width)))
     table = csv.read_csv(
         pa.py_buffer(block if block.endswith(b"\n") else block + b"\n"),
         csv.ReadOptions(column_names=numbered, use_threads=False, block_size=len(block) + 1),
         csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
         csv.ConvertOptions(
-            include_columns=names,
-            column_types=dict.fromkeys(names, pa.string()),
+            include_columns=list(types),
+            column_types=types,
             null_values=["", "null"],
             strings_can_be_null=True,
             check_utf8=False,
         ),
     )
-    if quoted and len(table) < block.count(b"\n") and _unclosed_quote(block, separator):
-        raise InputError(f"{path}: a quotation mark is never closed, and hides the rows after it")
+    if quoted and len(table) < block.count(b"\n"):
+        # Look for a cell that opens with a quote and runs past a line's end with no proper close.
+        edge = re.escape(separator).encode() + rb"\r\n"
+        cells = re.finditer(rb'(?:^|(?<=[%b]))"(?:[^"]++|"")*+("?)([^%b]?)' % (edge, edge), block)
+        if any(b"\n" in cell[0] and (cell[2] or not cell[1]) for cell in cells):
+            raise InputError(f"{origin}: a quotation mark is never closed, and hides later rows")
     return table
-
-
-def _unclosed_quote(block: bytes, separator: str) -> bool:
-    """Whether a cell opens with a quote and runs on, past a line's end, with no proper close."""
-    edge = re.escape(separator).encode() + rb"\r\n"
-    quoted = rb'(?:^|(?<=[%b]))"(?:[^"]++|"")*+("?)([^%b]?)' % (edge, edge)
-    return any(b"\n" in cell[0] and (cell[2] or not cell[1]) for cell in re.finditer(quoted, block))
