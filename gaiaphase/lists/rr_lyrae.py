@@ -117,7 +117,7 @@ def read_variables(source: TableSource, release: str | None, cuts: Cuts) -> Vari
         )
     if not len(ids := column.ids[column.ids >= 0]):
         raise InputError(f"{origin}: has no rows with a source id")
-    record, notes = table_record(source), []
+    record, notes = table_record(source), list[str]()
     theirs = column.release or record.release
     if theirs and release and not same_astrometry(theirs, release):
         raise InputError(

@@ -63,7 +63,7 @@ def squeezed(name: str) -> str:
 
 @lru_cache(maxsize=32)
 def _vocabulary(extra: tuple[str, ...]) -> dict[str, tuple[str, int]]:
-    known = {}
+    known: dict[str, tuple[str, int]] = {}
     for line in (*(f"{name} {column.aliases}" for name, column in READABLE.items()), *extra):
         standard, *aliases = names = line.split()
         ranked = list(enumerate(aliases if standard in aliases else names))

@@ -21,7 +21,9 @@ from gaiaphase.tables.formats.sheets import plain_text
 from gaiaphase.tables.stars import INGREDIENTS
 
 _MAJOR_AXIS = "a_h a_half r_h_major r_half_major"
-_NEED_A_UNIT = "r_1/2 a_1/2 r_e r_eff r_50 hlr d d_sun r_sun d_helio d_hel r_helio theta θ"
+_NEED_A_UNIT = (
+    "r_1/2 a_1/2 r_e r_eff r_50 hlr d d_sun d_odot r_sun r_odot d_helio d_hel r_helio theta θ"
+)
 """These names are common in other units than ours too, so they serve only with a stated one."""
 ALIASES = {
     "name": "target object target_name object_name obj_name main_id identifier galaxy_name galaxy "
@@ -29,7 +31,7 @@ ALIASES = {
     "ra": "alpha α ra_0 alpha_0 ra_centre ra_center ra_cen ra_c target_ra ra_target",
     "dec": "delta δ dec_0 delta_0 dec_centre dec_center dec_cen dec_c target_dec dec_target",
     "equinox": "frame radesys coosys epoch",
-    "distance": "dist heliocentric_distance d_sun r_sun d_helio d_hel r_helio d",
+    "distance": "dist heliocentric_distance d_sun d_odot r_sun r_odot d_helio d_hel r_helio d",
     "distance_modulus": "dist_mod dmod modulus (m-M)_0 m-M dm",
     "ellipticity": "ellip ell epsilon eps ε 1-b/a e=1-b/a",
     "axis_ratio": "b/a",
@@ -107,7 +109,8 @@ def _companions(standard: str, name: str, role: str, names: Sequence[str]) -> li
 
 def read_targets(source: TableSource, most: int) -> list[TargetRow]:
     """The rows of a list of at most so many targets. Raises `InputError` if it cannot be used."""
-    origin, rows, used, left = origin_of(source), list[TargetRow](), {}, {}
+    origin, rows = origin_of(source), list[TargetRow]()
+    used, left = dict[str, str](), dict[str, None]()
     for table, matched, names in read_pieces(source, _WANTED):
         if len(rows) + len(table) > most:
             raise InputError(f"{origin}: has over {most:,} targets; split the list")

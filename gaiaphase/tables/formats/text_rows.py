@@ -43,9 +43,13 @@ def text_tables(path: Path, wanted: "Wanted") -> Iterator[StoredTable]:
         if re.search(rb"(?m)^#Table\t", first):
             lines = (line for b in chain([first], blocks) for line in _BREAK.split(b.decode()))
             sections = groupby(lines, lambda line: line.startswith("#Table\t"))
-            yield from line_tables((each for _, each in sections), wanted, f"{path}", SEPARATORS)
+            tables = line_tables((each for _, each in sections), wanted, f"{path}", SEPARATORS)
+            for number, table in enumerate(tables):
+                with suppress(InputError):  # Other catalogues' tables often follow.
+                    if not number or wanted.match(table.names, ""):
+                        yield table
             return
-        end = first.rfind(b"\n", 0, HEAD_BYTES) + 1 or len(first)
+        end = first.find(b"\n", HEAD_BYTES) + 1 or len(first)
         head = _BREAK.split(first[:end].decode())
         yield _table(head, chain([first[end:]], blocks), wanted, f"{path}", SEPARATORS)
 
