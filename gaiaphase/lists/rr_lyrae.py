@@ -132,7 +132,9 @@ def read_variables(source: TableSource, release: str | None, cuts: Cuts) -> Vari
 
     places, foreign = _positions(pieces, origin), f"{origin}: {column.name!r} holds no Gaia ids"
     if places is not None and not theirs and not point_at(column.ids, *places):
-        warn(f"{foreign}, so its stars are matched by position, within 1″")
+        # Mock skies have long ids of their own, which deserve no warning.
+        tell = notes.append if _mostly_long(ids) else warn
+        tell(f"{foreign}, so its stars are matched by position, within 1″.")
         known = places[:, np.isfinite(places).all(axis=0)]
         return Variables(ids, record.cones, notes, Points.at(*known))
     if not _mostly_long(ids):
