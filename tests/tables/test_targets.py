@@ -72,6 +72,9 @@ POSITIONS = [
     "name,coordinates\nLeo 9,10:02:00-00:15:00",
     'name,coords\nLeo 9,"150.5, -0.25"',
     "name ra dec\nLeo 9 10 02 00.0 -00 15 00  # new",
+    "name,ra,dec\nLeo 9,10ʰ02ᵐ00ˢ,−0°15′00″",
+    "Galaxy Name   RA J2000    Dec J2000\nLeo 9         10:02:00    -00:15:00\n",
+    "name\tra\tdec\t\nLeo 9\t150.5\t-0.25\t\n\nNotes.\n^a From 3 plates.\n",
     "ra dec name\n150.5 -0.25 Leo 9",
     "# name type ra dec\nLeo 9 dSph 150.5 -0.25",
     '"name" "ra" "dec"\n"1" "Leo 9" 150.5 -0.25',
@@ -130,6 +133,8 @@ PRIORS = [
     ("r_half\n120 ± 15 arcsec", SIZE),
     ("r_half\n120''", {"r_half": 2}),
     ("r_half,unit\n120,arcsec", {"r_half": 2}),
+    ('rh"\n120', {"r_half": 2}),
+    ("r_h（arcsec）,dist in pc\n120^a,1e5", {"r_half": 2} | FAR),
     ("r_half\n~2", {"r_half": 2}),
     ("r_eff,d,mu\n120,100,27", {}),
     ("l_rh,rh\n<,2", {}),
@@ -157,6 +162,9 @@ def test_priors_however_they_are_written(read, text, expected):
     [
         "# rh is in arcsec, and distances are in pc\nname,ra,dec,rh,dist\n@",
         "name,ra,dec,rh,dist\n#,deg,deg,arcsec,pc\n@",
+        "# rh: arcsec\n# dist = pc\nname,ra,dec,rh,dist\n@",
+        "name,ra,dec,rh,dist_pc\n,,,'',\n@",
+        'name,ra,dec,rh,dist_pc\n,,,"""",\n@',
         "name ra dec rh dist\n- deg deg arcsec pc\n@",
         "name ra dec rh dist\ndeg deg arcsec pc\n@",
         "name    ra      dec     rh        dist\n                        (arcsec)  (pc)\n@",
@@ -226,6 +234,9 @@ def test_latex_as_astropy_writes_it(read, kind):
         ("name,RA (B1950),Dec (J2000)\na,1.5,2.5", "states 1950 and 2000"),
         ("name,ra,dec,frame\na,1.5,2.5,ecliptic", "frame 'ecliptic'"),
         ("name,ra,dec,frame\na,1.5,2.5,gcrs", "states GCRS"),
+        ("name,ra,dec,equinox\na,1.5,2.5,apparent", "states APPARENT"),
+        ("name,ra,dec,rh_arcsec\n,deg,deg,arcmin\na,1.5,2.5,3", "name contradicts its unit"),
+        ("# Galactic coordinates\nname,lon,lat\na,1.5,2.5", "lacks the columns ra, dec"),
         ("name,ra,dec,rh (pix)\na,1.5,2.5,3", "'pix' cannot be converted"),
         ("name,ra,dec,DM [pc/cm3]\na,1.5,2.5,30", "'pc/cm3' cannot be converted"),
         ("name,ra,dec,dist\n,deg,deg,dex(kpc)\na,1.5,2.5,2", "cannot be converted"),
@@ -239,7 +250,19 @@ def test_what_cannot_be_honoured_is_refused_by_name(read, text, cause):
         read(text)
 
 
+def test_a_unit_in_a_comment_that_names_no_column_gets_a_warning(read):
+    with pytest.warns(GaiaphaseWarning, match="in arcmin, but a comment says arcsec"):
+        read("# units: deg deg arcsec\nra dec rh\n1.5 2.5 120\n")
+
+
+def test_names_stay_as_they_are_even_if_they_look_like_notes_or_markup(read):
+    names = ["Source: x", "$a^b\\c$", "Notes"]
+    rows = read(lines("name,ra,dec", "# mine", *(f"{name},1.5,2.5" for name in names), "# end"))
+    assert [row.name for row in rows] == names
+
+
 def test_faults_of_one_row(read):
+    assert "no sexagesimal dec" in read("ra,dec\n10:02:00,00:15:00 S\n")[0].fault
     head = "name,RAh,RAm,RAs,DE-,DEd,DEm,DEs,dist"
     rows = ["10,75,0,+,1,0,0,", '10,2,0.5,+,1,0,0.5,"81,500"', "10,2,0,+,1,0,0,81 mag"]
     faults = [row.fault for row in read(lines(head, *(f"a,{row}" for row in rows)))]
@@ -251,7 +274,7 @@ def test_the_notice_and_the_warning_of_rows_that_are_comments(read, caplog):
     text = "name,ra,dec,M_V,rh_arcsec,e_rh\n#1,10.5,2.5,,,\nLeo 9,150.5,-0.25,-3,120,15\n"
     with caplog.at_level(logging.INFO), pytest.warns(GaiaphaseWarning, match="in quotes"):
         assert_one(read(text), **SIZE)
-    assert "priors from rh_arcsec [arcsec]. Not used: 'M_V'" in caplog.text
+    assert "priors from rh_arcsec. Not used: 'M_V'" in caplog.text
 
 
 def test_other_tables_share_the_reader_of_positions(tmp_path):

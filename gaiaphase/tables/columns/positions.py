@@ -16,7 +16,7 @@ _WHOLE = (
     r"(?:(?P<minutes>\d{1,2})\s*[:m'′’\s]\s*(?P<seconds>\d{1,2}(?:[.,]\d*)?)\s*[s\"″”′]*"
     r"|(?P<fraction>\d{1,2}(?:[.,]\d*)?)\s*[m′’]?)$"
 )
-_SYSTEM = r"(?i)icrs|fk[45](?:noeterms)?|(?<=frame=)(?:[gh]crs|[ci]\wrs|te[mt]e|precessed\w+)"
+_SYSTEM = r"(?i)icrs|fk[45](?:noeterms)?|(?<==)(?:[ghci][cit]rs|te[mt]e|precessed\w+|apparent)\b"
 _OTHER_AXES = r"(?i)[(=]\s*(gal|ecl|supergal)(?:actic|iptic)?\b"
 _YEAR = r"(?:1[89]|20)\d\d(?:\.\d*)?(?![-+]?\d)"
 _GAIA_EPOCHS = (2015, 2015.5, 2016, 2017.5)
@@ -70,6 +70,7 @@ def read_sexagesimal(
         hours |= unmarked & ~large
     # Rounding writes 60.0 seconds.
     bad = (minutes > 60) | (seconds > 60) | (hours & ((size > 24) | (standard == "dec")))
+    bad |= matching(text, r"[:\s][\d.]+\s*S$")  # This means south, not seconds.
     signed = np.where(matching(pc.struct_field(parts, "sign"), "[-−–—]"), -size, size)
     return np.where(bad, np.nan, signed * np.where(hours, 15, 1))
 

@@ -10,8 +10,8 @@ from gaiaphase.tables.stars import READABLE
 
 _BRACKETS = re.compile(r"(.+?)[\s_]*[\[(](?!gaia|e?dr\d)([^\[\]()]*)[\])]", re.IGNORECASE)
 _UNIT = re.compile(
-    r"(.+?)[\s_/]*((?:[mu]as|arcsec)[_/]?(?:per_?)?yr|deg(?:ree)?s?|rad|[mu]as|a(?:rc)?(?:min|sec)s?"
-    r"|[km]?pc|hours?)",
+    r"(.+?)(?:[\s_]in)?[\s_/]*((?:[mu]as|arcsec)[_/]?(?:per_?)?yr|deg(?:ree)?s?|rad|[mu]as|a(?:rc)?(?:min|sec)s?"
+    r"|[km]?pc|hours?|['\"′°]+)",
     re.IGNORECASE,
 )
 _FRAME = re.compile(r"(?i)icrs|fk[45]|[bj]?(?:1[89]\d\d|2000)(?:\.\d*)?|j20\d\d(?:\.\d*)?")
@@ -81,7 +81,9 @@ def spellings(name: str, extra: tuple[str, ...] = ()) -> tuple[Spelling, ...]:
     if re.fullmatch(r"(?i)dec?[-+_]", text):  # Only the punctuation tells this from DE.
         sign = Spelling(name, "dec_sign", "decsign", 0, PLAIN, "")
         return (sign, Spelling(name, "dec", "dec", 99, PLAIN, "")) if text[-1] == "_" else (sign,)
-    stem, unit = (text, "") if squeezed(text) in known else split_unit(text)
+    stem, unit = split_unit(text)
+    if squeezed(text) in known and squeezed(unit):  # What looks like a unit is part of the name.
+        stem, unit = text, ""
     found = tuple(_readings(name, stem, unit, known)) or tuple(_readings(name, text, "", known))
     if _FRAME.search(text) and not any(_FRAME.search(each.core) for each in found):
         # A position in any frame has its usual name, but yields to one that needs no conversion.
@@ -104,7 +106,8 @@ def unit_in(name: str) -> str:
 
 def split_unit(name: str) -> tuple[str, str]:
     """A name without the unit that it ends in, and that unit."""
-    parts = _BRACKETS.fullmatch(name := name.strip()) or _UNIT.fullmatch(name)
+    name = unicodedata.normalize("NFKC", name).strip()
+    parts = _BRACKETS.fullmatch(name) or _UNIT.fullmatch(name)
     return (parts[1], parts[2]) if parts and name.casefold() != "grad" else (name, "")
 
 

@@ -2,21 +2,25 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.tables.columns import Wanted
-from gaiaphase.tables.columns.choice import listed, rivals
+from gaiaphase.tables.columns.choice import EXTRA, listed, rivals
 from gaiaphase.tables.columns.derived import Quantities
 from gaiaphase.tables.columns.positions import SEXAGESIMAL, matching, read_sexagesimal
-from gaiaphase.tables.columns.spellings import PLAIN, spellings, split_unit, squeezed
-from gaiaphase.tables.columns.values import MISSING, Given, as_text, unit_scale
+from gaiaphase.tables.columns.spellings import PLAIN, spellings, split_unit, squeezed, unit_in
+from gaiaphase.tables.columns.values import MISSING, Given, unit_scale
 from gaiaphase.tables.formats import TableSource, origin_of, read_pieces
+from gaiaphase.tables.formats.pieces import Piece
 from gaiaphase.tables.formats.sheets import plain_text
 from gaiaphase.tables.stars import INGREDIENTS
 
@@ -75,192 +79,203 @@ class _TargetColumns(Wanted):
 
     def match(self, names: Sequence[str], origin: str) -> dict[str, str]:
         matched = super().match(names, origin)
-        for standard in _UNITS:
-            for name in rivals(matched, standard):
-                for role in _COMPANIONS:
-                    matched |= {f"+{n}": n for n in _companions(standard, name, role, names)}
+        for standard, role in product(_UNITS, _COMPANIONS):
+            for name in rivals(matched, standard) or [standard]:
+                matched |= {EXTRA + n: n for n in _companions(standard, name, role, names)}
         return matched
 
 
 _WANTED = _TargetColumns(("ra", "dec"), (*ALIASES, "p_field"), exact=False, aliases=ALIASES)
 
 
-def _stem(name: str) -> str:
-    return squeezed(split_unit(name)[0])
-
-
-def _companions(standard: str, name: str, role: str, names: Sequence[str]) -> list[str]:
-    stems = {squeezed(each) for each in f"{standard} {ALIASES[standard]}".split()}
-    # An error may use another alias than its value, unless a column has that alias too.
-    stems = {each for each in stems if len(each) > 1} - set(map(_stem, names))
-    stems |= {_stem(name), squeezed(name), squeezed(name.rpartition(".")[0] or name)}
-    pattern = _COMPANIONS[role].format(
-        f"(?:{standard if standard in ('ra', 'dec') else '|'.join(stems)})"
-    )
-    found = [other for other in names if re.fullmatch(pattern, _stem(other))]
-    # A column that is named only "err" or "unit" belongs to the one before it.
-    after = names[names.index(name) + 1 :][:1]
-    found += [
-        n for n in after if _stem(n) in (role, role[:3]) and names.index(n) > names.index(name)
-    ]
-    own = (spellings(other, _WANTED.vocabulary) for other in found)
-    return [n for n, ways in zip(found, own, strict=True) if all(w.family != PLAIN for w in ways)]
-
-
 def read_targets(source: TableSource, most: int) -> list[TargetRow]:
     """The rows of a list of at most so many targets. Raises `InputError` if it cannot be used."""
     origin, rows = origin_of(source), list[TargetRow]()
-    used, left = dict[str, str](), dict[str, None]()
-    for table, matched, names in read_pieces(source, _WANTED):
-        if len(rows) + len(table) > most:
+    priors, unused = dict[str, str](), dict[str, None]()
+    for piece in read_pieces(source, _WANTED):
+        if len(rows) + len(piece.table) > most:
             raise InputError(f"{origin}: has over {most:,} targets; split the list")
-        rows += (reader := _Reader(table, dict(matched), names, origin)).rows()
-        used |= reader.priors
-        left |= dict.fromkeys(name for name in names if name and name not in reader.used)
-    priors = ", ".join(f"{name} [{unit}]" if unit else name for name, unit in used.items())
-    unused = f". Not used: {listed(list(left))}" if left else ""
-    log.info(f"{origin}: {len(rows):,} targets, with priors from {priors or 'no column'}{unused}")
-    if "p_field" in matched:
+        reader = _Reader(piece, origin)
+        rows += reader.rows()
+        priors |= reader.priors
+        unused |= dict.fromkeys(name for name in piece.names if name and name not in reader.used)
+    used = ", ".join(f"{name} [{unit}]" if unit else name for name, unit in priors.items())
+    left = f". Not used: {listed(list(unused))}" if unused else ""
+    log.info(f"{origin}: {len(rows):,} targets, with priors from {used or 'no column'}{left}")
+    if "p_field" in piece.matched:
         warn(
             f"{origin}: seems to list a search's candidates. If these stars gave its values, they "
             "are no priors, and p_target is far too small: give the run in place of the table"
         )
-    if re.search(rb"(?m)^#\d+[,;\t]\s*[\d.:]+[,;\t]", table.schema.metadata[b"remarks"]):
+    if re.search(rb"(?m)^#\d+[,;\t]\s*[\d.:]+[,;\t]", piece.table.schema.metadata[b"remarks"]):
         warn(f"{origin}: lines such as #1,... are comments; put a name like that in quotes")
     return rows
+
+
+def _stem(name: str) -> str:
+    return squeezed(split_unit(name)[0])
+
+
+def _is_length(unit: str) -> bool:
+    return bool(re.search(r"(?i)pc|parsec", unit))
+
+
+def _companions(standard: str, name: str, role: str, names: Sequence[str]) -> list[str]:
+    """The columns that have this role for the value in the column `name`."""
+    # An error may go by another alias than its value, unless a column has that alias too.
+    stems = {squeezed(each) for each in (standard, *ALIASES[standard].split()) if len(each) > 1}
+    stems -= set(map(_stem, names))
+    stems |= {_stem(name), squeezed(name), squeezed(name.rpartition(".")[0] or name)}
+    # The errors of RAs or RAJ2000 may be in seconds of time, and may lack the factor cos(Dec).
+    stems = {standard} if standard in ("ra", "dec") else stems
+    pattern = _COMPANIONS[role].format(f"(?:{'|'.join(stems)})")
+    found = [other for other in names if re.fullmatch(pattern, _stem(other))]
+    # A column that is named only "err" or "unit" belongs to the one before it.
+    bare = (each for each in dict.fromkeys(names[1:]) if _stem(each) in (role, role[:3]))
+    found += [each for each in bare if names[names.index(each) - 1] == name]
+    return [n for n in found if all(s.family != PLAIN for s in spellings(n, _WANTED.vocabulary))]
+
+
+def _cells(column: Given) -> list[str]:
+    """A column as text, which is empty where a value is missing."""
+    values = column.values
+    try:
+        values = values.cast(pa.float64()) if pa.types.is_floating(values.type) else values
+        cells = values.cast(pa.string()).fill_null("").to_pylist()
+    except pa.ArrowException:
+        raise InputError(f"{column.where}: holds {values.type}, not text or numbers") from None
+    return ["" if re.match(MISSING, cell.strip()) else cell.strip() for cell in cells]
+
+
+def _number_cells(column: Given) -> list[str]:
+    """The same without LaTeX's markup, superscripts, typographic dashes and a leading quote."""
+    cells = (plain_text(cell) if re.search(r"[\\$^]", cell) else cell for cell in _cells(column))
+    cells = (unicodedata.normalize("NFKC", cell).removeprefix("'") for cell in cells)
+    return ["" if re.match(MISSING, cell) else re.sub("[−–—]", "-", cell) for cell in cells]
+
+
+def _with_stated_unit(column: Given, standard: str) -> Given:
+    """A column with the unit that its description or a comment gives, if it has no other."""
+    if standard not in _IN_WORDS:
+        return column
+    words, units = _IN_WORDS[standard]
+    if column.unit:
+        named = re.search(f"(?i){units}", unit_in(column.name))
+        target = "kpc" if _is_length(column.unit) else "arcmin"
+        if (
+            named
+            and len({unit_scale(u, target, column.where) for u in (named[0], column.unit)}) > 1
+        ):
+            raise InputError(f"{column.where}: its name contradicts its unit, {column.unit!r}")
+        return column
+    _, description, remarks = column.said
+    stating = rf"[^,;\n]*?(?:\bin |[\[(]|[:=] ?)({units})"
+    sentence = re.search(rf"(?i)\b(?:{re.escape(column.name)}|{words})\b{stating}", remarks)
+    if found := re.match(f"(?i){stating}", description) or sentence:
+        return column._replace(unit=found[1])
+    if other := re.search(r"(?i)arc ?sec" if standard == "r_half" else r"\bM?pc\b", remarks):
+        warn(f"{column.where}: is taken to be in {_UNITS[standard]}, but a comment says {other[0]}")
+    return column
 
 
 class _Reader:
     """Reads one piece of a list, and keeps its faults and the columns that served."""
 
-    def __init__(
-        self, table: pa.Table, matched: dict[str, str], names: Sequence[str], origin: str
-    ) -> None:
-        self.table, self.matched, self.names, self.origin = table, matched, names, origin
-        self.faults: dict[int, str] = {}
-        self.used: set[str] = set()
-        self.priors: dict[str, str] = {}
+    def __init__(self, piece: Piece, origin: str) -> None:
+        (self.table, self.matched, self.names), self.origin = piece, origin
         self.values: dict[str, Floats] = {}
-        numeric = [name for key, name in matched.items() if key in {*_UNITS, *INGREDIENTS}]
-        text = " ".join(cell for name in numeric for cell in self._cells(self._given(name)))
-        commas, points = (len(re.findall(rf"\d[{mark}]\d", text)) for mark in ",.")
-        # Beside decimal commas, only a point before three digits can be taken for another thing.
+        self.faults: dict[int, str] = {}
+        self.priors: dict[str, str] = {}
+        """The unit of each column that gave a prior."""
+        always = {"name", "equinox", "ra", "dec", *INGREDIENTS}
+        self.used = {name for key, name in self.matched.items() if key in always}
+        numeric = (name for key, name in self.matched.items() if key in {*_UNITS, *INGREDIENTS})
+        text = "\n".join(cell for name in numeric for cell in _cells(self._given(name)))
+        commas, points = (len(re.findall(rf"(?m)^\W?\d+[{mark}]\d", text)) for mark in ",.")
+        # Where commas are the rule, a point is in doubt only if it could separate thousands.
         self.odd_mark = r"\d\.\d{3}(?!\d)" if commas > points else r"\d,\d"
 
     def rows(self) -> Iterator[TargetRow]:
         """The targets, with their faults."""
+        values = self.values
         quantities = Quantities(self.table, self.matched, self.origin, read=self._angles)
-        self.values["ra"], self.values["dec"] = quantities.place
-        self.used = {n for k, n in self.matched.items() if k in {"name", "equinox", *INGREDIENTS}}
+        values["ra"], values["dec"] = quantities.place
         for standard in ("ra", "dec"):
-            self._errors(standard, self.matched.get(standard, self.names[0]), "")
-        self.used |= {self.matched[key] for key in ("ra", "dec") if key in self.matched}
-        if not self._prior("distance") and self._prior("distance_modulus"):
+            self._read_errors(standard, self.matched.get(standard, standard))
+        if not self._read_prior("distance") and self._read_prior("distance_modulus"):
             # d = 10^(μ/5 − 2) kpc, so that σ_d = d σ_μ ln(10) / 5.
-            modulus, error = self._pop("distance_modulus")
-            distance = self.values["distance"] = 10 ** (np.minimum(modulus, 99) / 5 - 2)
-            self.values["distance_error"] = distance * error * math.log(10) / 5
-        if not self._prior("ellipticity") and self._prior("axis_ratio"):
-            ratio, self.values["ellipticity_error"] = self._pop("axis_ratio")
-            self.values["ellipticity"] = 1 - ratio
-        self._prior("position_angle")
-        self._prior("r_half")
-        named = "name" in self.matched
-        names = self._cells(quantities.column("name")) if named else [""] * len(self.table)
-        for row, name in enumerate(names):
-            own = {key: float(column[row]) for key, column in self.values.items()}
-            known = {key: value for key, value in own.items() if not math.isnan(value)}
+            values["distance"] = 10 ** (np.minimum(values.pop("distance_modulus"), 99) / 5 - 2)
+            share = values.pop("distance_modulus_error") * math.log(10) / 5
+            values["distance_error"] = values["distance"] * share
+        if not self._read_prior("ellipticity") and self._read_prior("axis_ratio"):
+            values["ellipticity"] = 1 - values.pop("axis_ratio")
+            values["ellipticity_error"] = values.pop("axis_ratio_error")
+        self._read_prior("position_angle")
+        self._read_prior("r_half")
+        names = _cells(quantities.column("name")) if "name" in self.matched else None
+        for row, name in enumerate(names or [""] * len(self.table)):
+            known = {key: float(own[row]) for key, own in values.items() if not np.isnan(own[row])}
             yield TargetRow(name, known, self.faults.get(row))
 
     def _given(self, name: str) -> Given:
         return Given.of(self.table, name, self.origin)
 
-    def _pop(self, standard: str) -> tuple[Floats, Floats]:
-        return self.values.pop(standard), self.values.pop(f"{standard}_error")
-
-    def _cells(self, column: Given) -> list[str]:
-        """A column as text, which is empty where a value is missing."""
-        values = column.values
-        try:
-            values = values.cast(pa.float64()) if pa.types.is_floating(values.type) else values
-            cells = values.cast(pa.string()).fill_null("").to_pylist()
-        except pa.ArrowException:
-            raise InputError(f"{column.where}: holds {values.type}, not text or numbers") from None
-        cells = [plain_text(cell) if re.search(r"[\\$]|[_^]\{", cell) else cell for cell in cells]
-        return ["" if re.match(MISSING, cell.strip()) else cell.strip() for cell in cells]
+    def _beside(self, standard: str, name: str, role: str) -> list[Given]:
+        self.used.update(found := _companions(standard, name, role, self.names))
+        return [self._given(each) for each in found]
 
     def _angles(self, column: Given, standard: str) -> Floats:
-        """A position or one of its parts, in any mix of decimal and sexagesimal cells."""
-        text = as_text(pa.chunked_array([self._cells(column)], pa.string()))
+        """A position, in any mix of decimal and sexagesimal cells, or one of its six parts."""
         if standard in INGREDIENTS:
             values, (low, high) = self._numbers(column, standard)[0], INGREDIENTS[standard].limits
-            for row in np.flatnonzero((values < low) | (values > high)).tolist():
+            for row in np.flatnonzero(outside := (values < low) | (values > high)).tolist():
                 self.faults.setdefault(row, f"{column.name}: must be from {low} to {high}")
-            return np.where((values < low) | (values > high), np.nan, values)
-        own = matching(text, SEXAGESIMAL)
+            return np.where(outside, np.nan, values)
+        text = pa.chunked_array([_number_cells(column)], pa.string())
+        in_parts = matching(text, SEXAGESIMAL)
         # Most rows over 24 show an RA in degrees. A few are slips, which must not move the others.
         angles = read_sexagesimal(text, standard, column.unit, column.where, slips=0.5)
-        for row in np.flatnonzero(own & np.isnan(angles)).tolist():
+        for row in np.flatnonzero(in_parts & np.isnan(angles)).tolist():
             why = f"is no sexagesimal {standard}" + ", or is over 24 hours" * (standard == "ra")
             self.faults.setdefault(row, f"{standard}: {text[row].as_py()[:40]!r} {why}")
-        if own.any() and re.search(r"(?i)[hd]\W?m+\W?s|[′']|^\W*h", column.unit):
-            column = column._replace(unit="")  # It describes the sexagesimal cells.
-        decimal = pa.chunked_array([np.where(own, "", text.fill_null("").to_pylist())], pa.string())
-        values, self.values[f"{standard}_error"] = self._numbers(
-            column._replace(values=decimal), standard
-        )
-        return np.where(own, angles, values)
+        decimal = column._replace(values=pc.if_else(in_parts, "", text))
+        values, self.values[f"{standard}_error"] = self._numbers(decimal, standard)
+        return np.where(in_parts, angles, values)
 
-    def _prior(self, standard: str) -> bool:
+    def _read_prior(self, standard: str) -> bool:
         """Read a prior from the best of the columns that fit it. Says whether there is one."""
-        columns = [self._with_unit(standard, name) for name in rivals(self.matched, standard)]
         doubtful, major = ({*map(squeezed, names.split())} for names in (_NEED_A_UNIT, _MAJOR_AXIS))
-        columns = [
-            column for column in columns if column.unit or _stem(column.name) not in doubtful
-        ]
+        columns = [self._given(name) for name in rivals(self.matched, standard)]
         if standard == "r_half":
             columns.sort(key=lambda each: (_stem(each.name) not in major, _is_length(each.unit)))
-        if not columns:
+        stated = (_with_stated_unit(each, standard) for each in columns)
+        column = next(
+            (each for each in stated if each.unit or _stem(each.name) not in doubtful), None
+        )
+        if column is None:
             return False
-        column, units, limits = columns[0], None, None
-        for name in self._beside(standard, column.name, "unit"):
-            units = self._cells(self._given(name))
-        values, errors = self._numbers(column, standard, units)
-        for name in self._beside(standard, column.name, "limit"):
-            limits = [bool(re.search("[<>≤≥]", cell)) for cell in self._cells(self._given(name))]
-            values = np.where(limits, np.nan, values)
-        self.values[standard], self.values[f"{standard}_error"] = values, errors
-        self._errors(standard, column.name, column.unit, units)
+        units = next(map(_cells, self._beside(standard, column.name, "unit")), None)
+        values, self.values[f"{standard}_error"] = self._numbers(column, standard, units)
+        for flags in map(_cells, self._beside(standard, column.name, "limit")):
+            values = np.where([bool(re.search("[<>≤≥]", flag)) for flag in flags], np.nan, values)
+        self.values[standard] = values
+        self._read_errors(standard, column.name, column.unit, units)
         if standard == "r_half" and re.search(r"(?i)azimuth|circulari[sz]ed", column.said[1]):
             # The circle has the area of the ellipse, so a = r / √(1 − ε).
             shape = np.clip(np.nan_to_num(self.values.get("ellipticity", 0.0)), 0, 0.99)
             for key in ("r_half", "r_half_error"):
                 self.values[key] = self.values[key] / np.sqrt(1 - shape)
         self.used.add(column.name)
-        self.priors[column.name] = "" if units else column.unit.strip("[]()") or _UNITS[standard]
+        shown = not units and not unit_in(column.name)
+        self.priors[column.name] = (column.unit.strip("[]()") or _UNITS[standard]) if shown else ""
         return True
 
-    def _with_unit(self, standard: str, name: str) -> Given:
-        """A column, with the unit that its description or a comment gives if it has no other."""
-        column = self._given(name)
-        if column.unit or standard not in _IN_WORDS:
-            return column
-        words, units = _IN_WORDS[standard]
-        pattern = rf"(?i)(?:\A@|\b(?:{re.escape(name)}|{words})\b)[^,;\n]*?(?:\bin |[\[(])({units})"
-        found = re.search(pattern, "@{}\n{}".format(*column.said[1:]))
-        return column._replace(unit=found[1]) if found else column
-
-    def _beside(self, standard: str, name: str, role: str) -> list[str]:
-        found = [
-            n for n in _companions(standard, name, role, self.names) if n in self.table.schema.names
-        ]
-        self.used.update(found)
-        return found
-
-    def _errors(self, standard: str, name: str, unit: str, units: list[str] | None = None) -> None:
-        """Read the columns of a value's errors. A lower and an upper one give their mean."""
+    def _read_errors(
+        self, standard: str, name: str, unit: str = "", units: list[str] | None = None
+    ) -> None:
+        """Errors without a unit have that of their value. A lower and an upper give their mean."""
         sizes = []
-        for error in map(self._given, self._beside(standard, name, "error")):
+        for error in self._beside(standard, name, "error"):
             column = error._replace(unit=error.unit or unit)
             sizes.append(np.abs(self._numbers(column, standard, None if error.unit else units)[0]))
         if sizes:
@@ -272,36 +287,34 @@ class _Reader:
     ) -> tuple[Floats, Floats]:
         """Values in the standard unit, and the errors that their cells give. A limit is NaN."""
         values, errors = np.full((2, len(self.table)), np.nan)
-        if any(cells := self._cells(column)):
-            self._scale(column.unit, standard, column.where, 0)  # A wrong one spoils the file.
+        cells = _number_cells(column)
+        if any(map(_CELL.fullmatch, cells)):
+            # A wrong unit of the whole column is the fault of the file, and not of a row.
+            self._scale(column.unit, standard, column.where, 1.0)
+        distances = self.values.get("distance", np.full(len(cells), np.nan))
         for row, cell in enumerate(cells):
-            found = _CELL.fullmatch(re.sub("[−–—]", "-", cell).removeprefix("'"))
             try:
-                if cell and not found:
+                if not (found := _CELL.fullmatch(cell)) and cell:
                     raise InputError(f"{standard}: {cell[:40]!r} is not a number")
                 if re.search(self.odd_mark, cell):
                     raise InputError(f"{standard}: {cell!r} has another decimal mark than the rest")
                 if found and not found["limit"]:
                     unit = found["unit"] or found["mark"] or (units and units[row]) or column.unit
-                    scale = self._scale(unit, standard, standard, row)
-                    sizes = re.findall(_NUMBER, (found["errors"] or "").replace(",-", " "))
-                    values[row] = float(found["value"].replace(",", ".")) * scale
-                    if sizes := [float(size.replace(",", ".")) * scale for size in sizes]:
-                        errors[row] = sum(sizes) / len(sizes)
+                    scale = self._scale(unit, standard, standard, distances[row])
+                    parts = found["value"], *re.findall(_NUMBER, found["errors"] or "")
+                    values[row], *sizes = (float(each.replace(",", ".")) * scale for each in parts)
+                    errors[row] = sum(sizes) / len(sizes) if sizes else np.nan
             except InputError as error:
                 self.faults.setdefault(row, str(error))
         return values, errors
 
-    def _scale(self, unit: str, standard: str, where: str, row: int) -> float:
-        """The factor to the standard unit. For a size in pc it takes the row's distance."""
+    def _scale(self, unit: str, standard: str, where: str, distance: float) -> float:
+        """The factor to the standard unit. A size in pc needs the distance, in kpc."""
+        if standard in INGREDIENTS:
+            return unit_scale(unit, INGREDIENTS[standard].unit, where)
         if standard != "r_half" or not _is_length(unit):
-            target = INGREDIENTS[standard].unit if standard in INGREDIENTS else _UNITS[standard]
-            return unit_scale(unit, target, where)
-        distance = self.values["distance"][row] if "distance" in self.values else math.nan
+            return unit_scale(unit, _UNITS[standard], where)
         if not distance > 0:
             warn(f"{self.origin}: a size in {unit} is left out where a target has no distance")
-        return unit_scale(unit, "kpc", where) / (distance or math.nan) * math.degrees(60)
-
-
-def _is_length(unit: str) -> bool:
-    return bool(re.search(r"(?i)pc|parsec", unit))
+            return math.nan
+        return 60 * math.degrees(unit_scale(unit, "kpc", where) / distance)

@@ -13,9 +13,13 @@ if TYPE_CHECKING:
     from gaiaphase.tables.columns import Wanted
 
 WHITESPACE = " "
-SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
+_GAP = "  "
+"""Whitespace again, for a header whose names hold single spaces."""
+SEPARATORS = (",", ";", "\t", "|", WHITESPACE, _GAP)
 COMMENT = re.compile(r'\s*("?)#+ *')
-NOTE = re.compile(r"(?i)\W{0,2}(notes?|references?|refs?|comments?|sources?)\s*[.:—–]\W*[a-z(]")
+NOTE = re.compile(
+    r"(?i)\W{0,2}(notes?|references?|refs?|comments?|sources?)\s*([.:—–]\W*[a-z(]|\W*$)"
+)
 """How a journal begins the text below a table."""
 # Comments, blank rows, rows of bare separators, rules such as +----+, and Starlink's end mark.
 # A row may start with a spreadsheet's error value, such as #N/A, or with a quoted name like "#1".
@@ -29,7 +33,7 @@ _RULE = re.compile(r" *[-=]+( +[-=]+){2,} *")
 # What stands under a column's name: its type in RDB and Astropy, or its number in a journal.
 _TYPE = re.compile(r"\d*[NSns][<>]?|(u?int|float|str|bytes)\d+|bool|object|\(\d\d?\)")
 _UNIT = re.compile(
-    r"(?i)^[\[(].*[\])]$|^[hd]$|[°′″]|\b(deg(ree)?s?|rad|[mu]as|arc(min|sec)\w*|[km]?pc|mag|hours?"
+    r"(?i)^[\[(].*[\])]$|^[hd'\"]'?$|[°′″]|\b(deg(ree)?s?|rad|[mu]as|arc(min|sec)\w*|[km]?pc|mag|hours?"
     r"|hh?\W?mm?\W?ss?|dd?\W?mm?\W?ss?|[bj](19|20)\d\d|icrs|fk[45])\b"
 )
 _FRACTION = re.compile(r"(?i)[-+]?\d*[.,]\d+(e-\d+)?")
@@ -65,7 +69,8 @@ class Header:
     """One line of a text table, taken as its column names, and how to read the rows below it."""
 
     def __init__(self, lines: Sequence[str], number: int, separator: str) -> None:
-        line, self.separator, self.start = lines[number], separator, number + 1
+        line, self.separator, self.start = lines[number], separator[0], number + 1
+        self._name = _PHRASE if separator == _GAP else _NAME
         self.lines = [line]
         """The line of names and those of units, as they were written."""
         self.matched: Mapping[str, str] = {}
@@ -74,16 +79,16 @@ class Header:
         rule = next((each for each in lines[number + 1 : number + 4] if _RULE.fullmatch(each)), "")
         ruled = re.sub(r"[-=]+", lambda dashes: f"(.{{{len(dashes[0])}}})", rule.rstrip())
         self._width, self._ruled = len(rule), re.compile(f"{ruled} *") if rule else None
-        if separator != WHITESPACE or "#" in line or not self._under_rule(line):
+        if self.separator != WHITESPACE or "#" in line or not self._under_rule(line):
             self._ruled = None
         self.names = self._under_rule(line) or self.names_in(line)
-        self._spans = [name.span() for name in _NAME.finditer(_bare(line))]
+        self._spans = [name.span() for name in self._name.finditer(_bare(line))]
 
     def names_in(self, line: str) -> list[str]:
         """The cells of a line that may be a comment. A unit in brackets stays with its name."""
         if self.separator != WHITESPACE:
             return _delimited(_bare(line).lstrip(" "), self.separator)
-        names = (name[0] for name in _NAME.finditer(_bare(line)))
+        names = (name[0] for name in self._name.finditer(_bare(line)))
         return [name.strip('"').strip() if name[0] == '"' else name for name in names]
 
     def cells(self, line: str, *, spaced: bool = False) -> list[str]:
@@ -133,13 +138,14 @@ class Header:
     def read_units(self, lines: Sequence[str], origin: str) -> None:
         """Take in the lines of units and of types that follow the names, as comments or not."""
         for number, line in enumerate(lines[self.start : self.start + 6], self.start):
-            if not (is_data(line) or COMMENT.match(line)) or self.names_in(line) == self.names:
+            is_blank = not (is_data(line) or COMMENT.match(line) or '"' in line)
+            if is_blank or self.names_in(line) == self.names:
                 continue
             row, said = self._unit_cells(line), _UNIT_WORD.findall(_bare(line))
             stated = zip(self.names, row, strict=False)
             own = [cell for name, cell in stated if name in self.matched.values() and cell]
             # A comment may be any sentence, so most of its words must be units.
-            enough = 1 if is_data(line) else max(len(own) / 2, 1)
+            enough = max(len(own) / 2, 1) if COMMENT.match(line) else 1
             if any(re.match(r"[-+−–—.]?\d|.*\d{5}", cell) for cell in own):
                 if is_data(line):
                     return
@@ -235,7 +241,8 @@ def find_header(
             header.read_units(lines, origin)
             if header.fit([lines[n] for n in plain if n >= header.start][:200]):
                 return header
-            misfit = misfit or header
+            if number in plain or "coordinates" not in header.matched:  # Else it is a sentence.
+                misfit = misfit or header
         if misfit and number in plain and len(plain) > 1 and number >= first - 1:
             break
     if found := misfit or nearest:

@@ -130,9 +130,11 @@ def _rows(block: bytes, header: Header, origin: str) -> Iterator[str]:
         names = header.names_in(line) if line.startswith("#") else header.names
         if names != header.names and set(header.matched.values()) <= set(names):
             raise InputError(f"{origin}: has a second header with other columns; split the file")
-        if NOTE.match(line):
-            in_notes = True
-        elif is_data(line) and (not in_notes or len(header.cells(line)) == len(header.names)):
+        if in_notes := in_notes or bool(NOTE.match(line)):
+            cells = header.cells(line)
+            if len(cells) != len(header.names) or not any(re.match(r"\W?\d", c) for c in cells[1:]):
+                continue
+        if is_data(line):
             yield line
 
 
