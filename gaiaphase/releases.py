@@ -27,6 +27,8 @@ class Release:
     """Cited (Lindegren et al. 2018, 2021): the error shared by neighbouring stars, in mas/yr."""
     roll_off: tuple[float, float]
     """Tuned on real cones: the G at which half of the stars have astrometry, and its width."""
+    passbands: str
+    """The release whose extinction law and whose rule for blended photometry hold in its bands."""
     lacks: tuple[str, ...] = ()
     """Star columns that the archive does not have."""
     derived: tuple[str, ...] = ()
@@ -39,7 +41,7 @@ class Release:
     """How far the likelihood's chances of a false alarm are in doubt for it, if they are."""
 
 
-_DR3 = Release("dr3", 2016.0, 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065))
+_DR3 = Release("dr3", 2016.0, 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065), "edr3")
 _FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
 _DR4_CAUTION = (
     "p_field has not been checked on real DR4. It is calibrated for DR3, so chance clumps may be "
@@ -48,7 +50,17 @@ _DR4_CAUTION = (
 _STSCI = "https://stpubdata.s3.amazonaws.com/gaia/gaia_dr3/public/hats/gaia"
 RELEASES = {
     "dr2": Release(
-        "dr2", 2015.5, 9.0, 1.25, 0.035, (1.7, 1.6), 0.066, (20.8, 0.12), _FLAGS, joined=("ruwe",)
+        "dr2",
+        2015.5,
+        9.0,
+        1.25,
+        0.035,
+        (1.7, 1.6),
+        0.066,
+        (20.8, 0.12),
+        "dr2",
+        _FLAGS,
+        joined=("ruwe",),
     ),
     "edr3": replace(_DR3, lacks=_FLAGS),
     "dr3": replace(_DR3, hats_copy=_STSCI),

@@ -90,7 +90,7 @@ def time_search(count: int, method: str, real: Path | None) -> dict[str, float]:
         last = time.process_time_ns()
         field = Field.cut_out(Columns(apply_cuts(stars, settings.cuts)[0]), ra, dec, settings)
         lap("project")
-        search_fields([field], lap=lap)
+        search_fields([field], on_stage=lap)
         if number < 0:
             spent.clear()
     return {stage: total / repeats / 1e9 for stage, total in spent.items()}

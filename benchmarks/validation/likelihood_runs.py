@@ -8,18 +8,18 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from gaiaphase.detect.likelihood.signal import Clumps
 
 from gaiaphase.analysis.empty_skies import moved
 from gaiaphase.analysis.false_alarms import synthetic_sky
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.background import Background, PreparedField
 from gaiaphase.detect.likelihood.fit import improve
 from gaiaphase.detect.likelihood.objects import find_objects
 from gaiaphase.detect.likelihood.p_field import Conditions, p_field
 from gaiaphase.detect.likelihood.refit import refit
-from gaiaphase.detect.likelihood.signal import Clumps
 from gaiaphase.detect.methods import one_thread, search_fields
+from gaiaphase.model.background import Background, PreparedField
 from gaiaphase.settings import Cuts, Settings
 from gaiaphase.sky.frames import axis_turn, turned
 from gaiaphase.sky.projection import deproject, project, unit_vectors

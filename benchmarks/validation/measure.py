@@ -15,7 +15,7 @@ from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.detect.target.outcome import DETECTED, NOT_DETECTED, PARAMETERS
+from gaiaphase.measurement.outcome import DETECTED, NOT_DETECTED, PARAMETERS
 from gaiaphase.sky.projection import separation
 
 FIRST_SEED = 3_000_000

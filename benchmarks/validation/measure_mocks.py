@@ -7,8 +7,8 @@ import numpy as np
 
 from gaiaphase.arrays import Bools, Ints
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.target.assessment import assess
-from gaiaphase.detect.target.outcome import Expected, Measurement
+from gaiaphase.measurement.assessment import assess
+from gaiaphase.measurement.outcome import Expected, Measurement
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.library import draw_motion
 from gaiaphase.releases import gaia_release

@@ -18,7 +18,7 @@ from scipy.stats import kstest
 from gaiaphase import GaiaphaseWarning
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.detect.target.outcome import BEYOND_CUT, DETECTED, FLAGS, Expected
+from gaiaphase.measurement.outcome import BEYOND_CUT, DETECTED, FLAGS, Expected
 from gaiaphase.settings import Cuts
 from tests.support.real_skies import (
     Known,

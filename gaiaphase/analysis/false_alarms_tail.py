@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood.p_field import Conditions, constants_digest
 from gaiaphase.errors import InputError
 from gaiaphase.limits import SCALES
+from gaiaphase.model import constants as c
 from gaiaphase.settings import Calibration, Cuts, Tail
 
 NODES = (100, 1_000, 10_000, 100_000, 1_000_000)

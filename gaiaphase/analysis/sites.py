@@ -11,8 +11,8 @@ from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.catalog.hats_partition import Partition, iter_partition
 from gaiaphase.detect.detection import CutOut
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.p_field import calibration_warning
+from gaiaphase.detect.likelihood.preparation import used_columns
 from gaiaphase.errors import warn
 from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.batches import Batch, make_batches

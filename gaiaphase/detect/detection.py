@@ -67,7 +67,7 @@ def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict
     }
 
 
-Lap = Callable[[str], object]
+OnStage = Callable[[str], object]
 """Called with the name of each stage as it ends, for timing."""
 
 

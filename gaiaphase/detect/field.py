@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
+from gaiaphase.model.constants import SEARCHED_SHARE
+from gaiaphase.model.terms import Term
 from gaiaphase.settings import Settings
 from gaiaphase.sky.coverage import covered_share
 from gaiaphase.sky.projection import project, unit_vectors
@@ -14,7 +16,7 @@ from gaiaphase.sky.tiling import half_width
 from gaiaphase.wavelet.operators import searched_share
 
 MIN_WIDE_COVERAGE = 1 / 12
-"""Tuned: 5.4 square degrees at a scale of 8°, which is a little more than a 2° field holds."""
+"""Derived: 5.4 square degrees at a scale of 8°, which is a little more than a 2° field holds."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Field:
     """Values by Gaia's column names, NaN where missing, for these and possibly other stars."""
     scale: int = 2
     """Its width in degrees."""
+    terms: tuple[Term, ...] = ()
+    """Further terms of the likelihood, for the last fit."""
 
     @classmethod
     def cut_out(
@@ -92,8 +96,9 @@ class Field:
 
     @property
     def searched_half_width(self) -> float:
-        """How far from the middle the cube is searched, in the units of `points`."""
-        return searched_share(self.settings.filter.bins)
+        """How far from the middle clumps are looked for, in the units of `points`."""
+        is_paper = self.settings.method == "paper"
+        return searched_share(self.settings.filter.bins) if is_paper else SEARCHED_SHARE
 
     @cached_property
     def is_empty(self) -> bool:

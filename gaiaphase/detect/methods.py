@@ -6,9 +6,9 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from gaiaphase.detect.detection import CutOut, Detection, Findings, Lap
+from gaiaphase.detect.detection import CutOut, Detection, Findings, OnStage
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.centred import search_centred
+from gaiaphase.detect.likelihood.last_fit import search_with_last_fits
 from gaiaphase.detect.likelihood.search import search_likelihood
 from gaiaphase.detect.paper.search import search_paper
 from gaiaphase.wavelet.backend import CPU, Backend
@@ -16,15 +16,21 @@ from gaiaphase.wavelet.memory import reuse_freed_memory
 
 
 def search_fields(
-    fields: Sequence[Field], backend: Backend = CPU, lap: Lap = str
+    fields: Sequence[Field], backend: Backend = CPU, on_stage: OnStage | None = None
 ) -> list[list[Detection]]:
-    """The detections of each field, best first. The fields share their settings and one launch."""
+    """The detections of each field, best first. The fields share their settings and one launch.
+
+    The paper's method calls `on_stage` with the name of each of its stages as that ends.
+    """
     filled = [number for number, field in enumerate(fields) if not field.is_empty]
     found: dict[int, list[Detection]] = {}
     if filled:
-        search = search_paper if fields[0].settings.method == "paper" else search_likelihood
+        chosen = [fields[number] for number in filled]
         with one_thread():
-            results = search([fields[number] for number in filled], backend, lap)
+            if fields[0].settings.method == "paper":
+                results = search_paper(chosen, backend, on_stage)
+            else:
+                results = search_likelihood(chosen, backend)
         found = dict(zip(filled, results, strict=True))
     return [found.get(number, []) for number in range(len(fields))]
 
@@ -34,10 +40,9 @@ def search_tiles(fields: Sequence[Field], cut_out: CutOut, backend: Backend) -> 
     if fields[0].settings.method == "paper":
         pairs = zip(fields, search_fields(fields, backend), strict=True)
         return [Findings([(field, each) for each in found], []) for field, found in pairs]
+    filled = [each for each in fields if not each.is_empty]
     with one_thread():
-        found = iter(
-            search_centred([each for each in fields if not each.is_empty], cut_out, backend)
-        )
+        found = iter(search_with_last_fits(filled, cut_out, backend) if filled else ())
     return [Findings([], []) if field.is_empty else next(found) for field in fields]
 
 

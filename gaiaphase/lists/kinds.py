@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Bools
-from gaiaphase.detect.likelihood.constants import MODULI
 from gaiaphase.lists.observed import MAX_DISTANCE_ERROR, SIGMAS, Observed, figure
 from gaiaphase.lists.recognition import MAX_OUTSKIRTS
+from gaiaphase.model.constants import MODULI
 from gaiaphase.sky.crossmatch import Points, best, pairs
 from gaiaphase.stellar.population import kiloparsecs
 from gaiaphase.stellar.size import physical_size

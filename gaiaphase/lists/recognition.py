@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Bools
 from gaiaphase.detect.association import MOTION_ERRORS, MOTION_FLOOR
-from gaiaphase.detect.likelihood.constants import MODULI
 from gaiaphase.lists import known
 from gaiaphase.lists.observed import Observed
 from gaiaphase.lists.rules import Rules
+from gaiaphase.model.constants import MODULI
 from gaiaphase.references.downloads import References, read_number, read_rows
 from gaiaphase.sky.crossmatch import Points, nearest, pairs
 from gaiaphase.stellar.population import kiloparsecs

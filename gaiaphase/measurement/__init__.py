@@ -1,4 +1,4 @@
-"""Targets at known places, from a list to a folder of results. `detect.target` has the statistics.
+"""Targets at known places, from a list to a folder of results.
 
 target_files    the rows of a user's table, each read by itself
 target_lists    the targets, from such a table, a name, a position or a run

@@ -8,12 +8,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiaphase.detect.target.outcome import DETECTED, FLAGS
 from gaiaphase.errors import GaiaphaseError, os_errors
 from gaiaphase.folders import write_file
 from gaiaphase.lists.rr_lyrae import Variables
 from gaiaphase.measurement.layouts import BAD_ROW, FAILED, OUTCOMES, UNITS, member_layout
 from gaiaphase.measurement.measure_store import DAMAGED, MeasureStore
+from gaiaphase.measurement.outcome import DETECTED, FLAGS
 from gaiaphase.measurement.region_files import region_text
 from gaiaphase.measurement.saved_targets import saved_rows
 from gaiaphase.measurement.target_lists import TargetList

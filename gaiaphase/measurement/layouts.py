@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from gaiaphase.detect.target.outcome import FIGURES, FLAGS, PARAMETERS
+from gaiaphase.measurement.outcome import FIGURES, FLAGS, PARAMETERS
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.plan import WIDE_IDS
 from gaiaphase.tables.stars import make_schema, star_schema

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.table import Table
 
-from gaiaphase.detect.target.outcome import DETECTED, PARAMETERS
 from gaiaphase.errors import InputError, warn
 from gaiaphase.measurement.layouts import FAILED, UNITS, field_layout
 from gaiaphase.measurement.measure_store import DAMAGED, MeasureStore
+from gaiaphase.measurement.outcome import DETECTED, PARAMETERS
 from gaiaphase.settings import Settings
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.stars import make_schema

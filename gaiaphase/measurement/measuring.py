@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Driver, Progress
-from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.p_field import constants_digest, model_record
-from gaiaphase.detect.target import outcome, tuning
-from gaiaphase.detect.target.outcome import Expected
+from gaiaphase.detect.likelihood.preparation import used_columns
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.folders import ScratchFolder
 from gaiaphase.limits import Degrees, check_count, check_range
 from gaiaphase.lists.rr_lyrae import read_variables
-from gaiaphase.measurement import target_lists
+from gaiaphase.measurement import outcome, target_lists, tuning
 from gaiaphase.measurement.collecting import collect
 from gaiaphase.measurement.layouts import FAILED
 from gaiaphase.measurement.measure_store import MeasureStore
 from gaiaphase.measurement.measured import Measurements
+from gaiaphase.measurement.outcome import Expected
 from gaiaphase.measurement.saved_targets import save_targets, saved_rows
 from gaiaphase.measurement.target_lists import RunLike, TargetList
 from gaiaphase.measurement.target_work import Choices, failure, measure_batch, plan_batches

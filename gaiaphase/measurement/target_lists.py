@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
-from gaiaphase.detect.target.outcome import Expected
 from gaiaphase.errors import InputError, log
 from gaiaphase.limits import Degrees, check_count, check_range
 from gaiaphase.measurement.layouts import FROM_RUN, GIVEN, MAX_TARGETS
+from gaiaphase.measurement.outcome import Expected
 from gaiaphase.pipeline.inputs import Inputs
 from gaiaphase.pipeline.plan import Target, make_area
 from gaiaphase.pipeline.reduce import designation

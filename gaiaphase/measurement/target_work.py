@@ -8,8 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.target import assessment
-from gaiaphase.detect.target.outcome import (
+from gaiaphase.errors import cause
+from gaiaphase.measurement import assessment
+from gaiaphase.measurement.layouts import FAILED
+from gaiaphase.measurement.outcome import (
     BEYOND_CUT,
     DETECTED,
     FIGURES,
@@ -19,8 +21,6 @@ from gaiaphase.detect.target.outcome import (
     Expected,
     Measurement,
 )
-from gaiaphase.errors import cause
-from gaiaphase.measurement.layouts import FAILED
 from gaiaphase.pipeline.batches import MIN_BATCHES, Batch, make_batches
 from gaiaphase.pipeline.inputs import Input
 from gaiaphase.pipeline.loading import BatchStars, table_of

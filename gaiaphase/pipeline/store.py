@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from pydantic import AfterValidator
 from typing_extensions import TypedDict
 
-from gaiaphase.detect.likelihood.data import used_columns
 from gaiaphase.detect.likelihood.p_field import FIRST_MODEL, calibration_warning, model_record
+from gaiaphase.detect.likelihood.preparation import used_columns
 from gaiaphase.errors import InputError, log
 from gaiaphase.folders import Folder, remove_partials, stamp
 from gaiaphase.locks import lock_names

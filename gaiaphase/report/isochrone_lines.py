@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.isochrones import fitted_isochrone
+from gaiaphase.model import constants as c
+from gaiaphase.model.isochrones import fitted_isochrone
 from gaiaphase.report import style
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.population import distance_modulus, old_population

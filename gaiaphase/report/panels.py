@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from gaiaphase.arrays import Bools, Floats
-from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.model import constants as c
 from gaiaphase.report import style
 from gaiaphase.report.isochrone_lines import Isochrone, draw_isochrones
 from gaiaphase.report.profile import draw_profile

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gaiaphase.compute.driver import Progress
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.target import outcome
 from gaiaphase.errors import os_errors
 from gaiaphase.folders import write_file
+from gaiaphase.measurement import outcome
 from gaiaphase.measurement.measured import Measurements
+from gaiaphase.model import constants as c
 from gaiaphase.references.downloads import References
 from gaiaphase.releases import caution_of
 from gaiaphase.report import rendering, style
@@ -89,8 +89,7 @@ def draw_target(
         radii = []
         for name in ("pmra", "pmdec"):
             scatter = np.sqrt(np.sum((own[name] - known[name]) ** 2) / max(likely.sum(), 1))
-            least = c.MOTION_EXTENT_ERRORS * known[f"{name}_error"]
-            radii.append(np.fmax(c.MOTION_EXTENT * scatter, least))
+            radii.append(2 * np.fmax(scatter, c.EXTENT * known[f"{name}_error"]))
         motion = Outline.upright(known["pmra"], known["pmdec"], *radii)
     second = target.second_motion if target.is_detected else None
     scale = known["scale"] if math.isfinite(known["scale"]) else 2

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from gaiaphase.detect.target import outcome
+from gaiaphase.measurement import outcome
 from gaiaphase.report.rendering import cell
 from gaiaphase.report.sortable import sortable, text_columns
 from gaiaphase.stellar.size import physical_size

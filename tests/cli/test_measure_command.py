@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import gaiaphase
 from gaiaphase.cli.app import app
-from gaiaphase.detect.target import assessment
+from gaiaphase.measurement import assessment
 from tests.helpers import plain_sky
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
+from gaiaphase.detect.likelihood.bands import integrals
+from gaiaphase.detect.likelihood.segments import listed_segments
 
 from gaiaphase import Stream, draw_stream
-from gaiaphase.detect.likelihood.background import PreparedField
-from gaiaphase.detect.likelihood.bands import integrals
 from gaiaphase.detect.likelihood.objects import find_contents
 from gaiaphase.detect.likelihood.search import Searched
-from gaiaphase.detect.likelihood.segments import listed_segments
+from gaiaphase.model.background import PreparedField
 from gaiaphase.sky.projection import project, separation, unit_vectors
 from gaiaphase.tables.stars import floats
 from gaiaphase.wavelet.backend import CPU

@@ -3,10 +3,10 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-
-from gaiaphase.detect.likelihood.background import PreparedField
 from gaiaphase.detect.likelihood.data import prepare, used_columns
+
 from gaiaphase.detect.methods import search_fields
+from gaiaphase.model.background import PreparedField
 from gaiaphase.pipeline import schema
 from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import separation

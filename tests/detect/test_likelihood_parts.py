@@ -6,15 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from astropy.coordinates import SkyCoord
+from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel, inside_cut
+from gaiaphase.detect.likelihood.terms import membership
 from scipy import optimize, stats
 
-from gaiaphase.detect.gaussians import gaussian_matrix
-from gaiaphase.detect.likelihood import constants as c
 from gaiaphase.detect.likelihood import fit
-from gaiaphase.detect.likelihood.background import Background, PreparedField
-from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel, inside_cut
-from gaiaphase.detect.likelihood.sky_grid import SkyGrid
-from gaiaphase.detect.likelihood.terms import membership
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.model.gaussians import gaussian_matrix
+from gaiaphase.model.sky_grid import SkyGrid
 from gaiaphase.sky.frames import axis_turn
 from gaiaphase.wavelet.backend import CPU
 from gaiaphase.wavelet.starlet import Starlet, WeightedPoints, peak_scores

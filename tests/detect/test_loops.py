@@ -6,22 +6,22 @@ import array_api_strict
 import numpy as np
 import pyarrow as pa
 import pytest
+from gaiaphase.detect.likelihood.bands import Band, Core, comoving, fit_band
+from gaiaphase.detect.likelihood.loops.band_loops import below_edges
+from gaiaphase.detect.likelihood.loops.ratio_loops import into_field_axes, single_amplitudes
+from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel
+from gaiaphase.detect.likelihood.terms import Pairs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gaiaphase.arrays import median, quantiles
 from gaiaphase.compiled import kernel, lanes
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background, PreparedField
-from gaiaphase.detect.likelihood.bands import Band, Core, comoving, fit_band
 from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.loops.band_loops import below_edges
-from gaiaphase.detect.likelihood.loops.ratio_loops import into_field_axes, single_amplitudes
-from gaiaphase.detect.likelihood.mixture import FieldMixture
 from gaiaphase.detect.likelihood.seeds import find_seeds
-from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel
-from gaiaphase.detect.likelihood.sky_grid import SkyGrid
-from gaiaphase.detect.likelihood.terms import Pairs
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.model.mixture import FieldMixture
+from gaiaphase.model.sky_grid import SkyGrid
 from gaiaphase.sky.frames import axis_turn, turned, turned_covariance
 from gaiaphase.sky.projection import deproject
 from gaiaphase.tables.stars import floats

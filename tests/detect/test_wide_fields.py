@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
+from gaiaphase.detect.likelihood.unevenness import explained, scatter
 from scipy import optimize
 
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import objects
-from gaiaphase.detect.likelihood.background import Background, PreparedField
-from gaiaphase.detect.likelihood.mixture import QUASARS
 from gaiaphase.detect.likelihood.refit import refit
-from gaiaphase.detect.likelihood.unevenness import explained, scatter
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import expected_stars
 from gaiaphase.mocks.field_stars import draw_wide_field
+from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.model.mixture import QUASARS
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import angles, project, unit_vectors

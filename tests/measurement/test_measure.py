@@ -13,11 +13,10 @@ from regions import Regions
 
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
-from gaiaphase.detect.likelihood import constants
-from gaiaphase.detect.target import assessment, outcome, tuning
-from gaiaphase.detect.target.outcome import FIGURES, FLAGS, Expected, Measurement
-from gaiaphase.measurement import measuring, target_work
+from gaiaphase.measurement import assessment, measuring, outcome, target_work, tuning
+from gaiaphase.measurement.outcome import FIGURES, FLAGS, Expected, Measurement
 from gaiaphase.measurement.region_files import region_text
+from gaiaphase.model import constants
 from gaiaphase.pipeline import loading
 from gaiaphase.pipeline.inputs import open_input
 from gaiaphase.sky.projection import separation
@@ -197,7 +196,7 @@ def test_neighbours_share_a_reading_and_a_task_carries_only_its_region(stars, mo
     monkeypatch.setattr(
         loading.BatchStars,
         "_load",
-        lambda s, p, wide: loads.update([id(p)]) or load(s, p, wide=wide),
+        lambda s, p, **how: loads.update([id(p)]) or load(s, p, **how),
     )
     results = target_work.measure_batch(batches[0], choices=target_work.Choices(0, False, 0.01))
     assert set(loads.values()) == {1}

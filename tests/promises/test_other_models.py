@@ -8,7 +8,8 @@ import pytest
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
 from gaiaphase.detect import association
-from gaiaphase.detect.likelihood import constants, p_field
+from gaiaphase.detect.likelihood import p_field
+from gaiaphase.model import constants
 from tests.helpers import same_results
 from tests.promises.conftest import only
 from tests.promises.record import MOCKS, SKIP

@@ -11,8 +11,8 @@ from astropy.table import Table
 
 import gaiaphase
 from gaiaphase import InputError, Settings, write_report
-from gaiaphase.detect.target import assessment, outcome
-from gaiaphase.detect.target.outcome import FLAGS, Measurement
+from gaiaphase.measurement import assessment, outcome
+from gaiaphase.measurement.outcome import FLAGS, Measurement
 from gaiaphase.references import downloads
 from gaiaphase.references.downloads import References
 from gaiaphase.report.corner_plot import draw_corner

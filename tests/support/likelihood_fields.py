@@ -135,13 +135,15 @@ def troubled_case(kind: str, seed: int) -> Case:
     clouds = np.fft.ifft2(np.fft.fft2(rng.normal(size=waves.shape)) * (waves > 1e-6) / waves**1.35)
     cloud = map_coordinates(clouds.real / clouds.real.std(), [(x + 1) * 63.5, (y + 1) * 63.5])
     g, chance, worse = stars["phot_g_mean_mag"], rng.random(len(x)), np.ones(len(x))
-    if kind == "dust":
-        dimming, redder = extinction(
-            np.nan_to_num(stars["bp_rp"], nan=1), 0.2 * np.exp(0.4 * cloud)
-        )
+    spot = np.exp(-(x * x + y * y) / (0.002 * 2 ** (seed % 5)))
+    if kind in ("dust", "window"):
+        ebv = 0.4 - 0.37 * spot if kind == "window" else 0.2 * np.exp(0.4 * cloud)
+        dimming, redder = extinction(np.nan_to_num(stars["bp_rp"], nan=1), ebv)
         stars |= {"phot_g_mean_mag": g + dimming, "bp_rp": stars["bp_rp"] + redder}
         worse = np.maximum(gaia.parallax_error(g + dimming) / gaia.parallax_error(g), 1)
         kept = chance * gaia.completeness(g) < gaia.completeness(g + dimming)
+    elif kind == "poor patch":
+        worse, kept = 1 + 1.5 * spot, chance < 1
     elif kind == "scanning":
         stripes = np.sin(9 * x + 5 * y + cloud)
         worse, kept = np.exp(0.3 * (stripes + 1)), g < 20.5 - 0.5 * stripes

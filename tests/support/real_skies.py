@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.target.assessment import assess
-from gaiaphase.detect.target.outcome import Expected, Measurement
+from gaiaphase.measurement.assessment import assess
+from gaiaphase.measurement.outcome import Expected, Measurement
 from gaiaphase.references.downloads import read_number, read_rows
 from gaiaphase.references.lvdb import GLOBULARS
 from gaiaphase.settings import Cuts, Settings
@@ -103,7 +103,7 @@ class Sky:
     def covers(self, ra: Floats, dec: Floats, arcmin: float | Floats = COVERED) -> Bools:
         return np.asarray(self.everything.query(unit_vectors(ra, dec))[0] < np.radians(arcmin / 60))
 
-    def cut_out(self, ra: float, dec: float, scale: int) -> Field:
+    def cut_out(self, ra: float, dec: float, scale: int, *, deep: bool = False) -> Field:
         return Field.cut_out(self.columns, ra, dec, self.settings, scale=scale)
 
     def measured(self, given: Expected, *, posterior: bool = True) -> Timed:

@@ -10,11 +10,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from gaiaphase.arrays import Floats, quantiles
-from gaiaphase.detect.gaussians import diagonal
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background
-from gaiaphase.detect.likelihood.isochrones import population
-from gaiaphase.detect.likelihood.signal import inside_cut
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import Background
+from gaiaphase.model.isochrones import population
+from gaiaphase.model.terms import inside_cut
 from gaiaphase.stellar.population import SUN_M_V
 from gaiaphase.stellar.survey import G_LIMIT
 
@@ -34,9 +33,8 @@ def absolute_magnitude(
 
 def before_cuts(background: Background, probability: Floats, motion: Floats) -> float:
     """⟨1/S⟩ over the members of a clump with a (2, 1) motion."""
-    field, own = background.field, np.flatnonzero(probability > c.MIN_PROBABILITY)
-    errors = np.sqrt(diagonal(field.stars.covariance)[:, own])
-    slow, _ = inside_cut(np.broadcast_to(motion, errors.shape), errors, field.max_pm)
+    field, own = background.field, np.flatnonzero(probability > c.NEGLIGIBLE)
+    slow, _ = inside_cut(motion, field.stars.covariance[:, own], field.max_pm)
     passing = np.maximum(slow * ndtr(field.stars.parallax_limit[own]), c.MIN_PASSING)
     return float((probability[own] @ (1 / passing) + 1) / (probability[own].sum() + 1))
 
@@ -50,8 +48,8 @@ def completeness(background: Background) -> Floats:
     """
     field, stars = background.field, background.field.stars
     shift, limit = 0.0, G_LIMIT
-    if len(stars) > c.MIN_DEPTH_STARS:
-        limit = min(float(quantiles(stars.magnitude, c.FAINTEST_QUANTILE)), limit)
+    if len(stars) > c.DETAIL_STARS:
+        limit = min(float(quantiles(stars.magnitude, 1 - c.TAIL_SHARE / 2)), limit)
     faint = np.flatnonzero((stars.magnitude > limit - c.DEPTH_RANGE) & (stars.magnitude < limit))
     if stars.has_g and len(faint):
         passing = np.maximum(ndtr(stars.parallax_limit[faint]), c.MIN_PASSING)

@@ -1,24 +1,28 @@
-"""From a field's seeds to its distinct objects, the strongest taken out first."""
+"""From a field's seeds to its distinct objects, of which the strongest is taken out first."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.detection import Lap
-from gaiaphase.detect.gaussians import diagonal, quadratic_form
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background, PreparedField
-from gaiaphase.detect.likelihood.bands import Band
-from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.refit import dominant_start, filling_start, is_smooth, refit
+from gaiaphase.arrays import Floats, Ints, median
+from gaiaphase.detect.association import is_part
+from gaiaphase.detect.likelihood.clump import Clump
+from gaiaphase.detect.likelihood.figures import Uncertainties, traits, uncertainties
+from gaiaphase.detect.likelihood.fit import improve, improved
+from gaiaphase.detect.likelihood.further_terms import with_terms
+from gaiaphase.detect.likelihood.refit import Fit, dominant_start, filling_start, refit
+from gaiaphase.detect.likelihood.ridges import RidgeParameters
+from gaiaphase.detect.likelihood.rivals import discount
 from gaiaphase.detect.likelihood.seeds import find_seeds
-from gaiaphase.detect.likelihood.signal import Clumps
-from gaiaphase.detect.likelihood.streams import Segment, find_band, may_be_stream
-from gaiaphase.detect.likelihood.uncertainties import Uncertainties, uncertainties
+from gaiaphase.detect.likelihood.streams import Segment, find_ridge, may_be_stream
 from gaiaphase.limits import SMALL_TABLE
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.model.gaussians import diagonal
+from gaiaphase.model.shapes import Plummer
+from gaiaphase.model.terms import Term
+from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.wavelet.backend import Backend
 
 
@@ -26,247 +30,242 @@ from gaiaphase.wavelet.backend import Backend
 class Found:
     """An object, and the stars that may belong to it."""
 
-    clump: Clumps
+    clump: Clump
     errors: Uncertainties
     stars: Ints
     probability: Floats
-    is_gradient: bool
+    traits: dict[str, float]
+    """Output columns, if they were asked for."""
+    reason: str = ""
+    """Why it is not listed, although it has joined the background."""
     fills_table: bool = False
 
     @property
     def ts(self) -> float:
-        return float(self.clump.ts.item())
+        return self.clump.ts
+
+    @property
+    def motion_error(self) -> float:
+        """Along one axis."""
+        return float(np.sqrt(diagonal(self.errors.motion_covariance).mean()))
 
 
-class Contents(NamedTuple):
-    """What a field holds. The objects have the highest ts first."""
+@dataclass
+class Contents:
+    """What has been found in a field so far. Each object or ridge joins the `background`.
 
-    objects: list[Found]
-    bands: list[Segment]
-    unclaimed: Floats
-    """Each star's chance of belonging to none of them, nor to a gradient."""
-    describe: bool = False
-    """Whether the objects get their `traits`."""
-
-
-class Opening(NamedTuple):
-    """A field up to its first seeds."""
-
-    first: Background
-    background: Background
-    contents: Contents
-    """The same and none, unless an object dominates the field."""
-    banded: Background
-    seeds: Clumps
-
-
-def open_fields(
-    fields: Sequence[PreparedField], backend: Backend, lap: Lap = str, *, describe: bool = False
-) -> list[Opening]:
-    """The seeds of all the fields go in one launch."""
-    begun = [_begun(field, lap, describe) for field in fields]
-    banded = [_in_bands(background) for _, background, _ in begun]
-    seeds = find_seeds(banded, backend)
-    lap("seeds")
-    return [
-        Opening(*own, coarse, first)
-        for own, coarse, first in zip(begun, banded, seeds, strict=True)
-    ]
-
-
-def _begun(
-    field: PreparedField, lap: Lap, describe: bool
-) -> tuple[Background, Background, Contents]:
-    everyone = np.ones(len(field.stars))
-    found, bands, *_ = contents = Contents([], [], everyone, describe)
-    # In an even field one map for all magnitudes is good enough for the seeds, and quicker.
-    density = None if field.is_uneven else field.density
-    first = background = Background.fit(field, everyone, everyone, density=density)
-    lap("background")
-    if start := dominant_start(background):
-        rest = _accept(*start, contents, c.DOMINANT_TS)
-        found[:] = [each for each in found if not each.is_gradient]
-        background = rest if rest and (found or bands) else background
-        lap("refit")
-    return first, background, contents
-
-
-def _in_bands(background: Background) -> Background:
-    return replace(background, templates=background.templates.in_bands())
-
-
-def find_objects(field: PreparedField, backend: Backend, lap: Lap = str) -> list[Found]:
-    """The objects of a field, highest ts first."""
-    return find_contents(field, backend, lap).objects
-
-
-def find_contents(field: PreparedField, backend: Backend, lap: Lap = str) -> Contents:
-    """The same with its bands."""
-    return contents_from(open_fields([field], backend, lap)[0], backend, lap)
-
-
-def contents_from(
-    opening: Opening,
-    backend: Backend,
-    lap: Lap = str,
-    starts: Clumps | None = None,
-    listed_ts: float = 0,
-) -> Contents:
-    """Each object or band that is found joins the background.
-
-    `starts` are further seeds. A clump that cannot reach `listed_ts` is refitted only if it may
-    lead to a stream.
+    Attributes
+    ----------
+    listed_ts
+        A clump that cannot reach this ts is refitted only if it may lead to a stream.
+    terms
+        Further terms for the fit of each object.
+    with_traits
+        Whether the objects get their distance, brightness and shape.
     """
-    first, background, contents, banded, seeds = opening
-    field, (found, bands, *_) = first.field, contents
-    seeds = seeds if starts is None else Clumps.join([seeds, starts])
-    for turn in range(c.PASSES):
-        known, known_bands, seeded = len(found), len(bands), background
-        if turn:
-            [seeds] = find_seeds([banded := _in_bands(background)], backend)
-            lap("seeds")
-        clumps = _fitted(background, banded, seeds)
-        lap("fit")
-        for number in np.flatnonzero(clumps.ts > c.REFIT_TS).tolist():
-            clump = clumps[[number]]
-            if background is not seeded:
-                clump = improve(background, clump, c.LATE_STEPS)
-            hopeful = clump.ts > listed_ts - c.REFIT_GAIN
-            if clump.ts > c.REFIT_TS and (hopeful or may_be_stream(background, clump)):
-                least = max(c.KEPT_TS, listed_ts)
-                background = _accept(background, clump, contents, least, listed_ts) or background
-        lap("refit")
-        new = [each.ts for each in found[known:]] + [each.ts for each in bands[known_bands:]]
-        if max(new, default=0) < c.STRONG_TS:
-            break
-    smallest, largest = listed_radii(field.zoom)
-    found = [each for each in found if not each.is_gradient]
-    found = [each for each in found if smallest < each.clump.major < largest]
-    found = [each for each in found if np.abs(each.clump.motion).max() < field.even_pm]
-    if _is_small_table(field) and all(each.ts < c.DOMINANT_TS for each in found):
-        found = _filling(first, contents.describe) or found
-        lap("refit")
-    return Contents(sorted(found, key=lambda each: -each.ts), bands, background.unclaimed)
+
+    background: Background
+    listed_ts: float = 0.0
+    terms: Sequence[Term] = ()
+    with_traits: bool = False
+    found: list[Found] = field(default_factory=list)
+    ridges: list[Segment] = field(default_factory=list)
+
+    @classmethod
+    def begin(
+        cls,
+        prepared: PreparedField,
+        listed_ts: float = 0.0,
+        terms: Sequence[Term] = (),
+        with_traits: bool = False,
+    ) -> "Contents":
+        """Fit a field's first background, and take out any object that dominates it."""
+        everyone = np.ones(len(prepared.stars))
+        # In an even field, one map for all magnitudes is good enough for the seeds, and is quicker.
+        density = None if prepared.is_uneven else prepared.density
+        first = Background.fit(prepared, everyone, everyone, density=density)
+        contents = cls(first, listed_ts, terms, with_traits)
+        if start := dominant_start(first):
+            tried = cls(start[0], c.DOMINANT_TS, terms, with_traits)
+            tried.accept(start[1])
+            if tried.objects or tried.ridges:
+                contents = replace(tried, listed_ts=listed_ts, found=tried.objects)
+        return contents
+
+    @property
+    def objects(self) -> list[Found]:
+        """Those that are listed, with the highest ts first."""
+        return sorted((each for each in self.found if not each.reason), key=lambda each: -each.ts)
+
+    def search(self, seeds: Sequence[Clump], backend: Backend) -> None:
+        """Fit the seeds and accept what holds up. After a strong find, seed the field again."""
+        first = self.background
+        for turn in range(c.PASSES):
+            known, known_ridges, seeded = len(self.found), len(self.ridges), self.background
+            for clump in _fitted(seeded, find_seeds([seeded], backend)[0] if turn else seeds):
+                if self.background is not seeded:
+                    clump = improved(self.background, clump)
+                hopeful = clump.ts > max(c.KEPT_TS, self.listed_ts) - c.REFIT_GAIN
+                if hopeful or (clump.ts > _LEAST_TS and may_be_stream(self.background, clump)):
+                    self.accept(clump)
+            new = [each.ts for each in self.found[known:]]
+            new += [each.ts for each in self.ridges[known_ridges:]]
+            if max(new, default=0) < c.STRONG_TS:
+                break
+        if _is_small_table(first.field) and all(each.ts < c.DOMINANT_TS for each in self.objects):
+            self.found = self._filling(first) or self.found
+
+    def accept(self, clump: Clump) -> None:
+        """Refit a clump, and keep it, a ridge through it, both or neither."""
+        least, earlier = max(c.KEPT_TS, self.listed_ts), list(self.ridges)
+        fit, plain = self._judged(self.background, clump, least)
+        if outcome := find_ridge(plain, c.STRIP_SIGMA if fit.clump.ts > least else c.STREAM_SIGMA):
+            segment, self.background = outcome
+            self.ridges.append(segment)
+            if not segment.has_core:
+                return
+            fit, plain = self._judged(self.background, improved(self.background, fit.clump), least)
+        if not fit.clump.ts > least:
+            return
+        self.background = plain.background.with_object(fit.probability)
+        stars = np.flatnonzero(fit.probability > c.NEGLIGIBLE)
+        new = Found(fit.clump, uncertainties(fit), stars, fit.probability[stars], {})
+        is_knot = any(_is_knot(new, each.ridge) for each in earlier)
+        new.reason = "knot" if is_knot else _why_not_listed(fit)
+        if self.with_traits and not new.reason:
+            new.traits = traits(fit)
+        host = next((each for each in self.found if _is_fragment(new, each)), None)
+        for each in self.found:
+            each.probability = each.probability * (1 - fit.probability[each.stars])
+        if host is None:
+            self.found.append(new)
+        else:
+            joined = fit.probability.copy()
+            joined[host.stars] += host.probability
+            host.stars = np.flatnonzero(joined > c.NEGLIGIBLE)
+            host.probability = np.minimum(joined[host.stars], 1)
+
+    def _judged(self, background: Background, clump: Clump, least: float) -> tuple[Fit, Fit]:
+        """The fit with all terms, whose ts allows for its rivals; and that of the default model."""
+        plain = refit(background, clump)
+        fit = with_terms(plain, self.terms)
+        if fit.clump.ts > least:
+            ts = fit.clump.ts - discount(plain.fitted, plain.clump, plain.probability)
+            fit = fit._replace(clump=fit.clump._replace(ts=ts))
+        return fit, plain
+
+    def _filling(self, first: Background) -> list[Found]:
+        """The object that fills a small table, if most of it lies inside that."""
+        background, clump = filling_start(first)
+        tried = Contents(background, c.DOMINANT_TS, self.terms, self.with_traits)
+        tried.accept(clump)
+        return [
+            replace(each, fills_table=True)
+            for each in tried.objects
+            if each.probability.sum() > c.FILLING_INSIDE * each.clump.richness
+        ]
 
 
-def listed_radii(zoom: float) -> tuple[float, float]:
-    """The least and greatest major axis that a field lists, in its own units."""
-    smallest, largest = c.WIDE_RADII if zoom > 1 else (0, np.inf)
-    return smallest, min(largest, c.WIDEST / zoom)
+_LEAST_TS = c.KEPT_TS - c.REFIT_GAIN / 2
+"""Derived: a seed that ends below this ts seldom reaches `KEPT_TS` in its refit."""
+
+
+def _fitted(background: Background, seeds: Sequence[Clump]) -> list[Clump]:
+    """Fit all the seeds roughly, and the better ones well. Returns the promising ones, best first.
+
+    The first stage has only the few templates of the seeds.
+    """
+    coarse, clumps = replace(background, templates=background.templates.by_distance), list(seeds)
+    for stage, (keep, steps) in enumerate(c.STAGES):
+        if stage:
+            clumps = clumps[: max(keep, sum(each.ts > _LEAST_TS for each in clumps))]
+        clumps = _distinct(improve(background if stage else coarse, clumps, steps))
+        if not stage:
+            clumps = [each._replace(template=0) for each in clumps]
+    return [each for each in clumps if each.ts > _LEAST_TS]
+
+
+def _distinct(clumps: list[Clump]) -> list[Clump]:
+    """The clumps, best first, without those that have run into a better one."""
+    clumps = sorted(clumps, key=lambda each: -each.ts)
+    rows = [(each.x, each.y, each.radius, each.pmra, each.pmdec, each.richness) for each in clumps]
+    x, y, radius, u, v, richness = np.reshape(rows, (-1, 6)).T
+    square = ((x - x[:, None]) ** 2 + (y - y[:, None]) ** 2) / radius**2
+    density = richness / radius**2 * Plummer().profile(square)
+    unlike = np.hypot(u - u[:, None], v - v[:, None])
+    repeats = is_part(density.diagonal()[:, None], density, unlike, c.MOTION_FLOOR / 2)
+    return [clumps[number] for number in np.flatnonzero(~np.tril(repeats, -1).any(axis=1))]
 
 
 def _is_small_table(field: PreparedField) -> bool:
     """Whether the field holds all of a small table, and not just the corner of a larger one."""
-    small = field.grid.area() * field.zoom**2 < SMALL_TABLE
+    small = field.grid.area() * field.scale.zoom**2 < SMALL_TABLE
     return small and np.abs(field.stars.position).max() < field.searched
 
 
-def _filling(background: Background, describe: bool) -> list[Found]:
-    """The object that fills a small table, if most of it lies inside that and inside the cut."""
-    _accept(
-        *filling_start(background),
-        contents := Contents([], [], background.unclaimed, describe),
-        c.DOMINANT_TS,
-    )
-    return [
-        replace(each, fills_table=True)
-        for each in contents.objects
-        if not each.is_gradient
-        and each.probability.sum() > c.FILLING_INSIDE * each.clump.richness
-        and np.abs(each.clump.motion).max() < background.field.max_pm
-    ]
+def _why_not_listed(fit: Fit) -> str:
+    """Nothing, unless the clump is of a size for another scale, or is a slope of the field."""
+    clump, field = fit.clump, fit.fitted.field
+    if np.abs(clump.motion).max() >= field.max_pm:
+        return "beyond_cut"
+    if clump.major <= field.scale.smallest_radius:
+        return "too_small"
+    if clump.major >= field.scale.largest_radius:
+        return "too_wide"
+    return "slope" if _is_off_field(fit) or _is_mixed(fit) else ""
 
 
-def _fitted(background: Background, coarse: Background, clumps: Clumps) -> Clumps:
-    """Fit all the seeds roughly, and the better ones well. The result is sorted, best first."""
-    if not len(clumps):
-        return clumps
-
-    def kept(fitted: Clumps) -> Clumps:
-        # What a crowded field's background misses of a gradient is not worth a fit of its own.
-        return _distinct(fitted[np.flatnonzero(~(is_smooth(fitted) & background.field.is_crowded))])
-
-    clumps = kept(improve(coarse, clumps, c.SEED_STEPS, uniform=False).without_template())
-    for best, steps, uniform in c.STAGES:
-        clumps = clumps[: max(best, np.count_nonzero(clumps.ts > c.REFIT_TS))]
-        clumps = (
-            kept(improve(background, clumps, steps, uniform=uniform)) if len(clumps) else clumps
-        )
-    return clumps
+def _is_off_field(fit: Fit) -> bool:
+    """Whether a clump's centre has run to the edge, or a large clump's is not in the searched
+    part."""
+    clump, field = fit.clump, fit.fitted.field
+    offset = np.abs(clump.position).max()
+    inside = offset < field.searched and field.grid.covers(*clump.position)
+    return bool(offset >= HALF_WIDTH_DEG or (clump.radius > 0.125 and not inside))
 
 
-def _distinct(clumps: Clumps) -> Clumps:
-    """The clumps, best first, less those that have run into a better one."""
-    clumps = clumps[np.argsort(-clumps.ts, kind="stable")]
-    apart, unlike = (
-        np.hypot(*(v[:, :, None] - v[:, None])) for v in (clumps.position, clumps.motion)
-    )
-    near = apart < c.SAME_PLACE * np.maximum.outer(clumps.radius, clumps.radius)
-    return clumps[np.flatnonzero(~np.tril(near & (unlike < c.SAME_MOTION), -1).any(axis=1))]
+def _is_mixed(fit: Fit) -> bool:
+    """Whether the kind of star of a rich, weak clump is not gathered at its centre.
+
+    Any crowd can be split into the stars of one motion and the rest, if both share one profile. So
+    membership by position alone must correlate with membership by all else: ρ √N > `SEGREGATION`.
+    Crowding spoils the measurements in a cluster's core, so it is enough if the outer half shows
+    it.
+    """
+    background, probability, unclaimed = fit.fitted, fit.probability, fit.fitted.unclaimed
+    if probability.sum() < max(c.RICH, fit.clump.ts):
+        return False
+    field = background.field
+    spatial = fit.clump.density(field.stars.position) / field.grid.at_stars(background.density)
+    ratio = probability / np.maximum(1 - probability, 1e-12) / spatial
+    share = min(probability.sum() / unclaimed.sum(), 1 - c.NEGLIGIBLE)
+    by_kind = share * ratio / (1 - share + share * ratio)
+    for weights in (unclaimed, unclaimed * (spatial <= median(spatial))):
+        [[aa, ab], [_, bb]] = np.cov(by_kind, spatial / (1 + spatial), aweights=weights + 1e-9)
+        if ab * np.sqrt(weights.sum()) > c.SEGREGATION * np.sqrt(aa * bb):
+            return False
+    return True
 
 
-def _accept(
-    background: Background, clump: Clumps, contents: Contents, least_ts: float, listed_ts: float = 0
-) -> Background | None:
-    """Refit a clump. If it or a band holds up, note that and return the background in which to
-    look for more."""
-    found, others, rest = contents.objects, list(contents.bands), None
-    fit = refit(background, clump, least_ts)
-    if outcome := find_band(fit, c.STRIP_SIGMA if fit.clump.ts > listed_ts else c.STREAM_SIGMA):
-        segment, rest = outcome
-        contents.bands.append(segment)
-        if not segment.has_core:
-            return rest
-        fit = refit(rest, improve(rest, fit.clump.without_template(), c.REFIT_STEPS), least_ts)
-    if not fit.clump.ts > least_ts:
-        return rest
-    stars = np.flatnonzero(fit.probability > c.MIN_PROBABILITY)
-    new = Found(
-        fit.clump,
-        uncertainties(fit, describe=contents.describe),
-        stars,
-        fit.probability[stars],
-        fit.is_gradient,
-    )
-    new.is_gradient |= any(_is_knot(fit.clump, each.band) for each in others)
-    host = next((each for each in found if _is_fragment(new, each)), None)
-    for each in found:
-        each.probability = each.probability * (1 - fit.probability[each.stars])
-    if host is None:
-        found.append(new)
-    else:
-        joined = fit.probability.copy()
-        joined[host.stars] += host.probability
-        host.stars = np.flatnonzero(joined > c.MIN_PROBABILITY)
-        host.probability = np.minimum(joined[host.stars], 1)
-    return fit.background.with_object(fit.probability)
-
-
-def _is_fragment(new: Found, old: Found) -> bool:
+def _is_fragment(new: Found, host: Found) -> bool:
     """Whether a clump is only a place where a stronger object departs from its fitted profile.
 
     Crowding shifts the motions of a cluster's central stars together. So a clump that is a minority
     in that crowd need agree with it only to the error of one star, and not to that of its mean.
     """
-    clump, host = new.clump, old.clump
-    square = quadratic_form(host.shape, clump.position - host.position)
-    central = clump.richness / clump.radius**2
-    there = host.richness / (host.radius * (1 + square)) ** 2
-    in_crowd = square < 1 and central < there and host.richness > c.RICH and not old.is_gradient
-    own = new.errors.motion_covariance * (max(new.probability.sum(), 1) if in_crowd else 1)
-    errors = np.sqrt(diagonal(own + old.errors.motion_covariance))
-    tolerance = c.FRAGMENT_MOTION + np.sqrt(host.motion_variance) + c.FRAGMENT_ERRORS * errors
-    if np.hypot(*((clump.motion - host.motion).ravel() / tolerance)) > 1:
-        return False
-    inside = square < c.FRAGMENT_RADII**2 and not old.is_gradient
-    return bool(inside or central < c.FRAGMENT_CONTRAST * there)
+    central, there = new.clump.central_density, host.clump.density(new.clump.position).item()
+    in_core = central < there and 4 * there > host.clump.central_density
+    in_crowd = in_core and host.clump.richness > c.RICH and not host.reason
+    own = new.motion_error**2 * (max(new.probability.sum(), 1) if in_crowd else 1)
+    error = np.sqrt(own + host.motion_error**2 + host.clump.variance)
+    return bool(is_part(central, there, np.hypot(*(new.clump.motion - host.clump.motion)), error))
 
 
-def _is_knot(clump: Clumps, band: Band) -> bool:
-    """Whether a clump is only a place where a band is denser than its fit."""
-    s, d = band.frame(clump.position)
-    unlike = np.hypot(*(clump.motion - band.motion - band.gradient * s))
-    central = clump.richness / (np.pi * clump.radius**2)
-    nearest = np.maximum(np.abs(d) - clump.radius, 0)
-    alike = unlike < c.KNOT_MOTION + np.sqrt(band.variance)
-    return bool(alike and central < c.CORE_CONTRAST * band.density(s, nearest))
+def _is_knot(new: Found, ridge: RidgeParameters) -> bool:
+    """Whether a clump is only a place where a ridge is denser than its fit."""
+    clump = new.clump
+    along, across = ridge.frame(clump.position)
+    nearest = ridge.place(along, np.sign(across) * np.maximum(np.abs(across) - clump.radius, 0))
+    offset = np.hypot(*(clump.motion - ridge.motion_at(clump.position)))
+    error = np.sqrt(new.motion_error**2 + ridge.variance)
+    return bool(is_part(clump.central_density, ridge.density(nearest), offset, error))

@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gaiaphase.detect import association, depth
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import PreparedField
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import PreparedField
 from gaiaphase.settings import Calibration, Cuts, Likelihood, Settings
 from gaiaphase.sky.tiling import FIELD_AREA
 
@@ -37,7 +37,9 @@ class Conditions(NamedTuple):
     def of(cls, field: PreparedField) -> Self:
         stars = len(field.stars) * FIELD_AREA / field.grid.area()
         share = field.grid.area(field.searched) / (2 * field.searched) ** 2
-        return cls(field.stars.columns, stars, max(share, c.MIN_AREA) ** c.AREA_POWER, field.scale)
+        return cls(
+            field.stars.columns, stars, max(share, c.MIN_AREA) ** c.AREA_POWER, field.scale.width
+        )
 
     @property
     def name(self) -> str:

@@ -1,12 +1,12 @@
 """Where to start fits: wavelet peaks of the stars, weighted for each distance and motion.
 
-For a trial motion and band of distance, a star's weight is what it would add to ln L at the centre
+For a trial motion and bin of distance, a star's weight is what it would add to ln L at the centre
 of a barely detectable dwarf, of central density Σ₀:
 
-    weight = ln(1 + Σ₀ u(μ) × `Background.odds` × the band's ratio)
+    weight = ln(1 + Σ₀ u(μ) × `Background.odds` × the bin's ratio)
 
 This is the matched filter of Rockosi et al. 2002, which saturates for single stars. Each weighted
-map is scored on three scales by `gaiaphase.wavelet.starlet`.
+map is scored for three sizes of kernel by `gaiaphase.wavelet.starlet`.
 """
 
 from collections.abc import Sequence
@@ -17,13 +17,13 @@ import numpy as np
 
 from gaiaphase.arrays import Floats, Ints, median
 from gaiaphase.compiled import record
-from gaiaphase.detect.gaussians import gaussian_matrix, powers
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood import priors
-from gaiaphase.detect.likelihood.background import Background, PreparedField
-from gaiaphase.detect.likelihood.loops.ratio_loops import seed_features
-from gaiaphase.detect.likelihood.photometry import Templates
-from gaiaphase.detect.likelihood.signal import Clumps
+from gaiaphase.detect.likelihood.clump import Clump
+from gaiaphase.detect.likelihood.kernels.stars import seed_features
+from gaiaphase.model import constants as c
+from gaiaphase.model import priors
+from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.model.diagram import Templates
+from gaiaphase.model.gaussians import gaussian_matrix, powers
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.motion import KM_S
 from gaiaphase.stellar.population import kiloparsecs
@@ -33,25 +33,25 @@ from gaiaphase.wavelet.starlet import Peaks, Starlet, WeightedPoints, peak_score
 _SIDE = 2 * HALF_WIDTH_DEG
 
 
-class Tried(NamedTuple):
-    """The motions that are tried, (2, W), with the band and the spacing of each."""
+class Trials(NamedTuple):
+    """The motions that are tried, (2, W), with the bin of distance and the spacing of each."""
 
     motion: Floats
-    band: Ints
+    distance_bin: Ints
     spacing: Floats
 
 
-def find_seeds(backgrounds: Sequence[Background], backend: Backend) -> list[Clumps]:
-    """Each field's highest peaks, best first, from one launch. Templates are bands of distance."""
-    tried = [_trials(each.field, each.templates) for each in backgrounds]
-    peaks = peak_scores(backend, _starlet(), list(map(_weighted_points, backgrounds, tried)))
-    return list(map(_best, backgrounds, tried, peaks))
+def find_seeds(backgrounds: Sequence[Background], backend: Backend) -> list[list[Clump]]:
+    """Each field's highest peaks, best first, from one launch. Templates are bins of distance."""
+    trials = [_trials(each.field, each.templates.by_distance) for each in backgrounds]
+    peaks = peak_scores(backend, _starlet(), list(map(_weighted_points, backgrounds, trials)))
+    return list(map(_best, backgrounds, trials, peaks))
 
 
-def _best(background: Background, tried: Tried, scales: Peaks) -> Clumps:
-    """worth = score + `PRIOR_WEIGHT` ln prior + `SCALE_BONUS` log₂ scale"""
+def _best(background: Background, trials: Trials, sizes: Peaks) -> list[Clump]:
+    """worth = score + `PRIOR_WEIGHT` ln prior + `SIZE_BONUS` log₂ size"""
     field, peaks = background.field, []
-    for score, which in scales:
+    for score, which in sizes:
         centres, width = _centres(len(score)), _SIDE / len(score)
         inside = np.abs(centres) < field.searched + width / 2
         padded = np.full((len(score) + 2,) * 2, -np.inf)
@@ -59,48 +59,50 @@ def _best(background: Background, tried: Tried, scales: Peaks) -> Clumps:
         top = np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
         top = np.maximum(np.maximum(top[:, :-2], top[:, 2:]), top[:, 1:-1])
         row, column = np.nonzero((score == top) & np.isfinite(score))
+        bonus = c.PRIOR_WEIGHT * priors.log_radius_prior(field, np.array(width))
+        worth = score[row, column] + bonus + c.SIZE_BONUS * np.log2(width)
         radius = np.full(len(row), width)
-        worth = score[row, column] + c.PRIOR_WEIGHT * priors.log_radius_prior(field, radius)
-        worth += c.SCALE_BONUS * np.log2(width)
         peaks.append([worth, centres[column], centres[row], radius, which[row, column]])
     worth, x, y, radius, trial = np.concatenate(peaks, axis=1)
     # Rounded, so that the last bits of a device's sums seldom change the order.
     best = np.argsort(-worth.round(3), kind="stable")[: c.SEEDS]
-    place, chosen = np.array([x[best], y[best]]), trial[best].astype(np.int64)
-    return Clumps.start(place, radius[best], tried.motion[:, chosen], tried.band[chosen])
+    chosen = trial[best].astype(np.int64)
+    columns = x[best], y[best], radius[best], *trials.motion[:, chosen], trials.distance_bin[chosen]
+    return list(map(Clump, *(each.tolist() for each in columns)))
 
 
-def _weighted_points(background: Background, tried: Tried) -> WeightedPoints:
-    """The stars, with a weighting for each trial. With a Gaussian u(μ), a star's log odds are
-    linear in the trial's powers of motion, and in a row for each band that is 1 at its own."""
-    stars, bands, (motion, band, spacing) = background.field.stars, background.templates, tried
-    # One blur for all bands, so that a star's weights are a single product of matrices.
-    blur = median(spacing) ** 2 / c.SPACING_VARIANCE
-    central = np.maximum(
-        c.CONTRAST * np.sqrt(background.density), c.MIN_CONTRAST * background.density
-    )
-    central *= c.WIDE_CONTRAST if background.field.zoom > 1 else 1
-    peak = background.field.grid.at_stars(central) * background.odds
-    measured = stars.motion, stars.covariance, peak, bands.cells, np.log(bands.ratio)
+def _weighted_points(background: Background, trials: Trials) -> WeightedPoints:
+    """The stars, with a weighting for each trial.
+
+    With a Gaussian u(μ), a star's log odds are linear in the powers of the trial's motion, and in
+    one row for each bin of distance that is 1 for the trial's own bin.
+    """
+    field, stars, bins = background.field, background.stars, background.templates.by_distance
+    motion, own_bin, spacing = trials
+    # One blur serves all bins, so that a star's weights are a single product of matrices.
+    blur = median(spacing) ** 2 / 12
+    central = field.scale.seed_contrast * np.sqrt(background.density)
+    peak = field.grid.at_stars(central) * background.odds
+    measured = stars.motion, stars.covariance, peak, bins.cells, np.log(bins.ratio)
     kept, features = seed_features(*measured, blur, record(c))
     _, *motion_powers = powers(*motion)
-    trials = np.vstack([*motion_powers, band == np.arange(len(c.SPACINGS))[:, None]])
+    weightings = np.vstack([*motion_powers, own_bin == np.arange(len(c.SPACINGS))[:, None]])
     x, y = (stars.position.take(kept, 1) / HALF_WIDTH_DEG + 1) * (max(c.SEED_GRIDS) / 2)
-    chance = priors.motion_prior(background.field, motion, blur, bands.modulus[band])
-    bonus = c.PRIOR_WEIGHT * np.log(chance * bands.prior[band] * spacing**2)
-    return WeightedPoints(x, y, features, trials, bonus, _exposures(background))
+    chance = priors.motion_prior(field, motion, blur, bins.modulus[own_bin])
+    bonus = c.PRIOR_WEIGHT * np.log(chance * bins.prior[own_bin] * spacing**2)
+    return WeightedPoints(x, y, features, weightings, bonus, _exposures(background))
 
 
-def _trials(field: PreparedField, bands: Templates) -> Tried:
-    """A disc of bound orbits for each band."""
+def _trials(field: PreparedField, bins: Templates) -> Trials:
+    """A disc of bound orbits for each bin of distance. The nearest tries all of the cut."""
     parts, spacings = [], []
-    for band, distance in enumerate(kiloparsecs(bands.modulus).tolist()):
-        centre = field.reflex / distance if band else np.zeros(2)
-        reach = c.FASTEST / (KM_S * distance) if band else c.WHOLE_CUT * field.max_pm
-        spacings.append(max(c.SPACINGS[band], 2 * reach / c.MAX_MOTIONS))
+    for number, distance in enumerate(kiloparsecs(bins.modulus).tolist()):
+        centre = field.reflex / distance if number else np.zeros(2)
+        reach = c.FASTEST / (KM_S * distance) if number else np.sqrt(2) * field.max_pm
+        spacings.append(max(c.SPACINGS[number], 2 * reach / c.MAX_MOTIONS))
         parts.append(motion_lattice(centre, reach, spacings[-1], field.max_pm))
     numbers = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
-    return Tried(np.concatenate(parts, axis=1), numbers, np.array(spacings)[numbers])
+    return Trials(np.concatenate(parts, axis=1), numbers, np.array(spacings)[numbers])
 
 
 def motion_lattice(centre: Floats, reach: float, spacing: float, max_pm: float) -> Floats:
@@ -113,7 +115,7 @@ def motion_lattice(centre: Floats, reach: float, spacing: float, max_pm: float) 
 
 
 def _exposures(background: Background) -> list[Floats]:
-    """What the background's map expects on each scale for a local mean of 1."""
+    """What the background's map expects under each kernel for a local mean of 1."""
     grid, (mean, smooths, spreads), cells = background.field.grid, _starlet(), max(c.SEED_GRIDS)
     x, y = (gaussian_matrix(_centres(cells), axis, _SIDE / cells) for axis in grid.centres)
     plane = y @ (np.sqrt(background.density) * grid.covered).T @ x.T
@@ -126,8 +128,8 @@ def _exposures(background: Background) -> list[Floats]:
 
 @cache
 def _starlet() -> Starlet:
-    (most, *fewer), (down, up) = c.SEED_GRIDS, c.MEAN_WIDTH * np.array(c.MEAN_SPLIT)
-    finest, coarse, smooths = _centres(most), _centres(c.MEAN_GRID), [np.eye(most)]
+    (most, *fewer), (down, up) = c.SEED_GRIDS, np.full(2, c.MEAN_WIDTH / np.sqrt(2))
+    finest, coarse, smooths = _centres(most), _centres(fewer[-1] // 2), [np.eye(most)]
     for cells in fewer:
         matrix = gaussian_matrix(_centres(cells), finest, _SIDE * np.sqrt(cells**-2 - most**-2))
         kernel = matrix @ gaussian_matrix(finest, _centres(cells), _SIDE / most)

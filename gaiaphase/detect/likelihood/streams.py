@@ -1,4 +1,5 @@
-"""Whether a clump is a band instead, or the core of one, as a dwarf with tidal tails is."""
+"""Whether a clump is a ridge instead, or the core of one, and which ridges are listed as
+streams."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,165 +7,187 @@ from typing import NamedTuple
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background
-from gaiaphase.detect.likelihood.bands import Band, BandFit, Core, comoving, fit_band
-from gaiaphase.detect.likelihood.fit import amplitudes, improve
-from gaiaphase.detect.likelihood.loops.clump_loops import template_gains
-from gaiaphase.detect.likelihood.priors import motion_prior
+from gaiaphase.detect.association import is_part
+from gaiaphase.detect.likelihood.clump import Clump
+from gaiaphase.detect.likelihood.figures import fitted_population
+from gaiaphase.detect.likelihood.fit import best_amplitudes, improved, normalised
+from gaiaphase.detect.likelihood.kernels.clumps import template_gains
 from gaiaphase.detect.likelihood.refit import Fit
-from gaiaphase.detect.likelihood.signal import Clumps
-from gaiaphase.detect.likelihood.strips import best_strip
-from gaiaphase.detect.likelihood.terms import Pairs
-from gaiaphase.detect.likelihood.traits import isochrone
-from gaiaphase.detect.likelihood.unevenness import explained, scatter
+from gaiaphase.detect.likelihood.ridges import RidgeFit, RidgeParameters, best_strip, fit_ridge
+from gaiaphase.detect.likelihood.rivals import Contest, explained, scatter
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.model.priors import motion_prior
 
 
 class Segment(NamedTuple):
-    """A finished band."""
+    """A finished ridge."""
 
-    band: Band
+    ridge: RidgeParameters
     ts: float
     stars: Ints
     probability: Floats
     """Of those stars, which are all that may belong to it."""
     distance: float
     has_core: bool
-    """Whether the clump may stand beside it."""
+    """Whether the clump through which it was found stands beside it, as a dwarf with tails does."""
 
 
-Outcome = tuple[Segment, Background]
+def find_ridge(fit: Fit, sigma: float) -> tuple[Segment, Background] | None:
+    """The ridge through a clump, if there is one, and the background with that ridge in it.
 
-
-def find_band(fit: Fit, sigma: float) -> Outcome | None:
-    """The band through a clump, if there is one, and the background with that band in it.
-
-    A strip must first stand out by `sigma`. With h = `BAND_PENALTY`, the band is:
+    A strip must first stand out by `sigma`. With h = `RIDGE_PENALTY`, the ridge is:
 
         absent   unless ln L(both) > ln L(clump) + h
-        tails    if the clump's centre is then `CORE_CONTRAST` times as dense as the band is there
-        alone    otherwise, if ln L(band) > ln L(clump) + `BAND_MARGIN`
+        tails    if the clump is then too dense to be a part of the ridge
+        alone    otherwise, if ln L(ridge) > ln L(clump) + `RIDGE_MARGIN`
 
-    A rich dwarf departs from its profile by more than h, which therefore grows with its ln L.
+    A rich dwarf departs from its profile by more than h, so the penalty grows with its ts.
     """
     background, clump = fit.fitted, fit.clump
-    if (strip := _strip(background, clump, sigma)) is None:
+    if (strip := best_strip(background, clump, sigma)) is None:
         return None
-    share, penalty = c.BAND_PENALTY
-    least = share * max(clump.ts.item(), 0) + penalty
-    alone, joint = _both(background, clump, replace(strip, core=clump.richness.item() / 2))
+    least = c.RIDGE_PENALTY + c.RIDGE_SHARE * max(clump.ts, 0)
+    alone, joint = _both(background, clump, strip._replace(core=clump.richness / 2))
     if joint.log_likelihood < alone + least:
         return None
 
-    # The background has taken in much of any band. Only without those stars is the contest fair.
-    ordinary, left = fit.background, (1 - _probability(background, joint)) * (1 - fit.probability)
-    unclaimed, mixture = ordinary.unclaimed, ordinary.mixture
-    ordinary = Background.fit(ordinary.field, unclaimed * left, unclaimed, mixture)
-    background = ordinary.normalised(clump.motion, clump.motion_variance.item())
-    clump = improve(background, clump.without_template(), c.REFIT_STEPS)
-    alone, joint = _both(background, clump, replace(joint.band, template=clump.template.item()))
+    # The background has taken in much of any ridge. The contest is fair only without those stars.
+    ordinary = fit.background.without(
+        1 - (1 - joint.probability(background)) * (1 - fit.probability)
+    )
+    background = normalised(ordinary, clump.motion, clump.variance)
+    clump = improved(background, clump)
+    alone, joint = _both(background, clump, joint.ridge._replace(template=clump.template))
     if joint.log_likelihood < alone + least:
         return None
-    single = fit_band(background, replace(joint.band, core=0), joint.stars, c.BAND_STEPS)
-    there = joint.band.density(*joint.band.frame(clump.position))
-    dense = joint.band.core / (np.pi * clump.radius**2) > c.CORE_CONTRAST * there
-    if dense and joint.log_likelihood > single.log_likelihood + penalty:
-        # The uniform part moves with the band, and may gain by that alone.
+    single = fit_ridge(background, joint.ridge._replace(core=0), joint.stars)
+    central = clump._replace(richness=joint.ridge.core).central_density
+    stands_out = not is_part(central, joint.ridge.density(clump.position), 0, 0)
+    if stands_out and joint.log_likelihood > single.log_likelihood + c.RIDGE_PENALTY:
+        # The sheet moves with the ridge, and may gain by that alone.
         own_gain = (np.log1p(joint.odds) - joint.odds / (1 + joint.odds)).sum()
         gain = min(joint.log_likelihood - alone, own_gain)
         tails, rest = _segment(ordinary, joint, 2 * gain, has_core=True)
         return (tails, rest) if tails.ts > 2 * least else None
-    return _polished(ordinary, single) if single.log_likelihood > alone + c.BAND_MARGIN else None
+    return _polished(ordinary, single) if single.log_likelihood > alone + c.RIDGE_MARGIN else None
 
 
-def may_be_stream(background: Background, clump: Clumps) -> bool:
+def may_be_stream(background: Background, clump: Clump) -> bool:
     """Whether a strip through a clump stands out as that of a listed stream would."""
-    own = background.normalised(clump.motion, clump.motion_variance.item())
-    return _strip(own, clump, c.STREAM_SIGMA) is not None
+    own = normalised(background, clump.motion, clump.variance)
+    return best_strip(own, clump, c.STREAM_SIGMA) is not None
 
 
-def _strip(background: Background, clump: Clumps, sigma: float) -> Band | None:
-    others = np.zeros((2, 1)), clump.motion_variance.item(), clump.template.item(), 1.0
-    band = Band(clump.position, 0, 1, np.zeros(3), clump.motion, *others)
-    stars = comoving(background, band)
-    ratio = _ratio(background, band, stars) * background.templates.of(stars, band.template)
-    return best_strip(background.field, clump, band, stars, ratio, sigma)
+def _both(background: Background, clump: Clump, ridge: RidgeParameters) -> tuple[float, RidgeFit]:
+    """ln L of the clump with a sheet over the whole field, and the fit of a ridge beside them."""
+    contest = Contest.of(background, clump)
+    core, near = np.zeros(len(background.odds)), np.zeros(len(background.odds), dtype=bool)
+    core[contest.stars] = contest.own
+    near[contest.stars] = near[ridge.stars(background)] = True
+    start, stars = ridge._replace(sheet=contest.sheet / 2 + 1), np.flatnonzero(near)
+    return contest.log_likelihood, fit_ridge(
+        background, start, stars, core[stars], contest.fraction
+    )
 
 
-def _both(background: Background, clump: Clumps, band: Band) -> tuple[float, BandFit]:
-    """ln L of the clump with a uniform part over the whole field; and the fit of a band with it."""
-    pairs, own = Pairs.of(background, clump), np.zeros(len(background.odds))
-    area = background.field.grid.area()
-    own[pairs.star] = pairs.profile * pairs.ratio
-    stars, ratio = background.comoving(clump.motion, clump.motion_variance.item())
-    ratio *= background.templates.of(stars, clump.template.item())
-    richness, uniform, both = clump.richness, clump.uniform, np.array([own[stars], ratio])
-    for _ in range(c.SINGLE_STEPS):
-        a, b = both / (1 + np.append(richness, uniform) @ both)
-        sums = np.array([[a.sum()], [b.sum()], [a @ a], [a @ b], [b @ b]])
-        richness, uniform = amplitudes(sums, richness, uniform, pairs.fraction, area)
-    alone = np.log1p(richness * own[stars] + uniform * ratio).sum()
-    alone -= (richness * pairs.fraction + uniform * area).item()
-    band = replace(band, uniform=uniform.item() / 2 + 1)
-    near = np.zeros(len(own), dtype=bool)
-    near[stars] = near[comoving(background, band)] = True
-    stars, core = np.flatnonzero(near), Core(own, pairs.fraction)
-    return float(alone), fit_band(background, band, stars, c.BAND_STEPS, core)
-
-
-def _polished(background: Background, fitted: BandFit) -> Outcome:
-    """Fit the background without the band's stars, the band's template, and the band, in turn."""
-    field, unclaimed = background.field, background.unclaimed
-    for _ in range(c.BAND_REFITS):
-        weights = unclaimed * (1 - _probability(background, fitted))
-        background = Background.fit(field, weights, unclaimed, background.mixture)
-        band = fitted.band
-        own = background.normalised(band.motion_at(field.stars.position), band.variance)
-        band = replace(band, template=int(_posterior(own, fitted).argmax()))
-        fitted = fit_band(own, band, comoving(own, band), c.BAND_STEPS)
-    stars, band = fitted.stars, fitted.band
-    ratio = _ratio(own, band, stars) * own.templates.of(stars, band.template)
-    # Against the uniform part alone, which then takes what it can of the band's stars.
-    even, area = band.uniform + _probability(background, fitted).sum() / 2, field.grid.area()
-    for _ in range(c.JOINT_STEPS):
-        even *= (ratio / (1 + even * ratio)).sum() / area
-    without = max(np.log1p(even * ratio).sum() - even * area, 0)
+def _polished(background: Background, fitted: RidgeFit) -> tuple[Segment, Background]:
+    """Fit the background without the ridge's stars, the ridge's template, and the ridge, in
+    turn."""
+    for _ in range(c.LATER_STEPS):
+        background, ridge = background.without(fitted.probability(background)), fitted.ridge
+        own = normalised(background, ridge.motion_at(background.stars.position), ridge.variance)
+        ridge = ridge._replace(template=int(_template_posterior(own, fitted).argmax()))
+        fitted = fit_ridge(own, ridge, ridge.stars(own))
+    # Its ts is against a sheet alone, which then takes what it can of the ridge's stars.
+    ratio, area = fitted.ridge.ratio(own, fitted.stars), background.field.grid.area()
+    _, without = best_amplitudes(ratio[None], [area], [fitted.ridge.sheet])
     return _segment(background, fitted, 2 * (fitted.log_likelihood - without), has_core=False)
 
 
-def _segment(background: Background, fitted: BandFit, ts: float, *, has_core: bool) -> Outcome:
-    p = _probability(background, fitted)
-    away = isochrone(background, _posterior(background, fitted), p).figures["distance"]
-    band, stars = fitted.band, fitted.stars
-    ratio = _ratio(background, band, stars) * background.templates.of(stars, band.template)
-    ridge = band.density(*band.frame(background.field.stars.position[:, stars])) @ p[stars]
-    # Its own stars are no part of the field, also if only a core's were left out so far.
+def _segment(
+    background: Background, fitted: RidgeFit, ts: float, *, has_core: bool
+) -> tuple[Segment, Background]:
+    ridge, stars, p = fitted.ridge, fitted.stars, fitted.probability(background)
+    population = fitted_population(background, _template_posterior(background, fitted), p)
+    typical = ridge.density(background.stars.position[:, stars]) @ p[stars] / (p.sum() + 1e-9)
+    # Its own stars are no part of the field, even if only a core's have been left out so far.
     others = replace(background, weights=np.minimum(background.weights, 1 - p))
-    varied = scatter(others, stars, ratio, ridge / (p.sum() + 1e-9), 4 * band.width)
-    ts -= explained(p, max(c.BAND_UNEVENNESS, c.SCATTER_FACTOR * varied))
-    own = np.flatnonzero(p > c.MIN_PROBABILITY)
-    return Segment(band, float(ts), own, p[own], away, has_core), background.with_object(p)
+    varied = scatter(others, stars, ridge.ratio(background, stars), typical, 4 * ridge.width)
+    ts -= explained(p, max(c.RIDGE_UNEVENNESS, c.SCATTER_FACTOR * varied))
+    own = np.flatnonzero(p > c.NEGLIGIBLE)
+    segment = Segment(ridge, float(ts), own, p[own], population.figures["distance"], has_core)
+    return segment, background.with_object(p)
 
 
-def _probability(background: Background, fitted: BandFit) -> Floats:
-    probability = np.zeros(len(background.odds))
-    probability[fitted.stars] = fitted.odds / (1 + fitted.odds)
-    return probability
-
-
-def _posterior(background: Background, fitted: BandFit) -> Floats:
+def _template_posterior(background: Background, fitted: RidgeFit) -> Floats:
     """The log posterior of each template."""
-    band, stars, templates = fitted.band, fitted.stars, background.templates
-    odds = band.density(*band.frame(background.field.stars.position[:, stars]))
-    odds *= _ratio(background, band, stars)
-    moving = motion_prior(background.field, band.motion, c.MOTION_MARGIN, templates.modulus)
-    logs, useful = np.log(moving * templates.prior), np.flatnonzero(odds > c.NEGLIGIBLE_ODDS)
+    ridge, stars, templates = fitted.ridge, fitted.stars, background.templates
+    odds = ridge.density(background.stars.position[:, stars]) * ridge.moving(background, stars)
+    motion = ridge.motion_at(ridge.origin)
+    moving = motion_prior(background.field, motion, c.MOTION_MARGIN, templates.modulus)
+    logs, useful = np.log(moving * templates.prior), np.flatnonzero(odds > c.NEGLIGIBLE)
     template_gains(templates.ratio, templates.cells[stars[useful]], odds[useful], logs)
     return np.asarray(logs)
 
 
-def _ratio(background: Background, band: Band, stars: Ints) -> Floats:
-    """u/b of some stars for a density of 1, without the template."""
-    return background.motion_ratio(
-        stars, band.motion_at(background.field.stars.position), band.variance
+def extent(field: PreparedField, segment: Segment) -> tuple[float, float]:
+    """s of the middle of a segment's stars, and the length of an even bar with their spread."""
+    along, _ = segment.ridge.frame(field.stars.position[:, segment.stars])
+    middle = np.average(along, weights=segment.probability)
+    return middle, np.sqrt(12 * np.average((along - middle) ** 2, weights=segment.probability))
+
+
+def is_stream(field: PreparedField, segment: Segment) -> bool:
+    """Whether a ridge is significant, thin, long, cold and even, with a like field on both sides.
+
+    The others are slopes of the field, such as the rim of a dust cloud, and are only taken out.
+    """
+    ridge = segment.ridge
+    if segment.ts < c.STRONG_TS or ridge.width > c.MAX_STREAM_WIDTH or not len(segment.stars):
+        return False
+    middle, length = extent(field, segment)
+    across = ridge.place(np.full(3, middle), ridge.width * np.array([0, -2, 2]))
+    return bool(
+        length > max(c.RIDGE_RATIO * ridge.width, c.MIN_RIDGE_LENGTH)
+        and ridge.variance < c.MAX_STREAM_DISPERSION**2
+        and np.abs(ridge.motion_at(across[:, :1])).max() < field.max_pm
+        and field.grid.covers(*across).all()
+        and not _is_lumpy(field, segment, length)
+        and not _is_rim(field, segment, middle, length)
     )
+
+
+def _is_lumpy(field: PreparedField, segment: Segment, length: float) -> bool:
+    """Whether a ridge's stars are in a few knots, such as dwarfs that are too small for its field.
+
+    It is cut into twentieths of its length, of which the fullest four make up a fifth.
+    """
+    likely = segment.probability > 1 / 5
+    along, _ = segment.ridge.frame(field.stars.position[:, segment.stars[likely]])
+    _, piece = np.unique(np.floor(20 * along / length), return_inverse=True)
+    counts = np.sort(np.bincount(piece, segment.probability[likely]))
+    return bool(counts[-4:].sum() >= c.MAX_IN_FIFTH * counts.sum())
+
+
+def _is_rim(field: PreparedField, segment: Segment, middle: float, length: float) -> bool:
+    """Whether the field is far denser on one side of a ridge, as at the rim of dust or of a Cloud.
+
+    Each flank, from σ to 3σ, is cut into fifths that have n other stars on the area a. The median
+    passes over a dwarf or a cluster beside a true stream, and the last term allows for chance:
+
+        |median ln[(n₁/a₁) / (n₂/a₂)]| > ln `MAX_FLANK_RATIO` + √(1/Σn₁ + 1/Σn₂)
+    """
+    grid, ridge = field.grid, segment.ridge
+    s, d = ridge.frame(np.array(np.meshgrid(*grid.centres, indexing="ij")).reshape(2, -1))
+    others = grid.histogram(None) - grid.histogram(segment.probability, segment.stars)
+    edges = ridge.width * np.array([-3, -1, 1, 3]), middle + length * np.linspace(-1 / 2, 1 / 2, 6)
+    counts, areas = (
+        np.histogram2d(d, s, edges, weights=each.ravel())[0][::2]
+        for each in (others * grid.covered, grid.covered)
+    )
+    if not (both := areas.all(axis=0)).any():
+        return False
+    one, other = np.log((counts[:, both] + 1) / areas[:, both])
+    noise = np.sqrt((1 / (counts[:, both].sum(axis=1) + 1)).sum())
+    return bool(abs(np.median(one - other)) > np.log(c.MAX_FLANK_RATIO) + noise)

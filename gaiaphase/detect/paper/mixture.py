@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.gaussians import exponent, inverse, powers
+from gaiaphase.model.gaussians import exponent, inverse, powers
 
 TOLERANCE = 1e-3
 """A model is done when a step gains less than this in log-likelihood per star.

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-
-from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.gaussians import diagonal, widened
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background
 from gaiaphase.detect.likelihood.bands import Band, BandFit, Core, _spatial_step
 from gaiaphase.detect.likelihood.signal import MotionKernel
-from gaiaphase.detect.likelihood.sky_grid import SkyGrid
+
+from gaiaphase.arrays import Floats, Ints
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import Background
+from gaiaphase.model.gaussians import diagonal, widened
+from gaiaphase.model.sky_grid import SkyGrid
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 
 _CORNER = np.sqrt(2) * HALF_WIDTH_DEG

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from gaiaphase.detect.likelihood.signal import Clumps, plummer_term
 from scipy.special import log_softmax
 
 from gaiaphase.arrays import Floats
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood import priors
-from gaiaphase.detect.likelihood.background import Background
 from gaiaphase.detect.likelihood.fit import amplitudes, log_volume
-from gaiaphase.detect.likelihood.signal import Clumps, plummer_term
+from gaiaphase.model import constants as c
+from gaiaphase.model import priors
+from gaiaphase.model.background import Background
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from tests.detect.plain.plain_terms import Pairs, Terms
 

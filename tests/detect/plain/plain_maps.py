@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
 
-from gaiaphase.detect.likelihood import constants as c
+from gaiaphase.model import constants as c
 
 
 def covered_cells(counts):

@@ -9,13 +9,13 @@ from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from gaiaphase.detect.likelihood.data import EXTRAGALACTIC, Stars
 from numpy.polynomial.polynomial import polyval
 from scipy.special import log_ndtr
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.gaussians import chi_square, diagonal, exponent, inverse, powers
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.data import EXTRAGALACTIC, Stars
+from gaiaphase.model import constants as c
+from gaiaphase.model.gaussians import chi_square, diagonal, exponent, inverse, powers
 
 QUASARS, TAIL, GAUSSIANS = 0, 1, slice(2, None)
 """The components."""

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel, plummer_term, unit_plummer
+from gaiaphase.detect.likelihood.terms import in_disc
 from numpy.typing import ArrayLike
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.gaussians import diagonal, widened
-from gaiaphase.detect.likelihood import constants as c
-from gaiaphase.detect.likelihood.background import Background
-from gaiaphase.detect.likelihood.signal import Clumps, MotionKernel, plummer_term, unit_plummer
-from gaiaphase.detect.likelihood.terms import in_disc
+from gaiaphase.model import constants as c
+from gaiaphase.model.background import Background
+from gaiaphase.model.gaussians import diagonal, widened
 
 
 class Terms(NamedTuple):

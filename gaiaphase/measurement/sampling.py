@@ -1,0 +1,102 @@
+"""Samples of a posterior, from the ensemble sampler emcee (Foreman-Mackey et al. 2013)."""
+
+from typing import NamedTuple
+
+import emcee
+import numpy as np
+
+from gaiaphase.arrays import Floats
+from gaiaphase.detect.likelihood.figures import Uncertainties
+from gaiaphase.measurement import tuning as t
+from gaiaphase.measurement.posterior import Point, Posterior
+from gaiaphase.model import constants as c
+from gaiaphase.model.gaussians import diagonal
+
+
+class Chain(NamedTuple):
+    """`DRAWS` samples, and the worst parameter's diagnostics."""
+
+    points: Point
+    n_effective: float
+    r_hat: float
+
+    @property
+    def converged(self) -> bool:
+        return self.n_effective >= t.MIN_EFFECTIVE and self.r_hat <= t.MAX_R_HAT
+
+
+def sample(posterior: Posterior, errors: Uncertainties, rng: np.random.Generator) -> Chain:
+    """Run until converged, or for `MAX_STEPS`. The moves are differential evolution (ter Braak
+    2006), at times with a whole step, which can leap between modes."""
+    dimensions = len(Point._fields)
+    short = emcee.moves.DEMove(sigma=0.3, gamma0=t.STEP_LENGTH)
+    moves = [(short, 0.95), (emcee.moves.DEMove(gamma0=1.0), 0.05)]
+    sampler = emcee.EnsembleSampler(
+        t.WALKERS, dimensions, posterior.log_density, vectorize=True, moves=moves
+    )
+    sampler.random_state = np.random.MT19937(rng.integers(2**32)).state
+    walkers = _start(posterior, errors, rng)
+    for _ in range(2):
+        state = sampler.run_mcmc(
+            walkers, t.BURN_IN // 2, store=False, skip_initial_state_check=True
+        )
+        walkers, good = state.coords, state.log_prob > np.median(state.log_prob) - t.STUCK
+        walkers[~good] = walkers[rng.choice(np.flatnonzero(good), np.count_nonzero(~good))]
+    while True:
+        steps = t.STEPS // t.THINNING
+        walkers = sampler.run_mcmc(
+            walkers, steps, thin_by=t.THINNING, skip_initial_state_check=True
+        )
+        values = sampler.get_chain()
+        flat = values.reshape(-1, dimensions)
+        kept = flat[np.linspace(0, len(flat) - 1, t.DRAWS).astype(np.int64)]
+        longest = emcee.autocorr.integrated_time(values, tol=0).max()
+        chain = Chain(Point(*kept.T), float(len(flat) / longest), split_r_hat(values))
+        if chain.converged or len(values) * t.THINNING >= t.MAX_STEPS:
+            return chain
+
+
+def split_r_hat(values: Floats) -> float:
+    """The highest R̂ of (steps, walkers, parameters), by halves (Gelman et al. 2013):
+
+        R̂² = (n − 1) / n + var(means) / mean(variances)
+
+    Groups of walkers count as one chain, since they share their moves.
+    """
+    half, (_, walkers, parameters) = len(values) // 2, values.shape
+    chains = values[: 2 * half].reshape(2, half, t.GROUPS, walkers // t.GROUPS, parameters)
+    means, variances = (f(chains, axis=(1, 3)).reshape(-1, parameters) for f in (np.mean, np.var))
+    ratio = means.var(axis=0, ddof=1) / (variances.mean(axis=0) + 1e-300)
+    return float(np.sqrt((half - 1) / half + ratio.max()))
+
+
+def _start(posterior: Posterior, errors: Uncertainties, rng: np.random.Generator) -> Floats:
+    """The walkers: the better half of draws round the quick fit, as wide as its errors."""
+    clump, beliefs, fitted = posterior.fit.clump, posterior.beliefs, posterior.isochrone
+    stars, size = posterior.fit.probability.sum() + 1, np.hypot(clump.plus, clump.cross)
+    shape = np.array([-clump.plus, clump.cross]) / (size + 1e-9) * -np.expm1(-np.arcsinh(size))
+    modulus = posterior.fit.fitted.templates.modulus[clump.template].item()
+    modulus = modulus if np.isnan(fitted.modulus) else fitted.modulus
+    if np.isnan(fitted.modulus) and not np.isnan(beliefs.modulus[0]):
+        modulus = beliefs.modulus[0]
+    middle = [
+        *clump.position.ravel(),
+        np.log(clump.major),
+        *shape,
+        np.log(clump.richness),
+    ]
+    middle += [*clump.motion.ravel(), 0.5, modulus, 0, 1.5, 0.5]
+    spread = [*np.sqrt(diagonal(errors.position_covariance)), errors.log_radius_error]
+    spread += [
+        *[min(stars**-0.5, 0.2)] * 2,
+        stars**-0.5,
+        *np.sqrt(diagonal(errors.motion_covariance)),
+    ]
+    spread += [0.2, c.MODULUS_FLOOR, t.ISOCHRONE_ERROR, 0.7, 0.25]
+    low, high = posterior.bounds
+    # Inside the bounds by a margin, so that no two walkers start alike.
+    margin = np.minimum(spread, (high - low) / 4)
+    drawn = np.clip(middle, low + margin, high - margin) + margin * rng.normal(
+        size=(8 * t.WALKERS, len(low))
+    )
+    return np.asarray(drawn[np.argsort(-posterior.log_density(drawn), kind="stable")[: t.WALKERS]])
