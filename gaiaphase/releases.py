@@ -44,8 +44,8 @@ class Release:
 _DR3 = Release("dr3", 2016.0, 10.0, 1.0, 0.0, (1.03, 0.89), 0.026, (20.83, 0.065), "edr3")
 _FLAGS = ("in_qso_candidates", "in_galaxy_candidates")
 _DR4_CAUTION = (
-    "p_field has not been checked on real DR4. It is calibrated for DR3, so chance clumps may be "
-    "more common than it says, and the same holds for n_false and p_target."
+    "p_field has not been checked on real DR4. It is calibrated on synthetic stars, so chance "
+    "clumps may be more common than it says, and the same holds for n_false and p_target."
 )
 _STSCI = "https://stpubdata.s3.amazonaws.com/gaia/gaia_dr3/public/hats/gaia"
 RELEASES = {

@@ -107,6 +107,8 @@ class Tail(Section):
     scale: tuple[PositiveFloat, ...]
     fields: int = Field(ge=1)
     """How many fields of its scale were searched to find this."""
+    releases: dict[str, PositiveFloat] = Field(default_factory=dict)
+    """A factor on that rate for the astrometry of each release. It is 1 for any other."""
     far_rate: float = Field(default=1.0, gt=0, le=1)
     far_stretch: float = Field(default=1.0, ge=1, le=10)
     """Below that rate, the tail is so many times as long. Only files of model 2 have this."""

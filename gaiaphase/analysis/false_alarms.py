@@ -24,7 +24,7 @@ from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.loading import BatchStars
 from gaiaphase.pipeline.plan import Area, Centres, plan_fields, with_wide_fields
 from gaiaphase.pipeline.position import search_position
-from gaiaphase.releases import DEFAULT_RELEASE
+from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
 from gaiaphase.settings import Calibration, Cuts, Settings, SettingsLike
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import angles
@@ -51,7 +51,8 @@ COLUMN_SETS = tuple(
 )
 """What is left out of the synthetic fields, in turn."""
 
-_DR2_SHARE = 0.3  # of the synthetic fields, so that one calibration serves for larger errors too
+_RELEASES = (DEFAULT_RELEASE, *sorted({each.astrometry for each in RELEASES.values()}))
+"""The releases of the synthetic fields, in turn. The default one has two turns."""
 _PER_TASK = 40
 _FEWER = dict(zip(SCALES, (1, 10, 25), strict=True))  # times fewer trials, since each costs more
 _WORTH_A_CLUSTER = 400
@@ -79,7 +80,7 @@ def false_alarms(
     inputs
         A HATS catalogue or tables, as for a search. Their fields are scrambled: the stars trade
         places, so that the coverage and the density stay and no clump in motion does. By default
-        the fields are synthetic, of every density and set of columns.
+        the fields are synthetic, of every density, set of columns and release.
     fields
         How many of 2° to search. Wide fields are added: a tenth as many of 8°, and a twenty-fifth
         of 20°. An input with fewer has each scrambled several times.
@@ -148,7 +149,7 @@ def synthetic_sky(number: int, seed: int, settings: Settings, scale: int = 2) ->
     turn = rng.uniform(0, 2 * np.pi)
     direction = np.array([np.cos(turn), np.sin(turn), np.tan(latitude)]) @ GALACTIC_AXES
     ra, dec = map(float, angles(direction))
-    release = settings.release or ("dr2" if rng.random() < _DR2_SHARE else DEFAULT_RELEASE)
+    release = settings.release or _RELEASES[number // len(COLUMN_SETS) % len(_RELEASES)]
     if scale > 2:
         # A denser one would keep no more stars, only brighter ones.
         stars = min(stars, 2 * WIDE_STARS / (scale / 2) ** 2)

@@ -1,5 +1,6 @@
 """Fitting a calibration to the candidates of fields that hold no dwarf."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
@@ -18,9 +19,6 @@ NODES = (100, 1_000, 10_000, 100_000, 1_000_000)
 """Densities, in stars per field, between which the tail changes linearly with the logarithm."""
 FEWEST = 10
 """Candidates that must reach the fitted part of the tail."""
-FITTED_RATE = 0.15
-"""Tuned on a tiled empty sky: only the best candidates are fitted, at most this many for each
-field. The weaker ones fall off more slowly with ts, and a single field misses more of them."""
 NARROW_LENGTH, WIDE_LENGTH, LENGTH_SPREAD = 2.3, 4.5, 0.1
 """Tuned on five whole empty skies: the prior on the length of the tail in 2° fields and in wider
 ones, and the σ of its logarithm. Wide trials are too few to show how long their far tail is."""
@@ -44,36 +42,37 @@ def fit_tails(trials: Sequence[Trial], source: str, cuts: Cuts) -> Calibration:
 
         (n ln r − exposure × r) + (n ln(1 / length) − x / length)
 
-    The two parts are fitted apart. ln r has a term for each scale, set of columns and step in
-    density, and ln(length) for each scale and step in density.
+    The two parts are fitted apart. ln r has a term for each scale, set of columns, release and step
+    in density, and ln(length) for each scale and step in density.
     """
-    conditions = [trial.conditions for trial in trials]
-    scales = sorted({each.scale for each in conditions})
-    by_scale = {s: [trial for trial in trials if trial.conditions.scale == s] for s in scales}
-    threshold = {scale: _threshold(own) for scale, own in by_scale.items()}
-    over = [np.subtract(trial.ts, threshold[trial.conditions.scale]) for trial in trials]
+    over = [np.subtract(trial.ts, c.COMPLETE_TS) for trial in trials]
     counts, excess = np.transpose([(np.sum(x > 0), x[x > 0].sum()) for x in over])
     if counts.sum() < FEWEST:
         raise InputError(
             f"fields: {len(trials):,} gave only {counts.sum():.0f} candidates to fit the tail to, "
             f"and {FEWEST} are needed; ask for more"
         )
-    columns = sorted({each.columns for each in conditions})
-    wanted = [Conditions(name, n, 1, s) for name, s, n in product(columns, scales, NODES)]
-    scale = np.array([each.scale for each in conditions + wanted])
-    by_columns = np.equal.outer([each.columns for each in conditions + wanted], columns)
+    seen = [trial.conditions for trial in trials]
+    columns, fields = sorted({each.columns for each in seen}), Counter(each.scale for each in seen)
+    usual_release, *others = dict(Counter(each.release for each in seen).most_common())
+    grid = product(columns, sorted(fields), NODES)
+    wanted = [Conditions(name, stars, 1, scale, usual_release) for name, scale, stars in grid]
+    name, stars, _, scale, release = map(np.array, zip(*seen, *wanted, strict=True))
     # Each step runs from 0 to 1 between two nodes, and all are 0 at the middle node. Wide fields
     # have none, since their last fits hold other stars than the first.
-    density, nodes = np.log([each.stars for each in conditions + wanted]), np.log(NODES)
+    density, nodes = np.log(stars), np.log(NODES)
     steps = np.clip((density[:, None] - nodes[:-1]) / np.diff(nodes), 0, 1)
     steps -= nodes[:-1] < np.median(nodes)
     terms = np.hstack([np.equal.outer(scale, SCALES), steps * (scale == 2)[:, None]])
 
-    exposure, usual = np.array([trial.exposure for trial in trials]), np.ones(len(scale))
-    rate = _regress(counts, exposure, FITTED_RATE * usual, np.hstack([terms, by_columns]))
-    usual = np.where(scale == 2, NARROW_LENGTH, WIDE_LENGTH)
-    length = 1 / _regress(counts, excess, 1 / usual, LENGTH_SPREAD * terms)
-    location = np.array([threshold[each.scale] for each in wanted]) + length * np.log(rate)
+    exposure = np.array([trial.exposure for trial in trials])
+    usual = np.full(len(scale), counts.sum() / exposure.sum())
+    kinds = [np.equal.outer(name, columns), np.equal.outer(release, np.array(others, dtype=str))]
+    rate, theta = _regress(counts, exposure, usual, np.hstack([terms, *kinds]))
+    factors = np.exp(theta[len(theta) - len(others) :]).round(3).tolist()
+    usual = 1 / np.where(scale == 2, NARROW_LENGTH, WIDE_LENGTH)
+    length = 1 / _regress(counts, excess, usual, LENGTH_SPREAD * terms)[0]
+    location = c.COMPLETE_TS + length * np.log(rate)
     tails = {}
     for start in range(0, len(wanted), len(NODES)):
         own = slice(start, start + len(NODES))
@@ -81,22 +80,19 @@ def fit_tails(trials: Sequence[Trial], source: str, cuts: Cuts) -> Calibration:
             stars=NODES,
             location=tuple(location[own].round(2).tolist()),
             scale=tuple(length[own].round(3).tolist()),
-            fields=len(by_scale[wanted[start].scale]),
+            fields=fields[wanted[start].scale],
+            releases=dict(zip(others, factors, strict=True)),
         )
     digest = constants_digest()
     return Calibration(model=c.MODEL, constants=digest, cuts=cuts, source=source, tails=tails)
 
 
-def _threshold(trials: Sequence[Trial]) -> float:
-    ts = sorted((value for trial in trials for value in trial.ts), reverse=True)
-    rest = ts[max(round(FITTED_RATE * sum(trial.exposure for trial in trials)), 4 * FEWEST) :]
-    return max([c.COMPLETE_TS, *rest[:1]])
-
-
-def _regress(counts: Floats, exposure: Floats, usual: Floats, terms: Floats) -> Floats:
+def _regress(
+    counts: Floats, exposure: Floats, usual: Floats, terms: Floats
+) -> tuple[Floats, Floats]:
     """Fit counts ~ Poisson(exposure × usual × exp(terms · θ)), with a unit normal prior on θ.
 
-    `usual` and `terms` have further rows after those of the counts. Their rates are returned.
+    `usual` and `terms` have further rows after those of the counts. Returns their rates, and θ.
     """
     seen, base = terms[: len(counts)], exposure * usual[: len(counts)]
 
@@ -106,4 +102,4 @@ def _regress(counts: Floats, exposure: Floats, usual: Floats, terms: Floats) -> 
         return float(total), (expected - counts) @ seen + theta
 
     best = minimize(cost, np.zeros(terms.shape[1]), jac=True, method="BFGS").x
-    return np.asarray((usual * np.exp(terms @ best))[len(counts) :])
+    return (usual * np.exp(terms @ best))[len(counts) :], best

@@ -209,5 +209,5 @@ def _variables(counts: Floats, *values: Floats) -> Floats:
 def _scaled(variables: Floats, box: Floats) -> Floats:
     """From -1 to 1 across the box; 0 for a variable that hardly varies."""
     width = box[1] - box[0]
-    scale = np.where(width > 0.1, 2 / np.maximum(width, 0.1), 0)
-    return np.asarray((np.clip(variables, *box) - box.mean(axis=0)) * scale)
+    factor = np.where(width > 0.1, 2 / np.maximum(width, 0.1), 0)
+    return np.asarray((np.clip(variables, *box) - box.mean(axis=0)) * factor)

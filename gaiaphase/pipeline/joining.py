@@ -66,24 +66,8 @@ def track(segment: dict[str, float], shares: Floats = _PROBES) -> Points:
     return Points(ra, dec, pmra, pmdec)
 
 
-def all_segments(parts: Sequence[AnyPart]) -> pa.Table:
-    """Every field's segments, strongest first, with the `part` and `row` of each."""
-    extra = [(name, pa.int64()) for name in ("part", "row")]
-    tables, seen = [pa.schema([*schema.SEGMENTS, *extra]).empty_table()], list[int]()
-    for number, part in enumerate(parts):
-        if part.has_segments:
-            table = part.read("segments", schema.SEGMENTS.names)
-            table = table.append_column("part", pa.repeat(number, len(table)))
-            table = table.append_column("row", [np.arange(len(table))])
-            # Runs that overlapped in time may both have searched a field.
-            tables.append(table.filter(~np.isin(table["field_id"].to_numpy(), seen)))
-            seen += table["field_id"].to_pylist()
-    order = [("ts", "descending"), ("field_id", "ascending"), ("row", "ascending")]
-    return pa.concat_tables(tables).sort_by(order)
-
-
 def join_segments(segments: pa.Table) -> tuple[Ints, Bools]:
-    """Each segment's `stream_id`, from 1 for the strongest, and which segments are listed.
+    """Each segment's `stream_id`, from 1 for the first, and which segments are listed.
 
     Within a stream the narrowest scale goes first, since it follows the bends best. A segment is
     left out if those before it cover most of its length.

@@ -17,8 +17,8 @@ from gaiaphase.detect.members import components
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.absorbing import REACH, along_plane, find_hosts, in_area
 from gaiaphase.pipeline.batches import LAST_FIT_REACH
-from gaiaphase.pipeline.joining import all_segments, join_segments
-from gaiaphase.pipeline.parts import AnyPart
+from gaiaphase.pipeline.joining import join_segments
+from gaiaphase.pipeline.parts import AnyPart, gathered
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.crossmatch import Points, pairs
 from gaiaphase.sky.projection import separation
@@ -46,7 +46,8 @@ def merge_parts(
     Of detections that share stars, the most significant speaks. With the paper's method or with
     `by_place` it is the best placed one instead, because a field's edge distorts its figures.
     """
-    detections, segments = linked_detections(parts, method), all_segments(parts)
+    detections = linked_detections(parts, method)
+    segments = gathered(parts, "segments", schema.SEGMENTS).sort_by([("ts", "descending")])
     reason = np.array(detections["reason"].to_pylist(), dtype=object)
     rows = np.flatnonzero(detections["reason"].is_null().to_numpy())
     usable, score = detections.take(rows), schema.SCORE[method]
@@ -104,27 +105,16 @@ def linked_detections(parts: Sequence[AnyPart], method: str) -> pa.Table:
     Detections of one scale have one label if they share a star, also through a chain of others.
     Stars are read a few parts at a time, and only parts that overlap on the sky are compared.
     """
-    figures = schema.figures(method)
-    tables, offsets, seen = [], [0], np.zeros(0, dtype=np.int64)
-    for number, part in enumerate(parts):
-        table = part.read("detections", [*figures.names, "reason", "group"])
-        size, ids = len(table), table["field_id"].to_numpy()
-        places = {"part": np.full(size, number), "row": np.arange(size)}
-        for name, values in (places | {"node": table["group"].to_numpy() + offsets[-1]}).items():
-            table = table.append_column(name, pa.array(values))
-        # Runs that overlapped in time may both have searched a field.
-        tables.append(table.filter(~np.isin(ids, seen)))
-        seen = np.concatenate([seen, np.unique(ids)])
-        offsets.append(offsets[-1] + size)
-    extra = [(name, pa.int64()) for name in ("group", "part", "row", "node")]
-    empty = pa.schema([*figures, ("reason", pa.string()), *extra]).empty_table()
-    detections = pa.concat_tables([empty, *tables]).combine_chunks()
-    labels = components(_links(parts, offsets), offsets[-1])[detections["node"].to_numpy()]
-    detections = detections.drop_columns(["group", "node"]).append_column("object", [labels])
-    return detections.sort_by([("field_id", "ascending"), ("row", "ascending")])
+    layout = pa.schema([*schema.figures(method), ("reason", pa.string()), ("group", pa.int64())])
+    detections = gathered(parts, "detections", layout)
+    # The groups of all parts are numbered through.
+    offsets = np.cumsum([0, *(len(part.read("detections", ["group"])) for part in parts)])
+    groups = detections["group"].to_numpy() + offsets[detections["part"].to_numpy()]
+    labels = components(_links(parts, offsets), offsets[-1])[groups]
+    return detections.drop_columns(["group"]).append_column("object", [labels])
 
 
-def _links(parts: Sequence[AnyPart], offsets: Sequence[int]) -> Ints:
+def _links(parts: Sequence[AnyPart], offsets: Ints) -> Ints:
     """Pairs of groups in different parts that share a star."""
 
     @lru_cache(maxsize=2)

@@ -7,9 +7,11 @@ add parts side by side.
 
 import json
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -50,6 +52,22 @@ class SavedPart:
 
 AnyPart = Part | SavedPart
 """The merge reads parts in memory and on disk alike."""
+
+
+def gathered(parts: Sequence[AnyPart], kind: str, layout: pa.Schema) -> pa.Table:
+    """The `detections` or `segments` of all parts, with the `part` and `row` of each."""
+    places = [(name, pa.int64()) for name in ("part", "row")]
+    tables, seen = [pa.schema([*layout, *places]).empty_table()], np.zeros(0, dtype=np.int64)
+    for number, part in enumerate(parts):
+        if kind == "detections" or part.has_segments:
+            table = part.read(kind, layout.names)
+            table = table.append_column("part", pa.repeat(number, len(table)))
+            table = table.append_column("row", [np.arange(len(table))])
+            # Runs that overlapped in time may both have searched a field.
+            tables.append(table.filter(~np.isin(ids := table["field_id"].to_numpy(), seen)))
+            seen = np.append(seen, np.unique(ids))
+    order = [("field_id", "ascending"), ("row", "ascending")]
+    return pa.concat_tables(tables).sort_by(order).combine_chunks()
 
 
 def save_part(folder: Path, part: Part) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiaphase.detect.likelihood.p_field import COUNTED_WIDTH
+from gaiaphase.model.constants import SEARCHED_SHARE
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.joining import stream_tables
 from gaiaphase.pipeline.merge import Merged, members_of, merge_parts
@@ -103,7 +103,7 @@ def _with_false_alarms(candidates: pa.Table, fields: pa.Table, record: RunRecord
     done = fields.filter(pc.equal(fields["status"], schema.OK))
     searched: float = len(done)
     if record["format_version"] >= 3:
-        radius = np.sqrt(FIELD_AREA / np.pi) * COUNTED_WIDTH
+        radius = np.sqrt(FIELD_AREA / np.pi) * SEARCHED_SHARE
         searched = union_of_discs(Points.at(floats(done, "ra"), floats(done, "dec")), radius)
     chance = np.minimum(floats(candidates, "p_field"), np.nextafter(1, 0))
     place = candidates.schema.get_field_index("p_field") + 1

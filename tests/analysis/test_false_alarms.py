@@ -1,6 +1,6 @@
 """The calibration of p_field: its fit, its file, and the command that rebuilds it."""
 
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 import pyarrow as pa
@@ -36,22 +36,27 @@ def narrow(calibration=None):
 
 def drawn(rng, conditions, location, length):
     """A trial whose candidates follow a known law, down to a ts of 27."""
-    count = rng.poisson(conditions.share * np.exp((location - 27) / length))
-    return Trial(conditions, conditions.share, tuple(27 + rng.exponential(length, count)))
+    number = rng.poisson(conditions.share * np.exp((location - 27) / length))
+    return Trial(conditions, conditions.share, tuple(27 + rng.exponential(length, number)))
 
 
-def test_the_fit_recovers_a_known_law_across_density_columns_and_coverage():
+def test_the_fit_recovers_a_known_law_across_density_columns_release_and_coverage():
     rng, trials = np.random.default_rng(0), []
 
     def location(conditions):
-        return 24 + np.log10(conditions.stars) + 2 * (conditions.columns != "astrometry")
+        extra = 2 * (conditions.columns != "astrometry") - 1.5 * (conditions.release == "dr4")
+        return 24 + np.log10(conditions.stars) + extra
 
     for number in range(60_000):
         columns = ("astrometry", EVERY_COLUMN)[number % 2]
-        conditions = Conditions(columns, 10 ** rng.uniform(2, 5), rng.uniform(0.2, 1))
+        release = ("dr3", "dr3", "dr4")[number % 3]
+        conditions = Conditions(columns, 10 ** rng.uniform(2, 5), rng.uniform(0.2, 1), 2, release)
         trials.append(drawn(rng, conditions, location(conditions), 2.4))
     rules = narrow(fit_tails(trials, "a known law", Cuts()))
-    for conditions in (Conditions("astrometry", 500, 1), Conditions(EVERY_COLUMN, 30_000, 0.3)):
+    for conditions in (
+        Conditions("astrometry", 500, 1),
+        Conditions(EVERY_COLUMN, 30_000, 0.3, 2, "dr4"),
+    ):
         for rate in (0.05, 0.003):
             ts = location(conditions) - 2.4 * np.log(rate / conditions.share)
             assert -np.log1p(-p_field(ts, conditions, rules)) == pytest.approx(rate, rel=0.2)
@@ -61,8 +66,8 @@ def test_each_scale_gets_its_own_tail_and_few_wide_trials_leave_theirs_long():
     rng, laws = np.random.default_rng(0), {2: (28, 2.2, 9000), 8: (22, 5, 9000), 20: (20, 3, 40)}
     trials = [
         drawn(rng, Conditions("astrometry", 10_000, 1.0, scale), location, length)
-        for scale, (location, length, count) in laws.items()
-        for _ in range(count)
+        for scale, (location, length, fields) in laws.items()
+        for _ in range(fields)
     ]
     tails = fit_tails(trials, "three laws", Cuts()).tails
     lengths = [tails[f"astrometry{end}"].scale[2] for end in ("", "@8", "@20")]
@@ -74,14 +79,16 @@ def test_each_scale_gets_its_own_tail_and_few_wide_trials_leave_theirs_long():
 
 def test_the_built_in_calibration_has_every_set_of_columns_and_fits_fresh_fields():
     assert len(built_in().tails) == 8 * 3
-    skies = (synthetic_sky(number, 12345, EVERY_CLUMP) for number in range(200))
-    sparse = islice((sky for sky in skies if sky.density < 1500), 48)
+    settings = Settings().updated({"likelihood.max_p_field": 0.4})
+    skies = (synthetic_sky(number, 12345, settings) for number in count())
+    sparse = islice((sky for sky in skies if 200 < sky.density < 600), 320)
     trials = [run_trial(sky, sky.ra, sky.dec, 2) for sky in sparse]
     assert {t.conditions.columns for t in trials} == {n for n in built_in().tails if "@" not in n}
     chances = np.array([p_field(ts, t.conditions, narrow()) for t in trials for ts in t.ts])
-    # 14 are expected, and these bounds hold 99% of a Poisson distribution.
-    assert 5 <= (chances < 0.25).sum() <= 24
-    assert chances.min() > 1e-4
+    expected = -np.log(1 - 0.25) * sum(trial.exposure for trial in trials)
+    # About 60 are expected. Tails that were 1.5 times too generous would give 4σ more.
+    assert 0.4 * expected < (chances < 0.25).sum() < expected + 2.3 * np.sqrt(expected)
+    assert chances.min() > 1e-5
 
 
 def test_p_field_counts_the_coverage_and_the_tries_of_all_scales():

@@ -13,14 +13,12 @@ import numpy as np
 from gaiaphase.detect import association, depth
 from gaiaphase.model import constants as c
 from gaiaphase.model.background import PreparedField
+from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Calibration, Cuts, Likelihood, Settings
 from gaiaphase.sky.tiling import FIELD_AREA
 
 FIRST_MODEL = {"version": 1, "calibration": "41888995d6f378c8"}
 """The `model_record` of release 0.1.0, which did not save it."""
-COUNTED_WIDTH = 7 / 8
-"""Derived from the paper's search, which leaves out a sixteenth of a field on each side. Rates of
-false alarms refer to the square in a field's middle that has this share of its width."""
 
 
 class Conditions(NamedTuple):
@@ -32,14 +30,15 @@ class Conditions(NamedTuple):
     share: float
     """Of a whole field's false alarms, for the part of the counted square that is covered."""
     scale: int = 2
+    release: str = DEFAULT_RELEASE
+    """The one whose astrometry the stars have."""
 
     @classmethod
     def of(cls, field: PreparedField) -> Self:
         stars = len(field.stars) * FIELD_AREA / field.grid.area()
         share = field.grid.area(field.searched) / (2 * field.searched) ** 2
-        return cls(
-            field.stars.columns, stars, max(share, c.MIN_AREA) ** c.AREA_POWER, field.scale.width
-        )
+        share = max(share, c.MIN_AREA) ** c.AREA_POWER
+        return cls(field.stars.columns, stars, share, field.scale.width, field.survey.astrometry)
 
     @property
     def name(self) -> str:
@@ -95,8 +94,9 @@ def _tail(conditions: Conditions, calibration: Calibration | None) -> tuple[floa
     """The location, the length, ln r₀ and k. The built-in tails serve where a user's are absent."""
     tail = (built_in().tails | (calibration.tails if calibration else {}))[conditions.name]
     at, nodes = np.log(conditions.stars), np.log(tail.stars)
-    near = (float(np.interp(at, nodes, values)) for values in (tail.location, tail.scale))
-    return *near, float(np.log(tail.far_rate)), tail.far_stretch
+    location, length = (float(np.interp(at, nodes, each)) for each in (tail.location, tail.scale))
+    location += length * float(np.log(tail.releases.get(conditions.release, 1)))
+    return location, length, float(np.log(tail.far_rate)), tail.far_stretch
 
 
 @cache
