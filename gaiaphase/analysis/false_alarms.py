@@ -15,10 +15,10 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Driver, Progress
 from gaiaphase.detect.depth import WIDE_STARS
 from gaiaphase.detect.detection import CutOut
-from gaiaphase.detect.likelihood.p_field import COUNTED_WIDTH
 from gaiaphase.errors import InputError
 from gaiaphase.folders import write_file
 from gaiaphase.limits import SCALES, check_count
+from gaiaphase.model.constants import SEARCHED_SHARE
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.loading import BatchStars
@@ -135,7 +135,7 @@ def run_trial(sky: CutOut, ra: float, dec: float, scale: int) -> Trial:
     found = search_position(sky, ra, dec, [scale])
     assert found.conditions is not None
     edge, rows = INNER_WIDTH * HALF_WIDTH_DEG * scale / 2, [d.figures for d in found.candidates]
-    exposure = found.conditions.share * (INNER_WIDTH / COUNTED_WIDTH) ** 2
+    exposure = found.conditions.share * (INNER_WIDTH / SEARCHED_SHARE) ** 2
     inner = tuple(row["ts"] for row in rows if row["field_offset"] < edge)
     return Trial(found.conditions, exposure, inner)
 

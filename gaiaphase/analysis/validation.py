@@ -17,10 +17,10 @@ from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.p_field import COUNTED_WIDTH
 from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder
 from gaiaphase.limits import MAX_P_FIELD, MIN_SIGMA_P
+from gaiaphase.model.constants import SEARCHED_SHARE
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.job import FEW_FIELDS
 from gaiaphase.pipeline.position import search_position
@@ -160,7 +160,7 @@ def _search(
 
 def _chance(place: Place, rivals: Sequence[Detection], field: Field, covered: Covered) -> float:
     """The share of the field's other places at which the satellite would have had a match."""
-    axis = np.linspace(-1, 1, 25) * COUNTED_WIDTH
+    axis = np.linspace(-1, 1, 25) * SEARCHED_SHARE
     points = np.reshape(np.meshgrid(axis, axis), (2, -1)).T
     x, y = points[covered(points)].T * half_width(field.scale)
     away = np.degrees(np.hypot(x, y)) > place.radius

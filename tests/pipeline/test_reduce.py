@@ -11,8 +11,8 @@ from astropy.table import Table
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, Settings
 from gaiaphase.detect.detection import Detection, Findings
-from gaiaphase.detect.likelihood import constants
 from gaiaphase.detect.likelihood.p_field import built_in, calibration_warning, constants_digest
+from gaiaphase.model import constants
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import save_part
 from gaiaphase.pipeline.plan import Centres, Shard
