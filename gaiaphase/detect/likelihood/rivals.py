@@ -109,7 +109,7 @@ def explained_by_slope_or_step(background: Background, clump: Clump) -> float:
         total = shape.observed(grid, **at).item()
         odds = np.array([contest.ratio, contest.ratio * shape.density(x, y, **at), contest.own])
         totals, half = (contest.area, total, contest.fraction), clump.richness / 2
-        start = sheet / 2, half * contest.fraction / total, half
+        start = sheet / 2, half * contest.fraction / (total + 1e-9), half
         _, alone = best_amplitudes(odds[:2], totals[:2], start[:2])
         if alone - base > c.RIVAL_PENALTY:
             _, both = best_amplitudes(odds, totals, start)
