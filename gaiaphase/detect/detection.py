@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -30,7 +30,8 @@ class Detection:
     """Each member's probability of belonging to the clump, where the method gives one."""
 
 
-class Findings(NamedTuple):
+@dataclass
+class Findings:
     """All that the search of one field gives, each with the field whose stars its members are."""
 
     clumps: list[tuple[Field, Detection]]

@@ -6,9 +6,9 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from gaiaphase.detect.detection import CutOut, Detection, Findings, OnStage
+from gaiaphase.detect.detection import Detection, Findings, OnStage
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.last_fit import search_with_last_fits
+from gaiaphase.detect.likelihood.last_fit import TileSearch
 from gaiaphase.detect.likelihood.search import search_likelihood
 from gaiaphase.detect.paper.search import search_paper
 from gaiaphase.wavelet.backend import CPU, Backend
@@ -35,14 +35,14 @@ def search_fields(
     return [found.get(number, []) for number in range(len(fields))]
 
 
-def search_tiles(fields: Sequence[Field], cut_out: CutOut, backend: Backend) -> list[Findings]:
+def search_tiles(fields: Sequence[Field], tiles: TileSearch, backend: Backend) -> list[Findings]:
     """The same in a run, where the likelihood's figures are from fields centred on its clumps."""
     if fields[0].settings.method == "paper":
         pairs = zip(fields, search_fields(fields, backend), strict=True)
         return [Findings([(field, each) for each in found], []) for field, found in pairs]
     filled = [each for each in fields if not each.is_empty]
     with one_thread():
-        found = iter(search_with_last_fits(filled, cut_out, backend) if filled else ())
+        found = iter(tiles(filled, backend) if filled else ())
     return [Findings([], []) if field.is_empty else next(found) for field in fields]
 
 

@@ -15,7 +15,7 @@ from gaiaphase.detect.likelihood.figures import (
 from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cuts
 from gaiaphase.detect.likelihood.objects import Found
 from gaiaphase.detect.likelihood.refit import Fit
-from gaiaphase.detect.likelihood.search import clump_figures
+from gaiaphase.detect.likelihood.search import _figures as clump_figures
 from gaiaphase.measurement import tuning as t
 from gaiaphase.measurement.outcome import FIGURES
 from gaiaphase.measurement.posterior import Point, Posterior

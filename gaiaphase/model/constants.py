@@ -19,6 +19,8 @@ MODEL: Final = 3
 NEGLIGIBLE = 1e-3
 """Derived: a probability, or a share of the stars, that changes no result at the precision that we
 print. Stars below it are left out of sums, and shares are kept from falling below it."""
+TOLERANCE = 0.05
+"""Derived: a fit ends when a step gains less than this in ln L, which is a tenth of a unit of ts."""
 
 # preparation
 
@@ -331,13 +333,14 @@ RIDGE_GRADIENT, MAX_RIDGE_DISPERSION = 0.25, 0.6
 and the bound on the dispersion in mas/yr."""
 RIDGE_POINTS, RIDGE_REACH = 1597, 4
 """Derived: a Fibonacci number of points samples a ridge, out to where under 0.01% of it is left."""
-RIDGE_STEPS = 15
-"""Tuned on the mock streams: the most steps in the fit of a ridge."""
+RIDGE_STEPS, RIDGE_STRIDES = 15, (1, 1.5, 3, 1, 1.5, 0.5, 1, 1)
+"""Tuned on the mock streams: the most steps in the fit of a ridge, and the longest step in each of
+its `slopes`, in ln η and in ln λ."""
 STRIP_ANGLES = 36
 """Derived: with so many directions, a strip strays by about twice `MIN_RIDGE_WIDTH` at the edge."""
-STRIP_SIGMA, STREAM_SIGMA = 3.3, 4.3
+STRIP_SIGMA = 4.0
 """Tuned on the mock streams: a ridge is fitted if a strip through a clump stands out by so many
-standard deviations, or by the second number if the clump is too weak to be listed itself."""
+standard deviations."""
 RIDGE_PENALTY, RIDGE_SHARE = 15.0, 0.01
 """Tuned on flat mock dwarfs: a ridge must add this to ln L, plus this share of the clump's ts."""
 RIDGE_MARGIN = 5.0
@@ -355,13 +358,13 @@ sides."""
 
 # objects and search
 
-STAGES = ((SEEDS, 3), (6, 3), (2, 4))
-"""Tuned on the compact mocks: for each stage of the fit, how many of the best seeds take part, and
-for how many steps."""
+SEED_STEPS, SEED_MARGINS = 3, (14.0, 4.0)
+"""Tuned on the compact mocks: the steps in each stage of the fit of the seeds. A seed takes part in
+the second and in the third stage if its ts is within these margins of what a refit needs."""
 KEPT_TS = 27.0
 """Tuned on the compact mocks: the least ts of an object."""
-REFIT_GAIN = 4.0
-"""Tuned on empty fields: the refit adds less than this to the ts of 99% of weak clumps."""
+REFIT_GAIN = 2.0
+"""Tuned on the compact mocks: what the refit may add to the ts of a weak clump."""
 STRONG_TS, PASSES = 60.0, 5
 """Tuned on the real tables: an object of this ts is beyond doubt and may hide others, so the field
 is seeded again, up to so many times. A ridge needs this ts to be listed."""

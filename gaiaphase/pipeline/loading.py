@@ -19,7 +19,7 @@ from gaiaphase.settings import Settings
 from gaiaphase.sky.healpix import overlaps
 from gaiaphase.sky.projection import local_axes, project, unit_vectors
 from gaiaphase.sky.tiling import corner_radius, half_width
-from gaiaphase.tables.repeats import drop_repeats
+from gaiaphase.tables.repeats import drop_repeats, sorted_by_id
 from gaiaphase.tables.stars import REQUIRED, apply_cuts, floats, star_schema
 
 MAX_STARS = 30_000_000
@@ -60,6 +60,8 @@ class Piece(NamedTuple):
     table: pa.Table
     vectors: Singles
     """(3, N): their directions. Single precision is much faster, and good to `_ROUNDING`."""
+    may_repeat: bool = False
+    """Whether a star may have several rows, as in a catalogue that other tools wrote."""
 
     @classmethod
     def of(cls, stars: pa.Table) -> "Piece":
@@ -89,7 +91,7 @@ def cut_field(
     pieces: Iterable[Piece], ra: float, dec: float, scale: int, settings: Settings, *, deep: bool
 ) -> Field:
     """A field whose columns are `Columns` of its own stars, each once and sorted by id."""
-    tables, magnitudes = [_NOBODY], np.zeros(0)
+    tables, magnitudes, may_repeat = [_NOBODY], np.zeros(0), False
     for piece in pieces:
         stars = piece.table.take(piece.inside(ra, dec, scale))
         if scale > 2:
@@ -98,6 +100,7 @@ def cut_field(
             stars = stars.filter(own < (limit := depth(magnitudes, deep=deep)))
             magnitudes = magnitudes[magnitudes <= limit]
         tables.append(stars)
+        may_repeat |= piece.may_repeat
         if sum(map(len, tables)) > MAX_STARS:
             raise GaiaphaseError(f"over {MAX_STARS:,} stars pass the cuts; tighten them")
     stars = pa.concat_tables(tables[1:] or tables, promote_options="default")
@@ -105,7 +108,7 @@ def cut_field(
     if scale > 2:
         stars = stars.filter(faintness(Columns(stars), settings) < depth(magnitudes, deep=deep))
     stars = stars.combine_chunks()
-    stars = drop_repeats(stars)[0]
+    stars = drop_repeats(stars)[0] if may_repeat else sorted_by_id(stars)
     return Field.cut_out(Columns(stars), ra, dec, settings, scale=scale)
 
 
@@ -126,12 +129,16 @@ class BatchStars:
     def planned(self, number: int) -> Field:
         """One of the batch's own fields."""
         own = self._batch.fields
-        return self.field(float(own.ra[number]), float(own.dec[number]), int(own.scale[number]))
+        place = float(own.ra[number]), float(own.dec[number]), int(own.scale[number])
+        return self._field(self._batch.needs[number], *place, deep=False)
 
     def field(self, ra: float, dec: float, scale: int = 2, *, deep: bool = False) -> Field:
         """A field inside the batch's cone. This is a `CutOut`."""
         pixels, centre = (self._batch.orders, self._batch.pixels), np.array([[ra], [dec]])
         [needs] = overlaps(*pixels, centre[0], centre[1], corner_radius(scale))
+        return self._field(needs, ra, dec, scale, deep=deep)
+
+    def _field(self, needs: Ints, ra: float, dec: float, scale: int, *, deep: bool) -> Field:
         pieces = (self._piece(n, wide=scale > 2, deep=deep) for n in needs.tolist())
         field = cut_field(pieces, ra, dec, scale, self._batch.settings, deep=deep)
         if len(field) > KEPT_STARS:
@@ -167,10 +174,11 @@ class BatchStars:
             tables.append(stars if near.all() else stars.filter(near))
             vectors.append(own.compress(near, axis=1))
         stars = pa.concat_tables(tables or [_NOBODY], promote_options="default").combine_chunks()
-        # Repeated rows would count towards the depth of a wide field.
-        if wide and not np.diff(np.sort(stars["source_id"].to_numpy())).all():
-            return Piece.of(drop_repeats(stars)[0])
-        return Piece(stars, np.concatenate(vectors, axis=1))
+        may_repeat = isinstance(source, Partition) and not source.standard
+        if wide and may_repeat:  # Repeated rows would count towards the depth of a wide field.
+            stars = drop_repeats(stars)[0]
+            vectors = [_directions(stars)]
+        return Piece(stars, np.concatenate(vectors, axis=1), may_repeat)
 
     def _read(self, partition: Partition) -> Iterator[pa.Table]:
         for name, table in iter_near(partition, self._batch.cone):

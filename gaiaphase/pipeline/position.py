@@ -11,6 +11,7 @@ import numpy as np
 
 from gaiaphase.detect.detection import CutOut, Detection, Findings
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.last_fit import TileSearch
 from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.detect.methods import search_tiles
 from gaiaphase.pipeline import schema
@@ -58,4 +59,4 @@ def search_position(
 
 
 def _search(field: Field, cut_out: CutOut, backend: BackendName) -> Findings:
-    return search_tiles([field], cut_out, get_backend(backend))[0]
+    return search_tiles([field], TileSearch(cut_out), get_backend(backend))[0]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.detect.detection import CutOut, Detection, Findings
+from gaiaphase.detect.detection import Detection, Findings
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.last_fit import TileSearch
 from gaiaphase.detect.members import components, link_groups
 from gaiaphase.detect.methods import search_tiles
 from gaiaphase.errors import GaiaphaseError, cause
@@ -65,10 +66,7 @@ class PartBuilder:
         row.update(status=status, coverage=searched.coverage, n_detections=len(found.clumps))
         for kept, pairs in ((self._clumps, found.clumps), (self._segments, found.segments)):
             for fitted, each in pairs:
-                each.figures["field_id"] = row["field_id"]
-                if _reason(each):
-                    # With no members it can link no others.
-                    each = Detection(np.zeros(0, dtype=np.int64), each.figures, np.zeros(0))
+                each = replace(each, figures=each.figures | {"field_id": row["field_id"]})
                 kept.append((each, table_of(fitted).take(each.members)))
 
     def finish(self, counts: dict[str, dict[str, int]]) -> Part:
@@ -84,9 +82,10 @@ def search_batch(batch: Batch, *, backend: BackendName) -> Part:
     """Search a batch. A field that fails is recorded with its cause, and the others go on."""
     reuse_freed_memory()
     stars, part = BatchStars(batch), PartBuilder(batch.fields, batch.settings.method)
+    tiles = TileSearch(stars.field)
     for launch in _launches(stars, part.rows, get_backend(backend).fields):
         start = time.perf_counter()
-        outcomes = _search([each for _, each in launch], stars.field, backend)
+        outcomes = _search([each for _, each in launch], tiles, backend)
         seconds = (time.perf_counter() - start) / len(launch)
         for (row, each), (outcome, device) in zip(launch, outcomes, strict=True):
             row.update(n_stars=len(each), seconds=seconds, backend=device)
@@ -126,16 +125,16 @@ def _launches(
 
 
 def _search(
-    fields: Sequence[Field], cut_out: CutOut, backend: BackendName
+    fields: Sequence[Field], tiles: TileSearch, backend: BackendName
 ) -> Sequence[tuple[Findings | Exception, str]]:
     """Each field's outcome, and the name of the backend that gave it."""
     try:
-        found = with_fallback(backend, lambda: search_tiles(fields, cut_out, get_backend(backend)))
+        found = with_fallback(backend, lambda: search_tiles(fields, tiles, get_backend(backend)))
         return [(each, get_backend(backend).name) for each in found]
     except Exception as error:
         if len(fields) == 1:
             return [(error, get_backend(backend).name)]
-    return [outcome for each in fields for outcome in _search([each], cut_out, backend)]
+    return [outcome for each in fields for outcome in _search([each], tiles, backend)]
 
 
 def _pooled(listed: Sequence[Listed]) -> tuple[list[Detection], pa.Table]:

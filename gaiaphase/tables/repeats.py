@@ -28,7 +28,7 @@ def drop_repeats(stars: pa.Table) -> tuple[pa.Table, int]:
     Nothing depends on the order of the rows.
     """
     rows = len(stars)
-    stars = _sorted(stars)
+    stars = sorted_by_id(stars)
     if (reused := _reused(stars)).any():
         warn(
             f"{reused.sum():,} rows share their source_id with a star elsewhere on the sky, as "
@@ -37,7 +37,7 @@ def drop_repeats(stars: pa.Table) -> tuple[pa.Table, int]:
         made = stable_ids({name: floats(stars, name) for name in REQUIRED})
         ids = pa.array(np.where(reused, made, _ids(stars)))
         place = stars.schema.get_field_index("source_id")
-        stars = _sorted(stars.set_column(place, stars.field(place), ids))
+        stars = sorted_by_id(stars.set_column(place, stars.field(place), ids))
     stars = _one_release(_one_per_position(_one_per_id(stars)))
     return stars, rows - len(stars)
 
@@ -46,7 +46,8 @@ def _ids(stars: pa.Table) -> Ints:
     return np.asarray(stars["source_id"].to_numpy())
 
 
-def _sorted(stars: pa.Table) -> pa.Table:
+def sorted_by_id(stars: pa.Table) -> pa.Table:
+    """The stars in the order of their `source_id`."""
     ids = _ids(stars)
     return stars if (ids[1:] >= ids[:-1]).all() else stars.take(np.argsort(ids))
 

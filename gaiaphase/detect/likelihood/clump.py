@@ -1,7 +1,7 @@
 """The parameters of a clump, in the form that the fit works with."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,8 +81,3 @@ def ellipse_of(plus: Floats | float, cross: Floats | float) -> tuple[Floats, Flo
     """The ellipticity and the position angle in degrees that go with a shear."""
     ellipticity = -np.expm1(-np.arcsinh(np.hypot(plus, cross)))
     return np.asarray(ellipticity), np.asarray(np.degrees(np.arctan2(cross, np.negative(plus))) / 2)
-
-
-def layout_of(kind: type[NamedTuple]) -> np.dtype[Any]:
-    """The NumPy type of records with the fields of a named tuple, which kernels use by name."""
-    return np.dtype(list(kind.__annotations__.items()), align=True)

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.compiled import record
-from gaiaphase.detect.likelihood.clump import Clump, layout_of
+from gaiaphase.detect.likelihood.clump import Clump
 from gaiaphase.detect.likelihood.kernels import clumps as kernels
-from gaiaphase.detect.likelihood.kernels.stars import motion_ratios, moving_with
+from gaiaphase.detect.likelihood.kernels.stars import motion_densities, moving_with
 from gaiaphase.model import constants as c
 from gaiaphase.model import priors
 from gaiaphase.model.background import Background, PreparedField
@@ -23,15 +23,13 @@ from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.stellar.motion import KM_S
 from gaiaphase.stellar.population import kiloparsecs
 
-_CLUMP, _SUMMARY = layout_of(Clump), layout_of(kernels.Summary)
+_CLUMP = np.dtype(list(Clump.__annotations__.items()), align=True)
+_SUMMARY = np.dtype(list(kernels.Summary.__annotations__.items()), align=True)
+"""Records with the fields of those named tuples, which the kernels use by name."""
 
 
 def improve(
-    background: Background,
-    clumps: Sequence[Clump],
-    steps: int,
-    *,
-    choose: bool = True,
+    background: Background, clumps: Sequence[Clump], steps: int, *, choose: bool = True
 ) -> list[Clump]:
     """Choose each clump's template if asked, take some steps uphill, and set its ts.
 
@@ -118,20 +116,17 @@ def template_posterior(background: Background, clump: Clump) -> Floats:
     return np.asarray(kernels.template_chances(field, blocks, row, 0, record(c))[1])
 
 
-def comoving(background: Background, motion: Floats, variance: Floats | float) -> Ints:
-    """The stars of the whole field that may share a motion. Both arguments may be one for each."""
-    stars, margin = background.stars, np.atleast_1d(variance + c.MOTION_MARGIN)
-    motion = np.ascontiguousarray(motion)
+def comoving(background: Background, motion: Floats, variance: float) -> Ints:
+    """The stars of the whole field that may share a (2, 1) motion."""
+    stars, margin = background.stars, variance + c.MOTION_MARGIN
     return moving_with(stars.motion, stars.covariance, motion, margin, c.MOTION_CHI2)
 
 
 def motion_ratio(background: Background, chosen: Ints, motion: Floats, variance: float) -> Floats:
-    """u(μ) × `Background.odds` of some stars. The motion is (2, 1), or one for each of all
-    stars."""
-    stars, max_pm = background.stars, float(background.field.max_pm)
-    measured = stars.motion, stars.covariance, background.odds
-    mean = np.ascontiguousarray(motion)
-    return motion_ratios(*measured, chosen, mean, float(variance), max_pm, record(c))
+    """u(μ) × `Background.odds` of some stars, for one motion or for one each."""
+    stars, about = background.stars, (float(variance), float(background.field.max_pm), record(c))
+    density = motion_densities(stars.motion, stars.covariance, chosen, motion, *about)
+    return density * background.odds[chosen]
 
 
 def stars_like(background: Background, clump: Clump) -> tuple[Ints, Floats]:
@@ -176,14 +171,13 @@ def best_amplitudes(
 
     best = np.clip(start, 0, most)
     value, gain = log_likelihood(best), np.inf
-    while gain > c.SETTLED:
+    while gain > c.TOLERANCE:
         shares = odds / (1 + best @ odds)
         slope = shares.sum(axis=1) - totals
         free = np.flatnonzero(np.where(slope > 0, best < most, best > 0))
         step, information = np.zeros(len(best)), shares[free] @ shares[free].T
-        step[free] = np.linalg.solve(
-            information + np.diag(1e-6 * information.diagonal() + 1e-12), slope[free]
-        )
+        information += np.diag(1e-6 * information.diagonal() + 1e-12)
+        step[free] = np.linalg.solve(information, slope[free])
         gain = 0.0
         for length in 0.5 ** np.arange(40):
             tried = np.clip(best + length * step, 0, most)

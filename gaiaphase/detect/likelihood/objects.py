@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gaiaphase.detect.likelihood.refit import Fit, dominant_start, filling_start
 from gaiaphase.detect.likelihood.ridges import RidgeParameters
 from gaiaphase.detect.likelihood.rivals import discount
 from gaiaphase.detect.likelihood.seeds import find_seeds
-from gaiaphase.detect.likelihood.streams import Segment, find_ridge, may_be_stream
+from gaiaphase.detect.likelihood.streams import Segment, find_ridge
 from gaiaphase.limits import SMALL_TABLE
 from gaiaphase.model import constants as c
 from gaiaphase.model.background import Background, PreparedField
@@ -56,8 +57,8 @@ class Contents:
 
     Attributes
     ----------
-    listed_ts
-        A clump that cannot reach this ts is refitted only if it may lead to a stream.
+    least_ts
+        A weaker clump is no object.
     terms
         Further terms for the fit of each object.
     with_traits
@@ -65,7 +66,7 @@ class Contents:
     """
 
     background: Background
-    listed_ts: float = 0.0
+    least_ts: float
     terms: Sequence[Term] = ()
     with_traits: bool = False
     found: list[Found] = field(default_factory=list)
@@ -73,23 +74,19 @@ class Contents:
 
     @classmethod
     def begin(
-        cls,
-        prepared: PreparedField,
-        listed_ts: float = 0.0,
-        terms: Sequence[Term] = (),
-        with_traits: bool = False,
-    ) -> "Contents":
+        cls, prepared: PreparedField, least_ts: float, terms: Sequence[Term], with_traits: bool
+    ) -> Self:
         """Fit a field's first background, and take out any object that dominates it."""
         everyone = np.ones(len(prepared.stars))
         # In an even field, one map for all magnitudes is good enough for the seeds, and is quicker.
         density = None if prepared.is_uneven else prepared.density
         first = Background.fit(prepared, everyone, everyone, density=density)
-        contents = cls(first, listed_ts, terms, with_traits)
+        contents = cls(first, least_ts, terms, with_traits)
         if start := dominant_start(first):
             tried = cls(start[0], c.DOMINANT_TS, terms, with_traits)
             tried.accept(start[1])
             if tried.objects or tried.ridges:
-                contents = replace(tried, listed_ts=listed_ts, found=tried.objects)
+                contents = replace(tried, least_ts=least_ts, found=tried.objects)
         return contents
 
     @property
@@ -102,11 +99,10 @@ class Contents:
         first = self.background
         for turn in range(c.PASSES):
             known, known_ridges, seeded = len(self.found), len(self.ridges), self.background
-            for clump in _fitted(seeded, find_seeds([seeded], backend)[0] if turn else seeds):
+            for clump in self._fitted(find_seeds([seeded], backend)[0] if turn else seeds):
                 if self.background is not seeded:
                     clump = improved(self.background, clump)
-                hopeful = clump.ts > max(c.KEPT_TS, self.listed_ts) - c.REFIT_GAIN
-                if hopeful or (clump.ts > _LEAST_TS and may_be_stream(self.background, clump)):
+                if clump.ts > self.least_ts - c.REFIT_GAIN:
                     self.accept(clump)
             new = [each.ts for each in self.found[known:]]
             new += [each.ts for each in self.ridges[known_ridges:]]
@@ -117,15 +113,14 @@ class Contents:
 
     def accept(self, clump: Clump) -> None:
         """Refit a clump, and keep it, a ridge through it, both or neither."""
-        least, earlier = max(c.KEPT_TS, self.listed_ts), list(self.ridges)
-        fit, plain = self._judged(self.background, clump, least)
-        if outcome := find_ridge(plain, c.STRIP_SIGMA if fit.clump.ts > least else c.STREAM_SIGMA):
+        (fit, plain), earlier = self._judged(clump), list(self.ridges)
+        if outcome := find_ridge(plain):
             segment, self.background = outcome
             self.ridges.append(segment)
             if not segment.has_core:
                 return
-            fit, plain = self._judged(self.background, improved(self.background, fit.clump), least)
-        if not fit.clump.ts > least:
+            fit, plain = self._judged(improved(self.background, fit.clump))
+        if not fit.clump.ts > self.least_ts:
             return
         self.background = plain.background.with_object(fit.probability)
         stars = np.flatnonzero(fit.probability > c.NEGLIGIBLE)
@@ -145,11 +140,24 @@ class Contents:
             host.stars = np.flatnonzero(joined > c.NEGLIGIBLE)
             host.probability = np.minimum(joined[host.stars], 1)
 
-    def _judged(self, background: Background, clump: Clump, least: float) -> tuple[Fit, Fit]:
+    def _fitted(self, seeds: Sequence[Clump]) -> list[Clump]:
+        """Fit all the seeds roughly, with a few templates, and then the better ones well."""
+        background, promising = self.background, self.least_ts - c.REFIT_GAIN
+        coarse = replace(background, templates=background.templates.by_distance)
+        clumps = _distinct(improve(coarse, seeds, c.SEED_STEPS))
+        clumps = [each._replace(template=0) for each in clumps]
+        for margin in c.SEED_MARGINS:
+            if clumps := [each for each in clumps if each.ts > promising - margin]:
+                clumps = improve(background, clumps, c.SEED_STEPS)
+        return _distinct([each for each in clumps if each.ts > promising])
+
+    def _judged(self, clump: Clump) -> tuple[Fit, Fit]:
         """The fit with all terms, whose ts allows for its rivals; and that of the default model."""
-        plain = refit(background, clump)
+        plain = refit(self.background, clump)
         fit = with_terms(plain, self.terms)
-        if fit.clump.ts > least:
+        # A clump that is left to a narrower field is only taken out, and so needs no contest.
+        is_own = plain.clump.major > plain.fitted.field.scale.smallest_radius
+        if fit.clump.ts > self.least_ts and is_own:
             ts = fit.clump.ts - discount(plain.fitted, plain.clump, plain.probability)
             fit = fit._replace(clump=fit.clump._replace(ts=ts))
         return fit, plain
@@ -166,30 +174,12 @@ class Contents:
         ]
 
 
-_LEAST_TS = c.KEPT_TS - c.REFIT_GAIN / 2
-"""Derived: a seed that ends below this ts seldom reaches `KEPT_TS` in its refit."""
-
-
-def _fitted(background: Background, seeds: Sequence[Clump]) -> list[Clump]:
-    """Fit all the seeds roughly, and the better ones well. Returns the promising ones, best first.
-
-    The first stage has only the few templates of the seeds.
-    """
-    coarse, clumps = replace(background, templates=background.templates.by_distance), list(seeds)
-    for stage, (keep, steps) in enumerate(c.STAGES):
-        if stage:
-            clumps = clumps[: max(keep, sum(each.ts > _LEAST_TS for each in clumps))]
-        clumps = _distinct(improve(background if stage else coarse, clumps, steps))
-        if not stage:
-            clumps = [each._replace(template=0) for each in clumps]
-    return [each for each in clumps if each.ts > _LEAST_TS]
-
-
 def _distinct(clumps: list[Clump]) -> list[Clump]:
     """The clumps, best first, without those that have run into a better one."""
-    clumps = sorted(clumps, key=lambda each: -each.ts)
+    if len(clumps := sorted(clumps, key=lambda each: -each.ts)) < 2:
+        return clumps
     rows = [(each.x, each.y, each.radius, each.pmra, each.pmdec, each.richness) for each in clumps]
-    x, y, radius, u, v, richness = np.reshape(rows, (-1, 6)).T
+    x, y, radius, u, v, richness = np.transpose(rows)
     square = ((x - x[:, None]) ** 2 + (y - y[:, None]) ** 2) / radius**2
     density = richness / radius**2 * Plummer().profile(square)
     unlike = np.hypot(u - u[:, None], v - v[:, None])

@@ -14,23 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.compiled import record
-from gaiaphase.detect.likelihood.clump import Clump, layout_of
+from gaiaphase.detect.likelihood.clump import Clump
 from gaiaphase.detect.likelihood.fit import comoving, motion_ratio
-from gaiaphase.detect.likelihood.kernels import ridges as kernels
+from gaiaphase.detect.likelihood.kernels.stars import below_edges
 from gaiaphase.model import constants as c
 from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.model.gaussians import diagonal, inverse, student_weight, widened
 from gaiaphase.model.shapes import Ridge
 from gaiaphase.model.sky_grid import SkyGrid
+from gaiaphase.model.terms import inside_cut
 from gaiaphase.sky.frames import turned
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
-
-_STRIP_BINS = 48
-"""Derived: steps of `MIN_RIDGE_WIDTH` on each side of a clump, which reach across half the
-field."""
-_LONGEST_STEPS = c.MAX_STEP * np.array([2, 3, 6, 2, 3, 1, 2, 2])
-"""Derived: each step changes ln ρ by about as much within the field, in the order of `integrals`,
-followed by ln η and ln λ."""
 
 
 class RidgeParameters(NamedTuple):
@@ -88,23 +82,28 @@ class RidgeParameters(NamedTuple):
         shape = Ridge().density(position[0], position[1], **self.geometry())
         return np.asarray(math.exp(self.level) * shape)
 
+    def slopes(self, position: Floats) -> Floats:
+        """φ = ∂ ln ρ / ∂θ at (2, N) positions.
+
+        θ is the level, the slope, the curvature, a shift and a turn in units of σ, and ln σ.
+        """
+        s, d = self.frame(position)
+        u = d / self.width
+        return np.array([np.ones(len(s)), s, s * s, u, u * s, u * u])
+
     def stars(self, background: Background) -> Ints:
-        """The stars whose motion a fit from this start may reach."""
-        position, drift = background.stars.position, c.RIDGE_GRADIENT * background.field.scale.zoom
-        margin = self.variance + (drift / 2) ** 2 * np.square(position - self.origin).sum(axis=0)
-        return comoving(background, self.motion_at(position), margin)
+        """The stars whose motion a fit from this start may reach, anywhere along it."""
+        drift = c.RIDGE_GRADIENT * background.field.scale.zoom / 2 + np.hypot(*self.gradient).item()
+        return comoving(background, self.motion_at(self.origin), self.variance + drift**2 / 2)
 
     def moving(self, background: Background, stars: Ints) -> Floats:
         """u/b of some stars for a surface density of 1, without the template."""
-        motion = self.motion_at(background.stars.position)
+        motion = self.motion_at(background.stars.position.take(stars, 1))
         return motion_ratio(background, stars, motion, self.variance)
 
     def ratio(self, background: Background, stars: Ints) -> Floats:
         """The same with the template."""
         return self.moving(background, stars) * background.templates.of(stars, self.template)
-
-
-_LAYOUT = layout_of(RidgeParameters)
 
 
 class RidgeFit(NamedTuple):
@@ -124,20 +123,18 @@ class RidgeFit(NamedTuple):
         return probability
 
 
-def best_strip(background: Background, clump: Clump, sigma: float) -> RidgeParameters | None:
+def best_strip(background: Background, clump: Clump) -> RidgeParameters | None:
     """The strip near a clump in which its kind of star stands out most, leaving out its own core.
 
         z = 2 (√(T + ⅜) − √(E + ⅜))        T = Σ ln(1 + ratio × the clump's density at half light)
 
     This is a Radon transform, scored as in Anscombe 1948 with T in units of a typical star's
-    weight. E is the whole field's T times the strip's share of the area. There is none if z <
-    `sigma`.
+    weight. E is the whole field's T times the strip's share of the area.
     """
-    start = RidgeParameters(
-        clump.x, clump.y, 0, 1, clump.pmra, clump.pmdec, clump.variance, clump.template
-    )
+    moving = clump.pmra, clump.pmdec, clump.variance
+    start = RidgeParameters(clump.x, clump.y, 0, 1, *moving, clump.template)
     grid, stars, step = background.field.grid, start.stars(background), c.MIN_RIDGE_WIDTH
-    core = min(2 * clump.radius, c.MIN_REACH)
+    core, bins = min(2 * clump.radius, c.MIN_REACH), int(HALF_WIDTH_DEG / step)
     offset = background.stars.position.take(stars, 1) - clump.position
     weight = np.log1p(start.ratio(background, stars) * clump.central_density / 4)
     weight *= np.square(offset).sum(axis=0) > core**2
@@ -149,19 +146,19 @@ def best_strip(background: Background, clump: Clump, sigma: float) -> RidgeParam
     angles = np.arange(c.STRIP_ANGLES) * np.pi / c.STRIP_ANGLES
     normals = np.column_stack([-np.sin(angles), np.cos(angles)])
     seen, shares = (
-        kernels.below_edges(np.ascontiguousarray(at), values, normals / step, 2 * _STRIP_BINS + 2)
+        below_edges(np.ascontiguousarray(at), values, normals / step, 2 * bins + 2)
         for at, values in ((offset[:, kept], weight), (cells, beyond / beyond.sum()))
     )
 
-    reach = min(int(clump.radius / step) + 1, _STRIP_BINS // 3)
-    middle = _STRIP_BINS + np.arange(-reach, reach + 1)[:, None]
-    half = 2 ** np.arange(int(np.log2(_STRIP_BINS)) + 1)
+    reach = min(int(clump.radius / step) + 1, bins // 3)
+    middle = bins + np.arange(-reach, reach + 1)[:, None]
+    half = 2 ** np.arange(int(np.log2(bins)) + 1)
     # The cells are too coarse for a thin strip, so its area is taken as a part of a wider one's.
     coarse = half.clip(int(3 * grid.step.max() / step) + 1, half.max())
     share = (shares[:, middle + coarse] - shares[:, middle - coarse]) * half / coarse
     total, mean = seen[:, middle + half] - seen[:, middle - half], share * weight.sum()
     score = 2 * (np.sqrt(total + 3 / 8) - np.sqrt(mean + 3 / 8)) / np.sqrt(1 - share.clip(0, 0.9))
-    if score.max() < sigma:
+    if score.max() < c.STRIP_SIGMA:
         return None
     angle, shift, size = best = np.unravel_index(score.argmax(), score.shape)
     area = max(share[best], c.NEGLIGIBLE) * grid.area() * beyond.mean()
@@ -176,54 +173,56 @@ def fit_ridge(
     background: Background,
     ridge: RidgeParameters,
     stars: Ints,
-    core: Floats | None = None,
+    core: Floats | float = 0.0,
     fraction: float = 0.0,
-    steps: int = c.RIDGE_STEPS,
 ) -> RidgeFit:
     """Climb ln L = Σ ln(1 + (ρ + η) ratio + λ core) − ∫ρ − η area − λ f, by Fisher scoring.
 
     `core` holds the stars' odds for a clump of richness 1, whose observed `fraction` is f. The
-    gradient in the parameters θ of ρ is Σ p φ − ∫ρ φ, where φ = ∂ ln ρ / ∂θ and p is a star's share
-    in the ridge. The information is Σ p² φ φᵀ, which a tenth of ∫ρ φ φᵀ steadies.
+    gradient in the parameters θ of ρ is Σ p φ − ∫ρ φ, where p is a star's share in the ridge. The
+    information is Σ p² φ φᵀ, which a tenth of ∫ρ φ φᵀ steadies.
     """
     field, area = background.field, background.field.grid.area()
-    measured = field.stars.position, field.stars.motion, field.stars.covariance
-    factor = background.odds[stars] * background.templates.of(stars, ridge.template)
-    own = np.zeros(len(stars)) if core is None else core
-    rows = kernels.ridge_stars(
-        *measured, stars, np.array([factor, own, background.unexplained[stars]])
-    )
+    position, unexplained = field.stars.position.take(stars, 1), background.unexplained[stars]
+    colours, own = background.templates.of(stars, ridge.template), np.zeros(len(stars)) + core
     best = RidgeFit(ridge, -np.inf, stars, own)
-    # Z of `fit.normalised` changes as the ridge's motion does, so the kernel measures it again.
-    about = area * field.is_uneven, float(field.max_pm), record(c)
-    for _ in range(steps + 1):
-        value, odds, on_sky, in_motion = kernels.ridge_sums(
-            np.array([ridge], _LAYOUT), rows, *about
-        )
-        expected, others = integrals(field.grid, ridge), [ridge.sheet * area, ridge.core * fraction]
-        value -= expected[0, 0] + sum(others)
-        gain = value - best.log_likelihood
-        if gain > 0:
-            best = RidgeFit(ridge, value, stars, odds[: len(stars)].astype(np.float64))
-        if abs(gain) < c.RIDGE_MARGIN / 100:
+    for _ in range(c.RIDGE_STEPS):
+        ratio = motion_ratio(background, stars, ridge.motion_at(position), ridge.variance) * colours
+        if field.is_uneven:
+            ratio /= max(ratio @ unexplained / area, 1)  # Z of `normalised`, for this motion.
+        odds = np.array([ridge.density(position) * ratio, ridge.sheet * ratio, ridge.core * own])
+        total, (points, expected) = 1 + odds.sum(axis=0), _lattice(field.grid, ridge)
+        others = [ridge.sheet * area, ridge.core * fraction]
+        value = np.log(total).sum() - expected.sum() - sum(others)
+        if (gain := value - best.log_likelihood) > 0:
+            best = RidgeFit(ridge, value, stars, odds[0] / (1 + odds[1]))
+        if abs(gain) < c.TOLERANCE:
             break
-        complete = np.diag([*[0] * expected.shape[1], *others])
-        complete[:-2, :-2] = expected[1:]
-        information = on_sky[1:] + complete / 10 + c.DAMPING * np.eye(len(complete))
-        moved = _motion_step(ridge, field, in_motion)
-        ridge = _spatial_step(moved, on_sky[0] - np.append(expected[0], others), information)
+        likely = np.flatnonzero((shares := odds / total)[0] > c.NEGLIGIBLE)
+        p, slopes = shares[0, likely], ridge.slopes(points)
+        scores = np.vstack([p * ridge.slopes(position[:, likely]), shares[1:, likely]])
+        gradient = np.append(scores[:-2].sum(axis=1), shares[1:].sum(axis=1))
+        gradient -= np.append(slopes @ expected, others)
+        information = scores @ scores.T + c.DAMPING * np.eye(len(scores))
+        information[:-2, :-2] += slopes * expected @ slopes.T / 10
+        information[-2:, -2:] = (
+            shares[1:] @ shares[1:].T + np.diag(others) / 10 + c.DAMPING * np.eye(2)
+        )
+        ridge = _spatial_step(_motion_step(ridge, field, stars[likely], p), gradient, information)
     return best
 
 
-def integrals(grid: SkyGrid, ridge: RidgeParameters) -> Floats:
-    """∫ρ φ over the covered field, and then the rows of ∫ρ φ φᵀ. With u = d/σ,
-
-        φ = (1, s, s², u, u s, u²)
-
-    belongs to the level, the slope, the curvature, a shift and a turn in units of σ, and ln σ.
-    """
-    row, corner = np.array([ridge], _LAYOUT), np.sqrt(2) * HALF_WIDTH_DEG
-    return kernels.ridge_integrals(row, grid.bordered, grid.frame, corner, record(c))
+def _lattice(grid: SkyGrid, ridge: RidgeParameters) -> tuple[Floats, Floats]:
+    """(2, points) of a Fibonacci lattice along a ridge, and the observed stars that each stands for."""
+    corner, steps = np.sqrt(2) * HALF_WIDTH_DEG, np.arange(c.RIDGE_POINTS) + 0.5
+    (middle,), (beside,) = ridge.frame(np.zeros((2, 1)))
+    low, high = np.clip(
+        [beside - corner, beside + corner], *c.RIDGE_REACH * ridge.width * np.array([-1, 1])
+    )
+    across = low + (high - low) * (steps * (np.sqrt(5) - 1) / 2 % 1)
+    points = ridge.place(middle + corner * (2 * steps / len(steps) - 1), across)
+    area = 2 * corner * (high - low) / len(steps)
+    return points, ridge.density(points) * grid.covers(*points) * area
 
 
 def _spatial_step(ridge: RidgeParameters, gradient: Floats, information: Floats) -> RidgeParameters:
@@ -232,15 +231,14 @@ def _spatial_step(ridge: RidgeParameters, gradient: Floats, information: Floats)
     shortest = max(c.RIDGE_RATIO * ridge.width, c.MIN_RIDGE_LENGTH)
     low, high = np.full(len(gradient), -np.inf), np.full(len(gradient), np.inf)
     low[of_curvature], high[of_curvature] = -0.5 / shortest**2 - ridge.curvature, -ridge.curvature
-    low[of_width], high[of_width] = np.log(
-        np.divide([c.MIN_RIDGE_WIDTH, HALF_WIDTH_DEG], ridge.width)
-    )
+    low[of_width] = np.log(c.MIN_RIDGE_WIDTH / ridge.width)
+    high[of_width] = np.log(HALF_WIDTH_DEG / ridge.width)
     step = np.linalg.solve(information, gradient)
     if (held := (step < low) | (step > high)).any():
         step, free = step.clip(low, high) * held, np.flatnonzero(~held)
         rest = (gradient - information @ step)[free]
         step[free] = np.linalg.solve(information[free][:, free], rest)
-    step /= max(np.abs(step / _LONGEST_STEPS).max(), 1)
+    step /= max(np.abs(step / c.RIDGE_STRIDES).max(), 1)
     level, slope, curvature, shift, turn, widen, sheet, core = step.clip(low, high).tolist()
     return ridge._replace(
         x=ridge.x - shift * ridge.width * math.sin(ridge.angle),
@@ -255,9 +253,19 @@ def _spatial_step(ridge: RidgeParameters, gradient: Floats, information: Floats)
     )
 
 
-def _motion_step(ridge: RidgeParameters, field: PreparedField, sums: Floats) -> RidgeParameters:
+def _motion_step(
+    ridge: RidgeParameters, field: PreparedField, stars: Ints, p: Floats
+) -> RidgeParameters:
     """A weighted regression of each motion on s, and a step of scoring for the variance."""
-    of_1, of_s, of_ss, pull, turn, score, information = sums.T
+    position = field.stars.position[:, stars]
+    (s, _), mean = ridge.frame(position), ridge.motion_at(position)
+    offset = field.stars.motion[:, stars] - mean
+    covariance = widened(field.stars.covariance[:, stars], 1, ridge.variance)
+    precision = diagonal(inverse(covariance)[0])
+    held = p * student_weight(covariance, offset) * precision
+    pulls = held * offset - p * inside_cut(mean, covariance, field.max_pm)[1]
+    of_1, of_s, of_ss, pull, turn = held.sum(1), held @ s, held @ s**2, pulls.sum(1), pulls @ s
+    score, information = (held * offset**2 - p) * precision, p * precision**2
     stiffness, gradient = (c.RIDGE_GRADIENT * field.scale.zoom) ** -2, ridge.gradient.ravel()
     of_1, of_ss, turn = of_1 + c.DAMPING, of_ss + stiffness, turn - stiffness * gradient
     determinant, limit = of_1 * of_ss - of_s**2, c.BEYOND_CUT * field.max_pm

@@ -20,7 +20,6 @@ from gaiaphase.arrays import Floats, Ints, Singles, median
 from gaiaphase.compiled.lanes import WIDTH
 from gaiaphase.detect.likelihood.clump import Clump
 from gaiaphase.detect.likelihood.fit import Disc, best_amplitudes, motion_ratio, stars_like
-from gaiaphase.detect.likelihood.kernels.stars import single_amplitudes
 from gaiaphase.model import constants as c
 from gaiaphase.model.background import Background
 from gaiaphase.model.kernels.components import QUASARS
@@ -152,21 +151,30 @@ def explained_by_field_stars(background: Background, clump: Clump) -> float:
     own[near.searchsorted(disc.stars)] = disc.odds / clump.richness
     kinds, means = _odds_by_kind(background, clump, near)
     profile = clump.density(stars.position[:, near]) / clump.richness
-    unbounded, steps = np.full(WIDTH, np.inf), c.REFIT_STEPS
-    # Bounds can only lower a gain, so most clumps need none.
-    if (
-        single_amplitudes(kinds, profile, disc.fraction, unbounded, steps)[1].max()
-        < c.RIVAL_PENALTY
-    ):
+    counts, gains = _single_amplitudes(odds := kinds.T * profile.astype(np.float32), disc.fraction)
+    if gains.max() < c.RIVAL_PENALTY:  # Bounds can only lower a gain, so most clumps need none.
         return 0.0
     members = 1 - 1 / (1 + clump.richness * own) + 1e-12
-    most = _most_stars(background, clump, near, kinds, means, members)
-    counts, gains = single_amplitudes(kinds, profile, disc.fraction, most, steps)
+    counts = np.minimum(counts, _most_stars(background, clump, near, kinds, means, members))
+    gains = np.log1p(counts[:, None] * odds).sum(axis=1) - counts * disc.fraction
     best = gains.argmax()
-    odds, start = np.array([own, kinds[:, best] * profile]), (clump.richness / 2, counts[best] / 2)
-    _, both = best_amplitudes(odds, [disc.fraction] * 2, start, np.array([np.inf, counts[best]]))
+    pair, start = np.array([own, odds[best]]), (clump.richness / 2, counts[best] / 2)
+    _, both = best_amplitudes(pair, [disc.fraction] * 2, start, np.array([np.inf, counts[best]]))
     alone = np.log1p(clump.richness * own).sum() - clump.richness * disc.fraction
     return max(_taken(alone, gains[best], both), 0.0)
+
+
+def _single_amplitudes(odds: Singles, fraction: float) -> tuple[Singles, Singles]:
+    """For each row of odds, the λ that maximises ln L = Σ ln(1 + λ odds) − λ f, and that maximum.
+
+    Newton's method is applied to 1/s − 1/f, with s = ∂ ln L / ∂λ + f, which is nearly linear.
+    """
+    odds, counts = np.ascontiguousarray(odds), np.zeros(len(odds), dtype=np.float32)
+    for _ in range(c.SEED_STEPS):
+        shares = odds / (1 + counts[:, None] * odds)
+        slope, curvature = shares.sum(axis=1), np.einsum("ij,ij->i", shares, shares)
+        counts = np.maximum(counts + slope * (slope / fraction - 1) / (curvature + 1e-20), 0)
+    return counts, np.log1p(counts[:, None] * odds).sum(axis=1) - counts * fraction
 
 
 def _odds_by_kind(background: Background, clump: Clump, near: Ints) -> tuple[Singles, Floats]:

@@ -1,13 +1,12 @@
 """The likelihood search of fields, and the output columns of what it finds."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.detection import Detection, describe
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.clump import Clump
 from gaiaphase.detect.likelihood.objects import Contents, Found
 from gaiaphase.detect.likelihood.p_field import Conditions, p_field, ts_at
 from gaiaphase.detect.likelihood.preparation import motion_cuts, prepare
@@ -39,7 +38,7 @@ class Searched:
         self.found = [
             each
             for each in contents.objects
-            if self.chance(each) <= most and self._lists(each.clump.motion)
+            if self.chance(each) <= most and self.lists(each.clump.motion)
         ]
 
     def chance(self, found: Found) -> float:
@@ -47,7 +46,7 @@ class Searched:
         rules = self.field.settings.likelihood
         return p_field(found.ts, self.conditions, rules, fills_table=found.fills_table)
 
-    def _lists(self, motion: Floats) -> bool:
+    def lists(self, motion: Floats) -> bool:
         """Whether a motion is well inside this cut, unless that is the last, and near or beyond the
         one before. The ranges overlap a little, and the reduce merges what is found twice."""
         cuts = [0.0, *motion_cuts(self.field.settings)]
@@ -55,22 +54,21 @@ class Searched:
         is_inside = self.max_pm == cuts[-1] or speed < self.max_pm
         return bool(is_inside and speed * c.BEYOND_CUT >= cuts[cuts.index(self.max_pm) - 1])
 
-    def detections(self, chosen: Iterable[int], backend: Backend) -> list[Detection]:
-        """Those of some of the objects, by their numbers. One with too few members has none."""
-        field, members = self.field, _members(self.field, self.found)
-        detections, centres = [], []
-        for number in chosen:
-            each, own = self.found[number], members[number]
+    def detections(self, backend: Backend) -> dict[int, Detection]:
+        """By the numbers of the objects. One with too few members has none."""
+        field, detections, centres = self.field, {}, []
+        for number, own in enumerate(_members(field, self.found)):
             if len(own) >= field.settings.detection.min_stars:
-                rows = self.prepared.stars.rows[each.stars[own]]
-                centre, figures = clump_figures(field, self.prepared, each, rows)
-                order, figures["p_field"] = np.argsort(rows), self.chance(each)
-                probability = calibrated(each.probability[own][order])
-                detections.append(Detection(rows[order], figures, probability))
+                found = self.found[number]
+                rows = self.prepared.stars.rows[found.stars[own]]
+                centre, figures = _figures(field, self.prepared, found, rows)
+                order, figures["p_field"] = np.argsort(rows), self.chance(found)
+                probability = calibrated(found.probability[own][order])
+                detections[number] = Detection(rows[order], figures, probability)
                 centres.append(centre)
         if detections and not self.prepared.scale.is_wide:
             scores, crowded = paper_scores(field, np.array(centres), backend)
-            for detection, score in zip(detections, scores, strict=True):
+            for detection, score in zip(detections.values(), scores, strict=True):
                 detection.figures.update(sigma_w=score, flag_crowded=crowded)
         return detections
 
@@ -82,22 +80,17 @@ class Searched:
             each
             for each in listed
             if len(each.members) >= self.field.settings.detection.min_stars
-            and self._lists(np.array([each.figures["pmra"], each.figures["pmdec"]]))
+            and self.lists(np.array([each.figures["pmra"], each.figures["pmdec"]]))
         ]
 
 
 def search_each(
-    fields: Sequence[Field],
-    max_pm: float,
-    backend: Backend = CPU,
-    *,
-    is_last: bool = True,
-    starts: Sequence[Clump] = (),
+    fields: Sequence[Field], max_pm: float, backend: Backend = CPU, *, is_last: bool = True
 ) -> Iterator[Searched | None]:
     """Search fields among the stars inside a cut on motion. One with too few of them gives None.
 
     Only a search that `is_last` uses the fields' further terms, and gives its objects their traits.
-    `starts` are further seeds. The seeds of several fields share one launch on the device.
+    The seeds of several fields share one launch on the device.
     """
     for first in range(0, len(fields), backend.fields):
         some = fields[first : first + backend.fields]
@@ -106,7 +99,7 @@ def search_each(
         seeds = find_seeds(backgrounds, backend) if backgrounds else []
         for field in some:
             if contents := begun.pop(0):
-                contents.search([*seeds.pop(0), *starts], backend)
+                contents.search(seeds.pop(0), backend)
             yield Searched(field, max_pm, contents) if contents else None
 
 
@@ -114,8 +107,8 @@ def _begun(field: Field, max_pm: float, is_last: bool) -> Contents | None:
     if (prepared := prepare(field, max_pm)) is None:
         return None
     rules = field.settings.likelihood
-    listed_ts = ts_at(rules.max_p_field, Conditions.of(prepared), rules)
-    return Contents.begin(prepared, listed_ts, field.terms if is_last else (), with_traits=is_last)
+    least_ts = max(ts_at(rules.max_p_field, Conditions.of(prepared), rules), c.KEPT_TS)
+    return Contents.begin(prepared, least_ts, field.terms if is_last else (), with_traits=is_last)
 
 
 def search_likelihood(fields: Sequence[Field], backend: Backend = CPU) -> list[list[Detection]]:
@@ -123,7 +116,7 @@ def search_likelihood(fields: Sequence[Field], backend: Backend = CPU) -> list[l
     results: list[list[Detection]] = [[] for _ in fields]
     for max_pm in motion_cuts(fields[0].settings):
         for own, searched in zip(results, search_each(fields, max_pm, backend), strict=True):
-            own += searched.detections(range(len(searched.found)), backend) if searched else []
+            own += searched.detections(backend).values() if searched else []
     return [sorted(own, key=lambda each: -each.figures["ts"]) for own in results]
 
 
@@ -146,7 +139,7 @@ def _members(field: Field, found: list[Found]) -> list[Ints]:
     return lists
 
 
-def clump_figures(
+def _figures(
     field: Field, prepared: PreparedField, found: Found, rows: Ints
 ) -> tuple[Floats, dict[str, float]]:
     """An object's centre, scaled like the field's points, and its figures along east and north."""
@@ -159,20 +152,17 @@ def clump_figures(
     pmra_error, pmdec_error = pm_errors = np.sqrt(statistical + prepared.survey.pm_systematic**2)
 
     # The ellipses that are reported hold about 90% of the members, on the sky and in motion.
-    stretch = np.sqrt(
-        np.hypot(1, np.hypot(clump.plus, clump.cross)) + np.array([1, -1]) * clump.plus
-    )
-    on_sky = c.EXTENT * clump.radius * stretch / HALF_WIDTH_DEG
+    stretch = np.sqrt(1 + clump.plus**2 + clump.cross**2) + np.array([1, -1]) * clump.plus
+    on_sky = c.EXTENT * clump.radius * np.sqrt(stretch) / HALF_WIDTH_DEG
     scatter = np.sqrt(np.mean((field.points[rows, 2:] - motion) ** 2, axis=0))
     in_motion = 2 * np.maximum(scatter, c.EXTENT * pm_errors / max_pm)
     r_half, at_edge = 60 * zoom * clump.major, np.abs(centre).max() > c.SEARCHED_SHARE
+    sigma_p = np.nan if prepared.scale.is_wide else paper_significance(field, centre, on_sky / 2)
     return centre, describe(field, np.sort(rows), centre, np.array([*on_sky, *in_motion])) | {
         "ts": found.ts,
         "scale": field.scale,
         "sigma_w": np.nan,
-        "sigma_p": np.nan
-        if prepared.scale.is_wide
-        else paper_significance(field, centre, on_sky / 2),
+        "sigma_p": sigma_p,
         "flag_crowded": False,
         "n_members": clump.richness,
         "ra_error": ra_error * zoom,

@@ -1,5 +1,4 @@
-"""Whether a clump is a ridge instead, or the core of one, and which ridges are listed as
-streams."""
+"""Whether a clump is a ridge instead, or the core of one; and which ridges count as streams."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,10 +32,10 @@ class Segment(NamedTuple):
     """Whether the clump through which it was found stands beside it, as a dwarf with tails does."""
 
 
-def find_ridge(fit: Fit, sigma: float) -> tuple[Segment, Background] | None:
+def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
     """The ridge through a clump, if there is one, and the background with that ridge in it.
 
-    A strip must first stand out by `sigma`. With h = `RIDGE_PENALTY`, the ridge is:
+    A strip must first stand out by `STRIP_SIGMA`. With h = `RIDGE_PENALTY`, the ridge is:
 
         absent   unless ln L(both) > ln L(clump) + h
         tails    if the clump is then too dense to be a part of the ridge
@@ -45,7 +44,7 @@ def find_ridge(fit: Fit, sigma: float) -> tuple[Segment, Background] | None:
     A rich dwarf departs from its profile by more than h, so the penalty grows with its ts.
     """
     background, clump = fit.fitted, fit.clump
-    if (strip := best_strip(background, clump, sigma)) is None:
+    if (strip := best_strip(background, clump)) is None:
         return None
     least = c.RIDGE_PENALTY + c.RIDGE_SHARE * max(clump.ts, 0)
     alone, joint = _both(background, clump, strip._replace(core=clump.richness / 2))
@@ -53,9 +52,8 @@ def find_ridge(fit: Fit, sigma: float) -> tuple[Segment, Background] | None:
         return None
 
     # The background has taken in much of any ridge. The contest is fair only without those stars.
-    ordinary = fit.background.without(
-        1 - (1 - joint.probability(background)) * (1 - fit.probability)
-    )
+    neither = (1 - joint.probability(background)) * (1 - fit.probability)
+    ordinary = fit.background.without(1 - neither)
     background = normalised(ordinary, clump.motion, clump.variance)
     clump = improved(background, clump)
     alone, joint = _both(background, clump, joint.ridge._replace(template=clump.template))
@@ -73,12 +71,6 @@ def find_ridge(fit: Fit, sigma: float) -> tuple[Segment, Background] | None:
     return _polished(ordinary, single) if single.log_likelihood > alone + c.RIDGE_MARGIN else None
 
 
-def may_be_stream(background: Background, clump: Clump) -> bool:
-    """Whether a strip through a clump stands out as that of a listed stream would."""
-    own = normalised(background, clump.motion, clump.variance)
-    return best_strip(own, clump, c.STREAM_SIGMA) is not None
-
-
 def _both(background: Background, clump: Clump, ridge: RidgeParameters) -> tuple[float, RidgeFit]:
     """ln L of the clump with a sheet over the whole field, and the fit of a ridge beside them."""
     contest = Contest.of(background, clump)
@@ -86,17 +78,15 @@ def _both(background: Background, clump: Clump, ridge: RidgeParameters) -> tuple
     core[contest.stars] = contest.own
     near[contest.stars] = near[ridge.stars(background)] = True
     start, stars = ridge._replace(sheet=contest.sheet / 2 + 1), np.flatnonzero(near)
-    return contest.log_likelihood, fit_ridge(
-        background, start, stars, core[stars], contest.fraction
-    )
+    joint = fit_ridge(background, start, stars, core[stars], contest.fraction)
+    return contest.log_likelihood, joint
 
 
 def _polished(background: Background, fitted: RidgeFit) -> tuple[Segment, Background]:
-    """Fit the background without the ridge's stars, the ridge's template, and the ridge, in
-    turn."""
+    """Fit in turn the background without the ridge's stars, its template, and the ridge."""
     for _ in range(c.LATER_STEPS):
         background, ridge = background.without(fitted.probability(background)), fitted.ridge
-        own = normalised(background, ridge.motion_at(background.stars.position), ridge.variance)
+        own = normalised(background, ridge.motion_at(ridge.origin), ridge.variance)
         ridge = ridge._replace(template=int(_template_posterior(own, fitted).argmax()))
         fitted = fit_ridge(own, ridge, ridge.stars(own))
     # Its ts is against a sheet alone, which then takes what it can of the ridge's stars.

@@ -204,7 +204,7 @@ def _hidden(field: Surroundings, blocks: Blocks, clump: Record) -> _Hidden:
 
 @inner
 def _step_richness(blocks: Blocks, clump: Record, fraction: float, c: Constants) -> None:
-    """One step of Newton's method for λ, as in `stars.single_amplitudes`."""
+    """One step of Newton's method for λ, as in `rivals._single_amplitudes`."""
     model, values, richness = _model(blocks, clump), blocks.values, clump.richness
     first = second = filled(0)
     for at in range(0, len(values), _BLOCK):
@@ -316,8 +316,7 @@ def template_gains(ratio: Singles, cells: Ints, odds: Floats, logs: Floats) -> N
 def template_chances(
     field: Surroundings, blocks: Blocks, clumps: Record, number: int, constants: Constants
 ) -> Floats:
-    """(2, T): the log prior of each template, as in `priors.motion_prior`, and its log
-    posterior."""
+    """(2, T): each template's log prior, as in `priors.motion_prior`, and its log posterior."""
     c, clump, logs = constants[0], clumps[number], np.empty((2, len(field.nearness)))
     _, _, uu, _, vv = _likelihood(blocks, clump, c)
     variance = 2 / (uu + vv + 1)
@@ -335,10 +334,8 @@ def template_chances(
         logs[0, template] = logs[1, template] = math.log(density * field.template_prior[template])
     cells, odds, count = np.empty(len(blocks.stars), np.int64), np.empty(len(blocks.stars)), 0
     for star in range(len(blocks.stars)):
-        cells[count], odds[count] = (
-            field.cells[blocks.stars[star]],
-            blocks.values[_place(star) + _ODDS],
-        )
+        cells[count] = field.cells[blocks.stars[star]]
+        odds[count] = blocks.values[_place(star) + _ODDS]
         count += odds[count] > c.NEGLIGIBLE
     template_gains(field.ratio, cells[:count], odds[:count], logs[1])
     return logs
