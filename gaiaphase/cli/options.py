@@ -49,6 +49,7 @@ _OPTIONS: dict[str, tuple[object, object, tuple[str, ...]]] = {
     "config": (Path | None, None, ("FILE", "Settings, as TOML.")),
     "changes": (Texts, None, ("NAME=VALUE", "Change one setting: --set cuts.max_pm=4.", "--set")),
     "columns": (Texts, None, ("NAME=YOURS", "Map a column: --column pmra=mu_alpha.", "--column")),
+    "terms": (Texts, None, ("FILE.py:NAME", "Add a term of your own; also MODULE:NAME.", "--term")),
     "reference": (Path | None, None, ("DIR", "A folder of downloaded reference files.")),
     "tap_url": (str | None, None, ("URL", "A TAP service to use in place of ESA's.")),
     "timeout": (float, 1800, ("SECONDS", "How long to wait for the archive's next piece.")),
@@ -114,6 +115,10 @@ def takes(*names: str, **defaults: object) -> Callable[[Command], Command]:
                 given["settings"] = load_settings(*(given.pop(name, None) for name in SETTINGS))
             if "ranges" in given:
                 given["ranges"] = dict(pairs("--range", given["ranges"], "LOW:HIGH", _span))
+            if "terms" in given:
+                from gaiaphase.cli.term_option import load_terms
+
+                given["terms"] = load_terms(given["terms"] or [])
             if given.get("release"):
                 given["release"] = given["release"].lower()
             function(*arguments, **given)

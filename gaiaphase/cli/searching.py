@@ -29,7 +29,7 @@ _AREA = ("target", *CONE, "min_latitude")
 _INPUT = "Table files, or a HATS folder or URL. With none, the stars are fetched into DIR."
 
 
-@takes(*_AREA, "release", "method", "backend", *CLUSTER, *SETTINGS, "reference", *ARCHIVE)
+@takes(*_AREA, "release", "method", "terms", "backend", *CLUSTER, *SETTINGS, "reference", *ARCHIVE)
 def search(
     inputs: Annotated[Texts, typer.Argument(metavar="INPUT", help=_INPUT)] = None,
     *,
@@ -73,9 +73,10 @@ def search(
     settings = shared["settings"].choosing(method=shared["method"], release=shared["release"])
     area, size = locate(**{n: shared[n] for n in _AREA}, reference=reference, offline=offline)
     if inputs:
-        job = Job.plan(inputs, area, settings, shard)
+        job = Job.plan(inputs, area, settings, shard, shared["terms"])
     else:
-        order = StarOrder.of(area, size, settings, ArchiveAccess.of(*(shared[n] for n in ARCHIVE)))
+        access = ArchiveAccess.of(*(shared[name] for name in ARCHIVE))
+        order = StarOrder.of(area, size, settings, access, shared["terms"])
         if dry_run and order.kept(store) is None:
             ra, dec, radius = order.cone
             console.out.print(

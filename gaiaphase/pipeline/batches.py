@@ -9,6 +9,7 @@ from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.depth import WIDE_STARS
 from gaiaphase.pipeline.inputs import Input, InputPiece
 from gaiaphase.pipeline.plan import Centres, Shard
+from gaiaphase.pipeline.user_terms import Terms
 from gaiaphase.settings import Settings
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.healpix import pixel_area, pixel_of
@@ -50,6 +51,7 @@ class Batch:
     size: int
     """Bytes to read."""
     settings: Settings
+    terms: Terms
 
 
 def make_batches(fields: Centres, source: Input, *, max_fields: int | None = None) -> list[Batch]:
@@ -102,9 +104,8 @@ def _batches(fields: Centres, scale: int, source: Input, max_fields: int | None)
         cost = float(seconds[group].sum() + _SECONDS_PER_ROW * source.rows[needed].sum())
         own = tuple(source.pieces[piece] for piece in pieces)
         where = source.orders[pieces], source.pixels[pieces], needs, cone
-        yield Batch(
-            fields[group], own, *where, cost, int(source.sizes[needed].sum()), source.settings
-        )
+        size = int(source.sizes[needed].sum())
+        yield Batch(fields[group], own, *where, cost, size, source.settings, source.terms)
 
 
 def _split(

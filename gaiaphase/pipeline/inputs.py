@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated, NotRequired, TypeAlias
 
 import numpy as np
@@ -18,6 +18,8 @@ from gaiaphase.catalog.hats_read import is_hats, open_catalog
 from gaiaphase.catalog.lsdb_catalogs import computed, is_lsdb, lsdb_record, saved_at
 from gaiaphase.catalog.storage import is_url
 from gaiaphase.errors import InputError, log
+from gaiaphase.model.terms import Term
+from gaiaphase.pipeline.user_terms import Terms
 from gaiaphase.releases import DEFAULT_RELEASE, ReleaseName, caution_of
 from gaiaphase.settings import Settings
 from gaiaphase.sky.cone import Cone
@@ -91,6 +93,8 @@ class Input:
     """Rows read and dropped so far."""
     served: Served = field(default_factory=dict)
     """The input's own columns behind each one that was renamed or derived."""
+    terms: Terms = field(default_factory=Terms)
+    """The user's own, which every field that is cut out of it has."""
 
     def record(self) -> InputRecord:
         """What a run saves of it."""
@@ -144,12 +148,24 @@ class Input:
         return covered
 
 
-def open_input(inputs: Inputs, settings: Settings, extra_columns: Sequence[str] = ()) -> Input:
+def open_input(
+    inputs: Inputs,
+    settings: Settings,
+    terms: Sequence[Term] = (),
+    *,
+    extra_columns: Sequence[str] = (),
+) -> Input:
     """Open one HATS or LSDB catalogue, or read any number of tables.
 
-    `extra_columns` names further numeric columns that the input must have. They are carried as
+    The input must have the columns of the `terms`, and any `extra_columns`. They are carried as
     float64 under those names, in the input's own units. A standard name is read as usual.
     """
+    if (terms := Terms.checked(terms)) and settings.method == "paper":
+        raise InputError("terms: are for the likelihood, and the paper's method has none")
+    return replace(_opened(inputs, settings, [*extra_columns, *terms.columns]), terms=terms)
+
+
+def _opened(inputs: Inputs, settings: Settings, extra_columns: Sequence[str]) -> Input:
     if taken := [name for name in extra_columns if name in _RESERVED]:
         raise InputError(
             f"the input's column {taken[0]!r} cannot be used, because the tables of members have "

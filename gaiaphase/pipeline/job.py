@@ -1,7 +1,7 @@
 """The search: plan the fields, map them over workers, save each batch, and reduce."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 
@@ -12,6 +12,7 @@ from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.errors import log, warn
 from gaiaphase.folders import ScratchFolder
 from gaiaphase.limits import SMALL_RUN_P_FIELD, SMALL_TABLE, Degrees
+from gaiaphase.model.terms import Term
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
 from gaiaphase.pipeline.dashboard import Monitor
@@ -60,6 +61,7 @@ def search(
     min_latitude: Degrees = 0.0,
     method: str | None = None,
     settings: SettingsLike = None,
+    terms: Sequence[Term] = (),
     backend: BackendName = "auto",
     workers: int | None = None,
     scheduler: Address = None,
@@ -88,6 +90,9 @@ def search(
         Overrides the method of `settings`.
     settings
         A `Settings`, a nested mapping, or a TOML file.
+    terms
+        Further terms of the likelihood, for the last fit of each candidate. The input must have
+        their columns. Each of their parameters becomes a column of the candidates, with its error.
     backend
         Where the filter runs. With "auto" each worker uses a GPU if it has one that works, and
         a local cluster gives each GPU to one worker.
@@ -114,7 +119,7 @@ def search(
     """
     area = make_area(ra, dec, target, radius, min_latitude, reference)
     compute = Compute(workers, scheduler, progress, backend)
-    job = Job.plan(inputs, area, Settings.load(settings).choosing(method=method), shard)
+    job = Job.plan(inputs, area, Settings.load(settings).choosing(method=method), shard, terms)
     scratch = None if out is not None else ScratchFolder()
     store = RunStore(scratch.path if scratch else out or ".")
     job.run(store, compute)
@@ -134,13 +139,21 @@ class Job:
     """The fields of this shard."""
 
     @classmethod
-    def plan(cls, inputs: Inputs, area: Area, settings: Settings, shard: str | None) -> "Job":
+    def plan(
+        cls,
+        inputs: Inputs,
+        area: Area,
+        settings: Settings,
+        shard: str | None,
+        terms: Sequence[Term] = (),
+    ) -> "Job":
         """Open the input and choose the fields."""
-        share, source = Shard.parse(shard), open_input(inputs, settings)
+        share, source = Shard.parse(shard), open_input(inputs, settings, terms)
         fields = with_wide_fields(plan_fields(area, source), source)
         record = new_record(
             source.settings, asdict(area), source.record(), set(fields.scale.tolist())
         )
+        record["terms"] = source.terms.record()
         return cls(source, area, record, fields, share, shard_fields(fields, source, share))
 
     def within(self, store: RunStore) -> "Job":
@@ -230,7 +243,7 @@ def _save(
     for batch, part in outcomes:
         if isinstance(part, Exception):
             lost.update(batch.fields.field_id.tolist())
-            part = failed_part(batch.fields, part, batch.settings.method)
+            part = failed_part(batch, part)
         errors = unfinished(part.fields)["field_id"].to_pylist()
         if final or len(errors) < len(part.fields):
             save_part(store.parts, part)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -144,7 +145,7 @@ class BatchStars:
         if len(field) > KEPT_STARS:
             self._kept.clear()
             pa.default_memory_pool().release_unused()
-        return field
+        return replace(field, terms=self._batch.terms)
 
     def _piece(self, number: int, *, wide: bool, deep: bool) -> Piece:
         if number in self._errors:

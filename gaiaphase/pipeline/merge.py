@@ -37,16 +37,26 @@ class Merged(NamedTuple):
     given_up: dict[int, Ints]
     """By the row of a wide candidate, the ids of the stars that it leaves to narrower ones."""
 
+    @property
+    def figures(self) -> pa.Table:
+        """The candidates without the columns that only the merge needs."""
+        return self.candidates.drop_columns(["reason", "part", "row", "object"])
+
 
 def merge_parts(
-    parts: Sequence[AnyPart], plan: Centres, method: str, *, by_place: bool = False
+    parts: Sequence[AnyPart],
+    plan: Centres,
+    method: str,
+    parameters: Sequence[str] = (),
+    *,
+    by_place: bool = False,
 ) -> Merged:
     """Merge what the planned fields have found.
 
     Of detections that share stars, the most significant speaks. With the paper's method or with
     `by_place` it is the best placed one instead, because a field's edge distorts its figures.
     """
-    detections = linked_detections(parts, method)
+    detections = linked_detections(parts, figures := schema.figures(method, parameters))
     segments = gathered(parts, "segments", schema.SEGMENTS).sort_by([("ts", "descending")])
     reason = np.array(detections["reason"].to_pylist(), dtype=object)
     rows = np.flatnonzero(detections["reason"].is_null().to_numpy())
@@ -90,7 +100,7 @@ def merge_parts(
     candidates = objects.take(listed).append_column("n_detections", [counts])
     columns = {
         "candidate_id": pa.array(candidate_id, mask=candidate_id == 0),
-        **by_name(detections.select(schema.figures(method).names)),
+        **by_name(detections.select(figures.names)),
         "detection_id": np.arange(1, len(detections) + 1),
         "reason": pa.array(reason, pa.string()),
         "parent_id": pa.array(parent_id, mask=parent_id == 0),
@@ -99,13 +109,13 @@ def merge_parts(
     return Merged(candidates, pa.table(columns), segments, given_up)
 
 
-def linked_detections(parts: Sequence[AnyPart], method: str) -> pa.Table:
+def linked_detections(parts: Sequence[AnyPart], figures: pa.Schema) -> pa.Table:
     """All detections, with the `part` and `row` of each and a label, `object`.
 
     Detections of one scale have one label if they share a star, also through a chain of others.
     Stars are read a few parts at a time, and only parts that overlap on the sky are compared.
     """
-    layout = pa.schema([*schema.figures(method), ("reason", pa.string()), ("group", pa.int64())])
+    layout = pa.schema([*figures, ("reason", pa.string()), ("group", pa.int64())])
     detections = gathered(parts, "detections", layout)
     # The groups of all parts are numbered through.
     offsets = np.cumsum([0, *(len(part.read("detections", ["group"])) for part in parts)])

@@ -17,6 +17,7 @@ from gaiaphase.detect.methods import search_tiles
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.merge import members_of, merge_parts
 from gaiaphase.pipeline.plan import Centres
+from gaiaphase.pipeline.user_terms import Terms
 from gaiaphase.pipeline.work import PartBuilder
 from gaiaphase.tables.stars import floats
 from gaiaphase.wavelet.backend import BackendName, get_backend, with_fallback
@@ -43,18 +44,20 @@ def search_position(
     for plan, scale in zip(plans, scales, strict=True):
         field = cut_out(ra % 360, dec, scale)
         found = with_fallback(backend, partial(_search, field, cut_out, backend))
-        part = PartBuilder(plan, method := field.settings.method)
+        part = PartBuilder(
+            plan, method := field.settings.method, own := Terms(field.terms).parameters
+        )
         part.add(part.rows[0], field, found)
         parts.append(part.finish({}))
         conditions.append(found.conditions)
-    merged = merge_parts(parts, Centres.join(plans), method)
-    figures = merged.candidates.select([*schema.figures(method).names, "n_detections"]).to_pylist()
+    merged = merge_parts(parts, Centres.join(plans), method, own)
+    figures = merged.figures.to_pylist()
     candidates = []
     for row, number in enumerate(merged.candidates["part"].to_pylist()):
         stars = members_of(parts[number], merged, np.array([row]), ["source_id"], method)
-        own = {name: np.nan if value is None else value for name, value in figures[row].items()}
+        values = {name: np.nan if value is None else value for name, value in figures[row].items()}
         probability = (floats(stars, name) for name in schema.member_figures(method))
-        candidates.append(Detection(stars["source_id"].to_numpy(), own, *probability))
+        candidates.append(Detection(stars["source_id"].to_numpy(), values, *probability))
     return Found(candidates, conditions[0])
 
 

@@ -15,7 +15,14 @@ from gaiaphase.pipeline.joining import stream_tables
 from gaiaphase.pipeline.merge import Merged, members_of, merge_parts
 from gaiaphase.pipeline.parts import SavedPart, list_parts
 from gaiaphase.pipeline.plan import scale_of
-from gaiaphase.pipeline.store import RunRecord, RunStore, field_table, saved_warning, unfinished
+from gaiaphase.pipeline.store import (
+    RunRecord,
+    RunStore,
+    field_table,
+    parameters_of,
+    saved_warning,
+    unfinished,
+)
 from gaiaphase.sky.crossmatch import Points, union_of_discs
 from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.tiling import FIELD_AREA
@@ -35,8 +42,9 @@ def reduce_run(store: RunStore) -> None:
     narrow, wide = fields.filter(scales == 2), fields.filter(scales > 2)
     method, columns = str(record["settings"]["method"]), record["input"]["columns"]
     # A run of an earlier format keeps the choice among duplicates that it was stored with.
-    merged = merge_parts(parts, plan, method, by_place=record["format_version"] < 4)
-    candidates, detections, tables = _candidates(merged, method), merged.detections, {}
+    by_place = record["format_version"] < 4
+    merged = merge_parts(parts, plan, method, parameters_of(record), by_place=by_place)
+    candidates, detections, tables = _candidates(merged.figures), merged.detections, {}
     warning = saved_warning(record)
     if method == "likelihood":
         candidates = _with_false_alarms(candidates, narrow, record)
@@ -82,9 +90,8 @@ def designation(ra: float, dec: float) -> str:
     )
 
 
-def _candidates(merged: Merged, method: str) -> pa.Table:
+def _candidates(rows: pa.Table) -> pa.Table:
     """The candidates with their ids, names and Galactic coordinates."""
-    rows = merged.candidates.select([*schema.figures(method).names, "n_detections"])
     ra, dec = floats(rows, "ra"), floats(rows, "dec")
     longitude, latitude = galactic(ra, dec)
     names = pa.array(list(map(designation, ra, dec)), pa.string())

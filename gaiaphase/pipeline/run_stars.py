@@ -12,12 +12,14 @@ from gaiaphase.limits import Degrees
 from gaiaphase.pipeline.job import FEW_FIELDS, Job
 from gaiaphase.pipeline.plan import Area, Shard, make_area
 from gaiaphase.pipeline.store import FETCHED, RunStore, changed_settings, has_fetched_input
+from gaiaphase.pipeline.user_terms import Terms
 from gaiaphase.references.downloads import cache_folder
 from gaiaphase.references.names import resolve_object
 from gaiaphase.settings import Settings, differences
 from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.tiling import CORNER_RADIUS, COVERING_RADIUS
 from gaiaphase.tables.reading import read_tables
+from gaiaphase.tables.stars import extra_names
 
 MARGIN = COVERING_RADIUS + CORNER_RADIUS
 """Degrees: how far the fields that cover a cone reach beyond it."""
@@ -58,10 +60,16 @@ class StarOrder:
     cone: Cone
     settings: Settings
     access: archive.ArchiveAccess
+    terms: Terms
 
     @classmethod
     def of(
-        cls, area: Area, r_half: float, settings: Settings, access: archive.ArchiveAccess
+        cls,
+        area: Area,
+        r_half: float,
+        settings: Settings,
+        access: archive.ArchiveAccess,
+        terms: Terms,
     ) -> "StarOrder":
         """The stars of all the fields of an area, round an object of `r_half` arcmin or NaN."""
         if area.ra is None:
@@ -69,6 +77,8 @@ class StarOrder:
                 "give an INPUT to search, or a position whose stars are to be fetched: "
                 "--target NAME, or --ra and --dec"
             )
+        if absent := extra_names(terms.columns):
+            raise InputError(f"--term: the archive gives no column {absent[0]!r}; give an INPUT")
         radius = min(2 + 3 * r_half / 60, MAX_WIDE_RADIUS) if r_half > WIDE else 0
         radius = max(radius, archive.FIELD_RADIUS if area.radius is None else area.radius + MARGIN)
         if radius > archive.MAX_RADIUS:
@@ -80,7 +90,7 @@ class StarOrder:
             None, area.ra, area.dec, math.ceil(round(100 * radius, 6)) / 100, None
         )
         # The archive's columns have our names, whatever the settings say of the user's tables.
-        return cls(area, cone, settings.updated({"columns": {}}), access)
+        return cls(area, cone, settings.updated({"columns": {}}), access, terms)
 
     def kept(self, store: RunStore) -> Path | None:
         """The stars that the folder has already. A folder of any other work is refused."""
@@ -114,11 +124,11 @@ class StarOrder:
         with store.claim(wait=True):
             if path := self.kept(store):
                 report(f"Using the stars that were fetched earlier: {path}")
-                return Job.plan(path, self.area, self.settings, shard)
+                return Job.plan(path, self.area, self.settings, shard, self.terms)
             # A folder with no record may hold only hidden files, so the stars get their name last.
             path, hidden = store.path / FETCHED, store.path / f".{FETCHED}"
             self._fetch(hidden, report, compute.progress)
-            job = Job.plan(hidden, self.area, self.settings, shard)
+            job = Job.plan(hidden, self.area, self.settings, shard, self.terms)
             source = replace(job.source, names=[str(path)])
             job.record["input"] = source.record()
             if store.check():

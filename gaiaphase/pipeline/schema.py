@@ -1,6 +1,6 @@
 """The columns of a run's tables and lists, with their units."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
 import pyarrow as pa
@@ -34,6 +34,14 @@ FIELDS = make_schema(
     "backend:string error:string"
 )
 
+_ADDED = (
+    "name l b n_false n_detections candidate_id detection_id parent_id reason group object part "
+    "row members probability clean kind association cautions caveats r_half_pc ebv high_ebv "
+    "field_stars published confirmed rr_lyrae n_rr_lyrae"
+)
+_FAMILIES = ("flag_", "cut_", "in_", "known_", "nearest_", "confirm_")
+"""The columns that the merge and the lists add, and the prefixes of the others."""
+
 SCORE = {"paper": "sigma_w", "likelihood": "ts"}
 """The figure by which each method ranks the detections of a field."""
 
@@ -56,12 +64,18 @@ UNITS = {
 }
 
 
-def figures(method: str) -> pa.Schema:
-    """What a field measures of a detection with this method."""
+def figures(method: str, parameters: Iterable[str] = ()) -> pa.Schema:
+    """What a field measures of a detection, with this method and the parameters of any terms."""
     if method == "paper":
         return FIGURES
     shared = list(FIGURES)
-    return pa.schema([*shared[:4], *LIKELIHOOD, *shared[4:]])
+    further = [(name + suffix, pa.float64()) for name in parameters for suffix in ("", "_error")]
+    return pa.schema([*shared[:4], *LIKELIHOOD, *further, *shared[4:]])
+
+
+def is_taken(name: str) -> bool:
+    """Whether a run or its lists may have a column of this name."""
+    return name in (*figures("likelihood").names, *_ADDED.split()) or name.startswith(_FAMILIES)
 
 
 def member_figures(method: str) -> list[str]:

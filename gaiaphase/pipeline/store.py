@@ -21,6 +21,7 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.inputs import InputRecord
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard
+from gaiaphase.pipeline.user_terms import TermRecord, changed_terms
 from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Settings, differences
 from gaiaphase.tables.reading import read_saved
@@ -63,6 +64,7 @@ class RunRecord(TypedDict):
     used_columns: list[str]
     model: NotRequired[Mapping[str, object] | None]
     calibration_warning: NotRequired[str | None]
+    terms: NotRequired[dict[str, TermRecord]]
     fields: dict[str, int]
     wide_fields: NotRequired[dict[str, int]]
     rows: Annotated[dict[str, int], AfterValidator(_check_rows)]
@@ -72,6 +74,11 @@ class RunRecord(TypedDict):
 def has_fetched_input(record: RunRecord) -> bool:
     """Whether a run's input has the name of the stars that `search` fetches into its folder."""
     return [Path(name).name for name in record["input"]["names"]] == [FETCHED]
+
+
+def parameters_of(record: RunRecord) -> list[str]:
+    """The parameters of a run's further terms."""
+    return [name for term in record.get("terms", {}).values() for name in term["parameters"]]
 
 
 def new_record(
@@ -159,6 +166,7 @@ class RunStore(Folder):
             saved = self.read_record()
             changes = changed_settings(saved, Settings.load(record["settings"]), mixing=mixing)
             changes += differences(saved["area"], record["area"])
+            changes += changed_terms(saved.get("terms", {}), record.get("terms", {}))
             if not changes and saved["input"]["fingerprint"] != record["input"]["fingerprint"]:
                 now, before = (", ".join(each["input"]["names"]) for each in (record, saved))
                 changes = [f"the input {now} does not hold the stars that {before} held"]

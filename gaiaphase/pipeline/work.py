@@ -56,8 +56,9 @@ class Part:
 class PartBuilder:
     """Collects what fields of one scale have found. It keeps the members but not the fields."""
 
-    def __init__(self, fields: Centres, method: str) -> None:
-        self.rows, self._method = field_rows(fields, schema.FAILED), method
+    def __init__(self, fields: Centres, method: str, parameters: Sequence[str] = ()) -> None:
+        self.rows = [row | {"status": schema.FAILED} for row in pa.table(vars(fields)).to_pylist()]
+        self._method, self._parameters = method, parameters
         self._clumps, self._segments = list[Listed](), list[Listed]()
 
     def add(self, row: Row, searched: Field, found: Findings) -> None:
@@ -72,7 +73,7 @@ class PartBuilder:
     def finish(self, counts: dict[str, dict[str, int]]) -> Part:
         return Part(
             pa.Table.from_pylist(self.rows, schema.FIELDS),
-            *detection_tables(*_pooled(self._clumps), self._method),
+            *detection_tables(*_pooled(self._clumps), self._method, self._parameters),
             counts,
             _segment_table(self._segments) if self._segments else None,
         )
@@ -81,8 +82,8 @@ class PartBuilder:
 def search_batch(batch: Batch, *, backend: BackendName) -> Part:
     """Search a batch. A field that fails is recorded with its cause, and the others go on."""
     reuse_freed_memory()
-    stars, part = BatchStars(batch), PartBuilder(batch.fields, batch.settings.method)
-    tiles = TileSearch(stars.field)
+    part = PartBuilder(batch.fields, batch.settings.method, batch.terms.parameters)
+    tiles = TileSearch((stars := BatchStars(batch)).field)
     for launch in _launches(stars, part.rows, get_backend(backend).fields):
         start = time.perf_counter()
         outcomes = _search([each for _, each in launch], tiles, backend)
@@ -96,15 +97,12 @@ def search_batch(batch: Batch, *, backend: BackendName) -> Part:
     return part.finish({name: dict(counts) for name, counts in stars.counts.items()})
 
 
-def failed_part(fields: Centres, error: BaseException, method: str) -> Part:
+def failed_part(batch: Batch, error: BaseException) -> Part:
     """The record of a batch whose task ended without a result."""
-    rows = [row | {"error": cause(error)} for row in field_rows(fields, schema.FAILED)]
-    return Part(pa.Table.from_pylist(rows, schema.FIELDS), *detection_tables([], _NOBODY, method))
-
-
-def field_rows(fields: Centres, status: str) -> list[Row]:
-    """A row of the field table for each field."""
-    return [row | {"status": status} for row in pa.table(vars(fields)).to_pylist()]
+    part = PartBuilder(batch.fields, batch.settings.method, batch.terms.parameters)
+    for row in part.rows:
+        row["error"] = cause(error)
+    return part.finish({})
 
 
 def _launches(
@@ -161,20 +159,20 @@ def _reason(found: Detection) -> str | None:
 
 
 def _figures(found: Sequence[Detection], figures: pa.Schema) -> dict[str, pa.Array]:
-    rows = [dict.fromkeys(figures.names) | d.figures if _reason(d) else d.figures for d in found]
-    values = {name: [row[name] for row in rows] for name in figures.names}
+    # One that was set aside lacks most figures, and one that no term applies to lacks theirs.
+    values = {name: [each.figures.get(name) for each in found] for name in figures.names}
     return {f.name: pa.array(values[f.name], f.type, from_pandas=True) for f in figures}
 
 
 def detection_tables(
-    found: Sequence[Detection], stars: pa.Table, method: str
+    found: Sequence[Detection], stars: pa.Table, method: str, parameters: Sequence[str] = ()
 ) -> tuple[pa.Table, pa.Table]:
     """The `detections` and `stars` of a part, from detections whose members are rows of `stars`."""
     links, holder = link_groups([each.members for each in found], len(stars))
     group = components(links, len(found))
     is_member = holder >= 0
     place = (np.cumsum(is_member) - 1).astype(np.int32)
-    columns = _figures(found, schema.figures(method))
+    columns = _figures(found, schema.figures(method, parameters))
     columns["reason"] = pa.array(map(_reason, found), pa.string())
     for name in schema.member_figures(method):
         columns[name] = pa.array([getattr(d, name) for d in found], pa.large_list(pa.float64()))

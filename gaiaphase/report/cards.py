@@ -89,12 +89,17 @@ def status(row: _Row) -> str:
     return ("gold_rr_lyrae" if row["rr_lyrae"] else "gold") if row["confirmed"] else "clean"
 
 
-def card(row: _Row, members: pa.Table, target: _Row | None = None) -> dict[str, object]:
-    """All that the page says of a leading candidate, which may also be a row of the targets."""
+def card(
+    row: _Row, members: pa.Table, target: _Row | None = None, parameters: Collection[str] = ()
+) -> dict[str, object]:
+    """All that the page says of a leading candidate, which may also be a row of the targets.
+
+    `parameters` are those of the user's own terms.
+    """
     row = {**row, **(target or {})}
     facts = {
         label: ", ".join(_measured(row, name, spec) for name, spec in parts) + unit
-        for label, unit, parts in _FACTS
+        for label, unit, parts in (*_FACTS, *((name, "", ((name, ".4g"),)) for name in parameters))
         if any(cell(row.get(name), spec) for name, spec in parts)
     }
     facts["Surveys"] = ", ".join(text for name, text in _SURVEYS.items() if row[name]) or "none"

@@ -14,6 +14,7 @@ from gaiaphase.lists.rules import KNOWN
 from gaiaphase.measurement.measured import Measurements, is_measure_folder, open_measurements
 from gaiaphase.pipeline.inputs import Input, Inputs
 from gaiaphase.pipeline.run import Run
+from gaiaphase.pipeline.store import parameters_of
 from gaiaphase.references.downloads import ReferenceFolder, References
 from gaiaphase.releases import caution_of
 from gaiaphase.report import cards
@@ -145,4 +146,5 @@ def _card(
     except GaiaphaseError as error:
         problems.append(f"Only the members of candidate {candidate_id} are drawn. {error}")
     figure = draw_candidate(lists, candidate_id, own, field)
-    return cards.card(row, own, target) | {"panels": panel_urls(figure)}
+    parameters = parameters_of(lists.run.record)
+    return cards.card(row, own, target, parameters) | {"panels": panel_urls(figure)}

@@ -66,7 +66,8 @@ def searched_input(run: Run, inputs: "Inputs | None") -> Input:
     Raises `InputError` unless they hold the very stars that were searched.
     """
     extra = extra_names(run.record["input"]["columns"])
-    opened = open_input(recorded_input(run) if inputs is None else inputs, run.settings, extra)
+    inputs = recorded_input(run) if inputs is None else inputs
+    opened = open_input(inputs, run.settings, extra_columns=extra)
     if opened.fingerprint != run.record["input"]["fingerprint"]:
         raise InputError(f"{', '.join(opened.names[:3])}: does not hold the stars of {run.path}")
     return opened

@@ -32,10 +32,12 @@ def source_of(kind, folder):
 @pytest.mark.parametrize("kind", KINDS)
 def test_extra_columns_reach_the_field(kind, tmp_path):
     source = source_of(kind, tmp_path)
-    plain, opened = (open_input(source, Settings(), e) for e in ([], ["visits", "v_los", "pmra"]))
+    plain, opened = (
+        open_input(source, Settings(), extra_columns=e) for e in ([], ["visits", "v_los", "pmra"])
+    )
     assert opened.columns == (*plain.columns, "v_los", "visits")
     assert opened.fingerprint != plain.fingerprint
-    assert open_input(source, Settings(), ["pmra"]).fingerprint == plain.fingerprint
+    assert open_input(source, Settings(), extra_columns=["pmra"]).fingerprint == plain.fingerprint
 
     field = field_at(opened, 10, 0)
     dec = field.column("dec")
@@ -59,4 +61,4 @@ def test_extra_columns_reach_the_field(kind, tmp_path):
 )
 def test_a_column_that_cannot_be_carried_is_refused(kind, name, message, tmp_path):
     with pytest.raises(InputError, match=message):
-        open_input(source_of(kind, tmp_path), Settings(), [name])
+        open_input(source_of(kind, tmp_path), Settings(), extra_columns=[name])

@@ -10,7 +10,7 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.merge import best_placed, linked_detections
 from gaiaphase.pipeline.parts import list_parts, save_part
 from gaiaphase.pipeline.plan import Centres
-from gaiaphase.pipeline.work import Part, detection_tables, field_rows
+from gaiaphase.pipeline.work import Part, PartBuilder, detection_tables
 
 FIGURES = schema.figures("paper")
 STARS = pa.table({"source_id": 2**62 + np.arange(40)})
@@ -24,7 +24,9 @@ def figures(**values):
 def save(folder, field_id, groups):
     found = [Detection(np.array(sorted(group)), figures(field_id=field_id)) for group in groups]
     centre = Centres(np.array([field_id]), np.array([0.3 * field_id]), np.array([0.0]))
-    fields = pa.Table.from_pylist(field_rows(centre, schema.OK), schema.FIELDS)
+    fields = pa.Table.from_pylist(
+        [row | {"status": schema.OK} for row in PartBuilder(centre, "paper").rows], schema.FIELDS
+    )
     save_part(folder, Part(fields, *detection_tables(found, STARS, "paper")))
 
 
@@ -40,7 +42,7 @@ def test_detections_are_one_object_exactly_if_a_chain_of_stars_joins_them(tmp_pa
     everything = [group for part in parts for group in part]
     joined = np.array([[bool(a & b) for a in everything] for b in everything], dtype=float)
     expected = np.linalg.matrix_power(joined.reshape(len(everything), len(everything)), 25) > 0
-    labels = linked_detections(list_parts(folder), "paper")["object"].to_numpy()
+    labels = linked_detections(list_parts(folder), schema.FIGURES)["object"].to_numpy()
     assert np.array_equal(labels[:, None] == labels, expected)
 
 
