@@ -136,13 +136,17 @@ class HostField:
 
     @cached_property
     def _usual(self) -> dict[str, float]:
-        """Each column's median: NaN if most of the stars lack it."""
+        """Each column's median: NaN if most of the stars lack it.
+
+        The excess factor is left out too. What is clean depends on a star's colour and magnitude,
+        so the field's median would mark a mock's bright and blue stars as blends.
+        """
         columns = {}
         for name in self.field.columns:
             values = self.field.column(name)
             known = values[np.isfinite(values)]
             columns[name] = float(np.median(known)) if 2 * len(known) >= len(values) else np.nan
-        return columns
+        return columns | dict.fromkeys(columns.keys() & {"phot_bp_rp_excess_factor"}, np.nan)
 
     def _places(self, rng: np.random.Generator) -> Floats:
         turn = np.exp(2j * np.pi * rng.random(2000)) * OWN_RADIUS * np.sqrt(rng.random(2000))

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, NotRequired, Self
 
 import numpy as np
 from astropy.table import Table
@@ -39,6 +39,8 @@ ARGUMENTS = {
 DENSITY_MARGIN = 1.25
 """A field stands for densities up to this factor from its own."""
 _RANGES = {"m_v", "r_half", "distance", "density", "dispersion", "n_expected"}
+_FORMAT = stamp(2)
+"""Version 1 has no `passbands`, and was fitted with the extinction law of DR2."""
 _N_VARIABLES = 5
 _MODULI = np.linspace(9, 27, 181)
 _POINT_SIZE, _COLD_MOTION = 0.02, 0.2  # degrees and mas/yr, below which smaller makes no odds
@@ -53,6 +55,7 @@ class _Saved(TypedDict):
     powers: list[list[int]]
     coefficients: list[float]
     covariance: list[list[float]]
+    passbands: NotRequired[Literal["dr2", "edr3"]]
 
 
 class Located(NamedTuple):
@@ -82,17 +85,19 @@ class SelectionFunction:
     box: Floats
     """(2, 5): the lowest and highest value of each variable of the fit."""
     model: Logistic
+    passbands: str = "dr2"
+    """Whose extinction law holds."""
 
     @classmethod
     def fit(
         cls, mocks: Table, ranges: Ranges, release: str | None, population: Population | None = None
     ) -> Self:
         """Fit the `recovered` column of mocks that were drawn from `ranges`."""
-        stars = population or old_population()
-        seen = survey(release).completeness(stars.m_g + _MODULI[:, None]) @ stars.weight
+        stars, gaia = population or old_population(), survey(release)
+        seen = gaia.completeness(stars.m_g + _MODULI[:, None]) @ stars.weight
         counts = np.log10(np.maximum(seen, 1e-12))
         values = [np.asarray(mocks[name], dtype=float) for name in ARGUMENTS]
-        variables = _variables(counts, *values)
+        variables = _variables(counts, gaia.passbands, *values)
         box = np.array([variables.min(axis=0), variables.max(axis=0)])
         faintest, brightest = SUN_M_V - 2.5 * np.log10(ranges.luminosity)
         limits = {
@@ -102,7 +107,8 @@ class SelectionFunction:
             "n_expected": ranges.n_observed,
         }
         model = Logistic.fit(_scaled(variables, box), np.asarray(mocks["recovered"], dtype=bool))
-        return cls({k: (float(a), float(b)) for k, (a, b) in limits.items()}, counts, box, model)
+        ends = {name: (float(low), float(high)) for name, (low, high) in limits.items()}
+        return cls(ends, counts, box, model, gaia.passbands)
 
     def __call__(
         self,
@@ -147,7 +153,7 @@ class SelectionFunction:
             values = dict(zip(ARGUMENTS, np.broadcast_arrays(*plain), strict=True))
         except ValueError as error:
             raise InputError(f"the arguments' shapes do not broadcast: {error}") from None
-        variables = _variables(self.counts, *values.values())
+        variables = _variables(self.counts, self.passbands, *values.values())
         values["n_expected"] = 10 ** variables[..., 0]
         inside = np.asarray(np.isfinite(variables.sum(axis=-1)))
         for name, (low, high) in self.ranges.items():
@@ -158,8 +164,8 @@ class SelectionFunction:
 
     def save(self, path: Path) -> None:
         """Write it as JSON."""
-        own = {"ranges": self.ranges, "counts": self.counts, "box": self.box}
-        write_record(path, {**stamp(), **own, **asdict(self.model)})
+        own = asdict(self)
+        write_record(path, {**_FORMAT, **own.pop("model"), **own})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -167,7 +173,7 @@ class SelectionFunction:
         names = "counts", "box", "powers", "coefficients", "covariance"
         with os_errors(path):
             text = Path(path).expanduser().read_bytes()
-        saved = parse_record(text, path, stamp())
+        saved = parse_record(text, path, _FORMAT)
         check_entries(saved, _Saved, path)
         terms, variables = len(saved["coefficients"]), _N_VARIABLES
         shapes = {"box": (2, variables), "powers": (terms, variables), "covariance": (terms, terms)}
@@ -176,7 +182,7 @@ class SelectionFunction:
             raise InputError(f"{path} is damaged: {(wrong or ['ranges'])[0]} has the wrong size")
         counts, box, *model = (np.array(saved[name]) for name in names)
         ranges = {name: (low, high) for name, (low, high) in saved["ranges"].items()}
-        return cls(ranges, counts, box, Logistic(*model))
+        return cls(ranges, counts, box, Logistic(*model), saved.get("passbands", "dr2"))
 
 
 def _plain(name: str, value: ArrayLike) -> Floats:
@@ -195,10 +201,10 @@ def _plain(name: str, value: ArrayLike) -> Floats:
     return plain
 
 
-def _variables(counts: Floats, *values: Floats) -> Floats:
+def _variables(counts: Floats, passbands: str, *values: Floats) -> Floats:
     """What a search sees of a dwarf, in which recovery is far simpler than in its parameters."""
     m_v, r_half, distance, density, dispersion, ebv = values
-    modulus = distance_modulus(distance) + extinction(1.0, ebv)[0]
+    modulus = distance_modulus(distance) + extinction(1.0, ebv, passbands)[0]
     size = np.degrees(np.arctan(r_half / (1000 * distance)))
     others = np.hypot(size, _POINT_SIZE), distance, density
     spread = np.hypot(dispersion / (KM_S * distance), _COLD_MOTION)

@@ -15,7 +15,6 @@ from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import deproject, unit_vectors
-from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S
 from gaiaphase.stellar.population import Population, distance_modulus, luminosity, old_population
 from gaiaphase.stellar.survey import G_LIMIT, survey
@@ -191,10 +190,10 @@ def _visible(
 ) -> tuple[Floats, Floats, Floats]:
     """G, BP-RP and the mean number of stars listed, at the points of the isochrone with any."""
     ebv = check_range("ebv", ebv, 0, 3, "mag")
-    stars = population or old_population()
-    dimming, redder = extinction(stars.bp_rp, ebv)
+    stars, gaia = population or old_population(), survey(release)
+    dimming, redder = gaia.extinction(stars.bp_rp, ebv)
     g = stars.m_g + distance_modulus(dwarf.distance) + dimming
-    counts = luminosity(dwarf.m_v) * stars.weight * survey(release).completeness(g)
+    counts = luminosity(dwarf.m_v) * stars.weight * gaia.completeness(g)
     seen = (counts > 0) & (g <= g_limit)
     return g[seen], (stars.bp_rp + redder)[seen], counts[seen]
 

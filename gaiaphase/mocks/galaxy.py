@@ -10,7 +10,6 @@ from functools import cache, lru_cache
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S, SUN_RADIUS, SUN_VELOCITY
 from gaiaphase.stellar.population import kiloparsecs, old_population
 from gaiaphase.stellar.survey import G_LIMIT, Survey
@@ -165,7 +164,7 @@ def _line_of_sight(index: int, gaia: Survey) -> Callable[[Floats], Floats]:
         ]
     )
     component, m_g, bp_rp, local = _kinds()
-    dimming, redder = extinction(bp_rp, reddening(np.sin(lat)))
+    dimming, redder = gaia.extinction(bp_rp, reddening(np.sin(lat)))
     g = (m_g + dimming)[:, None] + _MODULI
     weight = local[:, None] * (density * distance**3)[component.astype(int)]
     # A star whose parallax is 7 times the usual error never passes the cuts.

@@ -42,7 +42,7 @@ def draw_isochrones(axes: Axes, isochrone: Isochrone, ebv: float) -> None:
         axes.plot(*_broken(colour, g), c=style.ORANGE, lw=1, label=label, zorder=5)
         return
     population = old_population(c.ISOCHRONE_STEP)
-    dimming, redder = extinction(population.bp_rp, ebv)
+    dimming, redder = extinction(population.bp_rp, ebv, "edr3")  # The bands of that isochrone.
     x, y = _broken(population.bp_rp + redder, population.m_g + dimming)
     known = distance > 0
     for kpc, line in ((distance, "-"),) if known else GUIDES:

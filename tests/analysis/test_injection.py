@@ -20,7 +20,8 @@ from gaiaphase.pipeline.loading import table_of
 from gaiaphase.pipeline.plan import Area
 from gaiaphase.settings import Settings
 from gaiaphase.sky.projection import separation
-from gaiaphase.tables.stars import apply_cuts
+from gaiaphase.stellar.survey import survey
+from gaiaphase.tables.stars import apply_cuts, floats
 from tests.helpers import PAPER, field_of, plain_sky
 
 DWARF = Dwarf(150.1, 20.1, m_v=-5.5, r_half=60, distance=50, pmra=1.0, pmdec=-1.0)
@@ -140,6 +141,14 @@ def test_mocks_share_an_earlier_cut_in_parallax():
     host = HostField(sites.site_at(open_input(stars, PAPER), 0, 150, 20))
     parallax = host.draw(DWARF, rng())["parallax"].to_numpy()
     assert len(parallax) > 30 and parallax.max() < 0.1
+
+
+def test_no_star_of_a_mock_counts_as_a_blend():
+    stars = gaiaphase.draw_field(150, 20, 1000, rng())
+    stars = stars.append_column("phot_bp_rp_excess_factor", [np.full(1000, 1.35)])
+    added = HostField(sites.site_at(open_input(stars, PAPER), 0, 150, 20)).draw(DWARF, rng())
+    columns = (floats(added, n) for n in ("phot_bp_rp_excess_factor", "bp_rp", "phot_g_mean_mag"))
+    assert len(added) > 80 and not survey("dr3").is_blended(*columns).any()
 
 
 def test_a_hole_is_not_covered_and_a_bright_dwarf_makes_none():

@@ -109,10 +109,13 @@ def test_outside_the_sampled_range(selection):
     assert held[0] == held[1] > 0.3 and held[2] == 0 and np.isnan(held[3])
 
 
-@pytest.mark.parametrize("ebv", [0, 0.2])
-def test_the_faint_edge_lies_where_a_mock_has_the_fewest_stars(ebv):
-    fitted = SelectionFunction.fit(library(100, 0), Ranges(n_observed=(10, 1000)), "dr2")
-    stars = expected_stars(Dwarf(0, 0, -4, 100, 70), release="dr2", ebv=ebv)
+@pytest.mark.parametrize(("release", "ebv"), [("dr2", 0), ("dr2", 0.2), ("dr3", 0.2)])
+def test_the_faint_edge_lies_where_a_mock_has_the_fewest_stars(release, ebv, tmp_path):
+    fitted = SelectionFunction.fit(library(100, 0), Ranges(n_observed=(10, 1000)), release)
+    fitted.save(tmp_path / "selection.json")
+    fitted = SelectionFunction.load(tmp_path / "selection.json")
+    assert fitted.passbands == {"dr2": "dr2", "dr3": "edr3"}[release]
+    stars = expected_stars(Dwarf(0, 0, -4, 100, 70), release=release, ebv=ebv)
     edge = -4 + 2.5 * np.log10(stars / 10)
     assert list(np.isnan(fitted([edge - 0.1, edge + 0.1], 100, 70, 3000, ebv=ebv))) == [False, True]
 

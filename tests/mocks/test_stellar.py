@@ -12,6 +12,7 @@ from scipy.integrate import quad
 from scipy.spatial import KDTree
 
 from gaiaphase.errors import InputError
+from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.extinction import extinction
@@ -111,6 +112,29 @@ def test_frame_and_reflex_agree_with_astropy():
 def test_extinction_of_a_giant():
     # A0 = 0.31 and BP-RP = 1 in the published terms.
     assert extinction(1.0, 0.1) == pytest.approx((0.2498, 0.1461), abs=1e-4)
+
+
+@pytest.mark.parametrize(("release", "redder"), [("dr2", 0.445), ("dr3", 0.382), ("dr4", 0.382)])
+def test_mocks_are_reddened_by_the_law_of_their_release(release, redder):
+    assert survey(release).extinction(0.9, 0.3)[1] == pytest.approx(redder, abs=0.002)
+    dwarf = Dwarf(0, 0, -7, 50, 10)
+    clear, dusty = (
+        draw_dwarf(dwarf, np.random.default_rng(0), release=release, ebv=ebv) for ebv in (0, 0.3)
+    )
+    # The bluest stars that are bright enough to have exact colours are on the horizontal branch.
+    blue = [
+        np.quantile(floats(each, "bp_rp")[floats(each, "phot_g_mean_mag") < limit], 0.05)
+        for each, limit in ((clear, 16.0), (dusty, 16.9))
+    ]
+    assert blue[1] - blue[0] == pytest.approx(survey(release).extinction(blue[0], 0.3)[1], abs=0.02)
+
+
+def test_blends_are_judged_by_the_corrected_excess_factor_from_dr3_on():
+    # At BP-RP = 1 the locus of Riello et al. 2021 is 1.2168, and at G = 16 its 3σ is 0.057.
+    stars = np.array([1.27, 1.28, 1.45]), np.ones(3), np.full(3, 16.0)
+    assert list(survey("dr2").is_blended(*stars)) == [False, False, True]
+    for release in ("dr3", "dr4"):
+        assert list(survey(release).is_blended(*stars)) == [False, True, True]
 
 
 @pytest.mark.filterwarnings("ignore:.*its limit of rows")  # the files are samples
