@@ -7,7 +7,7 @@ from gaiaphase.catalog.adql import rr_lyrae_table, table_of
 from gaiaphase.catalog.tap import QueryFailed, TapService, answer_rows, result_of
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.releases import gaia_release
-from gaiaphase.tables.dr4_flags import DERIVATIONS
+from gaiaphase.tables.columns.dr4_flags import DERIVATIONS
 from gaiaphase.tables.stars import PARALLAX_BIAS, REQUIRED, SCHEMA
 
 PUBLISHED = ("dr2", "edr3", "dr3")

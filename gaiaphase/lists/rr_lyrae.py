@@ -25,13 +25,13 @@ from gaiaphase.tables.columns.values import as_text
 from gaiaphase.tables.formats import read_pieces
 from gaiaphase.tables.formats.pieces import Piece
 from gaiaphase.tables.reading import TableSource, origin_of, table_record
-from gaiaphase.tables.stars import floats
+from gaiaphase.tables.stars import OTHER_IDS, floats
 
 COLUMNS = pa.schema([("rr_lyrae", pa.bool_()), ("n_rr_lyrae", pa.int64())])
 MATCH_RADIUS = 1 / 3600
 """Degrees. The usual radius of a cross-match; a distant star moves far less between surveys."""
 
-_WANTED = Wanted(("source_id",), ("ra", "dec"), exact=False)
+_WANTED = Wanted(("source_id",), ("ra", "dec"), exact=False, aliases={"source_id": OTHER_IDS})
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,10 @@ _ABBREVIATIONS = """and=andromeda ant=antlia aqr=aquarius boo=bootes car=carina 
     wil=willman largemagellaniccloud=lmc smallmagellaniccloud=smc ind=indus bootis=bootes
     carinae=carina draconis=draco eridani=eridanus gruis=grus horologii=horologium leonis=leo
     pictoris=pictor reticuli=reticulum tucanae=tucana ursaemajoris=ursamajor
-    comaber=comaberenices"""
+    comaber=comaberenices comaeberenices=comaberenices ursaeminoris=ursaminor sextantis=sextans
+    canesvenaticorum=canesvenatici canumvenaticorum=canesvenatici ursamaj=ursamajor
+    ursamin=ursaminor aqu=aquarius herc=hercules horo=horologium pho=phoenix pis=pisces
+    sag=sagittarius sagdeg=sagittarius bal=balbinot ko=koposov kop=koposov"""
 _SHORT = dict(pair.split("=") for pair in _ABBREVIATIONS.split())
 _ONES = ("", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix")
 _ROMAN = {"x" * (n // 10) + _ONES[n % 10]: str(n) for n in range(1, 40)}
@@ -128,6 +131,7 @@ def _spelling(name: str) -> str:
     plain = re.sub(r"(?<=[a-z])(?=[IVX]+\b)|(?<=^CVn)|(?<=^UMa)", " ", plain)
     # A sign between digits is part of a name made of coordinates.
     parts = re.findall(r"\d+|[^\W\d_]+|(?<=\d)\+", plain.casefold())
+    parts = parts[1:] if parts[:1] == ["the"] else parts
     while len(parts) > 1 and parts[-1] in _KINDS:
         parts.pop()
     if len(parts) == 1 and parts[0] not in _SHORT and (joined := _JOINED.fullmatch(parts[0])):

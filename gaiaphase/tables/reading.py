@@ -13,9 +13,9 @@ from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.columns import Wanted, standardise
 from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
 from gaiaphase.tables.columns.derived import Quantities, plan
+from gaiaphase.tables.columns.dr4_flags import has_ingredients
 from gaiaphase.tables.columns.values import Given as Given
 from gaiaphase.tables.columns.values import to_arrow
-from gaiaphase.tables.dr4_flags import has_ingredients
 from gaiaphase.tables.formats import TableSource as TableSource
 from gaiaphase.tables.formats import origin_of as origin_of
 from gaiaphase.tables.formats import read_pieces

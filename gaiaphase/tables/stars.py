@@ -47,6 +47,9 @@ def _error(kind: pa.DataType, unit: str, *stems: str) -> StarColumn:
 _F8, _F4, _PM, _FAST = pa.float64(), pa.float32(), "mas / yr", (-20_000, 20_000)
 _IDS = "source gaia_id " + " ".join(f"gaia_{name}" for name in reversed(RELEASES))
 _IDS += " designation " + " ".join(f"{name}_name" for name in reversed(RELEASES)) + " ref_id"
+OTHER_IDS = " ".join(f"gaia_{name}_id {name}_id {name}" for name in reversed(RELEASES))
+OTHER_IDS += " id_gaia gaia main_id id"
+"""Names that stand for Gaia's ids only in a table that is read for its ids, as that of RR Lyrae."""
 _ANY = (-np.inf, np.inf)
 COLUMNS = {
     "source_id": StarColumn(pa.int64(), aliases=_IDS),
@@ -88,15 +91,19 @@ INGREDIENTS = {
     "pmra_ivar": StarColumn(_F8),
     "pmdec_ivar": StarColumn(_F8, aliases="pmde_ivar"),
     PARALLAX_BIAS: StarColumn(_F8, "mas", (-10, 10)),
-    "l": StarColumn(_F8, "deg", (-180, 360), "glon gal_l l_gal gal_lon galactic_longitude lii"),
-    "b": StarColumn(_F8, "deg", (-90, 90), "glat gal_b b_gal gal_lat galactic_latitude bii"),
+    "l": StarColumn(
+        _F8, "deg", (-180, 360), "glon gal_l l_gal gal_lon gal_long lon_gal galactic_longitude lii"
+    ),
+    "b": StarColumn(
+        _F8, "deg", (-90, 90), "glat gal_b b_gal gal_lat lat_gal galactic_latitude bii"
+    ),
     "ra_h": StarColumn(_F8, "", (0, 24)),
-    "ra_m": StarColumn(_F8, "", (0, 60)),
-    "ra_s": StarColumn(_F8, "", (0, 60)),
+    "ra_m": StarColumn(_F8, "", (0, 60), "ra_min ra_mm"),
+    "ra_s": StarColumn(_F8, "", (0, 60), "ra_sec ra_ss"),
     "dec_sign": StarColumn(pa.string(), aliases="de_sign"),
     "dec_d": StarColumn(_F8, "", (-90, 90), "de_d"),
-    "dec_m": StarColumn(_F8, "", (0, 60), "de_m"),
-    "dec_s": StarColumn(_F8, "", (0, 60), "de_s"),
+    "dec_m": StarColumn(_F8, "", (0, 60), "de_m dec_min dec_mm"),
+    "dec_s": StarColumn(_F8, "", (0, 60), "de_s dec_sec dec_ss"),
     "coordinates": StarColumn(pa.string(), aliases="coord coords coord1 radec ra/dec"),
 }
 """They are read only to derive `COLUMNS` from."""

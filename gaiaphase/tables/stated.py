@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 from gaiaphase.errors import InputError, warn
 from gaiaphase.releases import RELEASES, latest_alike
 from gaiaphase.tables.columns import Wanted
+from gaiaphase.tables.columns.choice import rivals
+from gaiaphase.tables.columns.values import Given
 from gaiaphase.tables.formats import READERS, TableSource, in_memory, origin_of, read_pieces
 from gaiaphase.tables.formats.kinds import file_kind
 from gaiaphase.tables.formats.packing import read_head, table_files, uncompressed
@@ -23,8 +25,9 @@ _NAME = f"({'|'.join(RELEASES)})"
 _DECLARED = re.compile(rf"""(?i)\brelease\b(?:"[^<>]*? value=|["']? *[=:]) *["']?Gaia {_NAME}\b""")
 _QUERIED = re.compile(rf"(?i)\bgaia{_NAME}\.gaia_source")
 _DESIGNATION = re.compile(rf"(?i)Gaia[ _]{_NAME}[ _]\d")
-_TELLING = re.compile(r"(?i)designation|ref_epoch|Gaia[ _]e?dr\d")
-_COLUMNS = Wanted((), ("source_id", "designation", "ref_epoch"), exact=False)
+_IDS_OF = re.compile(rf"(?i)\bGaia[ _]?{_NAME}(?:\.vari_| (?:unique )?(?:source[ _]?)?id)")
+_TELLING = re.compile(r"(?i)designation|ref_epoch|release|Gaia[ _]?e?dr\d")
+_COLUMNS = Wanted((), ("source_id", "designation", "ref_epoch", "release"), exact=False)
 _SAMPLE = 1000
 
 
@@ -32,7 +35,8 @@ def table_record(source: TableSource) -> TableRecord:
     """The area, cuts and release that `fetch` recorded with a table, or else its stated release.
 
     That is the first of: a `RELEASE` in its header; the one `gaia_source` that its recorded query
-    names; the designations and `ref_epoch` of its first rows.
+    names; the designations, `ref_epoch` and `release` of its first rows; what its header says of
+    its only column of ids.
     """
     kind, header, entries = "", "", {}
     if isinstance(source, str | os.PathLike):
@@ -76,7 +80,7 @@ def _of_bundle(path: Path) -> TableRecord:
 
 def _named_in_rows(source: TableSource) -> set[str]:
     """The releases of the first rows. What is wrong with the table shows when it is read."""
-    named, epochs = set[str](), set[object]()
+    named, epochs, said = set[str](), set[object](), ""
     with suppress(InputError), warnings.catch_warnings(action="ignore"):
         table, matched, _ = next(read_pieces(source, _COLUMNS))
         for key in matched.keys() & _COLUMNS.optional:
@@ -84,9 +88,18 @@ def _named_in_rows(source: TableSource) -> set[str]:
             if key == "ref_epoch":
                 with suppress(pa.ArrowException):
                     epochs = set(pc.unique(column).cast(pa.float64()).to_pylist())
+            elif key == "release":
+                cells = "\n".join(map(str, pc.unique(column).to_pylist()))
+                named |= {each.lower() for each in re.findall(rf"(?im)^Gaia[ _]?{_NAME}$", cells)}
             else:
                 sample = column[:: len(column) // _SAMPLE + 1].to_pylist()
                 named |= {each.lower() for each in _DESIGNATION.findall(str(sample))}
+        if len(ids := rivals(matched, "source_id")) == 1 and not re.search(r"(?i)dr\d", ids[0]):
+            said = " ".join(Given.of(table, ids[0], "").said[1:])
     # EDR3 and DR3 share an epoch, so a designation says more.
     epochs -= {RELEASES[name].epoch for name in named}
-    return named | {name for name, release in RELEASES.items() if release.epoch in epochs}
+    named |= {name for name, release in RELEASES.items() if release.epoch in epochs}
+    # A header that names two releases may tell of a cross-match.
+    if named or len(set(re.findall(_NAME, said.lower()))) > 1:
+        return named
+    return {each.lower() for each in _IDS_OF.findall(said)}

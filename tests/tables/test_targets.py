@@ -78,6 +78,37 @@ POSITIONS = [
     "ra dec name\n150.5 -0.25 Leo 9",
     "# name type ra dec\nLeo 9 dSph 150.5 -0.25",
     '"name" "ra" "dec"\n"1" "Leo 9" 150.5 -0.25',
+    f"# Coordinates (1950)\nname,ra,dec\nLeo 9,{OLD}",
+    f"# 1950.0 positions\nname,ra,dec\nLeo 9,{OLD}",
+    f"name,ra,dec\nLeo 9,{OLD}\n\nNotes.\na From the plates, for B1950.",
+    f"name,ra,dec,coordsys\nLeo 9,{OLD},FK4",
+    f"name,ra,dec,system\nLeo 9,{OLD},B1950",
+    f"name,ra,dec,equinox,frame\nLeo 9,{degrees('galactic')},,galactic",
+    f"name,RA (1975),Dec (1975)\nLeo 9,{degrees(FK4(equinox='B1975'))}",
+    f"# Galactic coordinates\nname,lon,lat\nLeo 9,{degrees('galactic')}",
+    "# Galactic coordinates are given too\nname,ra,dec,l,b\nLeo 9,150.5,-0.25,1,2",
+    "# Positions are J2000, precessed from B1950\nname,ra,dec\nLeo 9,150.5,-0.25",
+    "name,ra,dec,equinox,epoch\nLeo 9,150.5,-0.25,2000,1950",
+    "name,ra,dec,system\nLeo 9,150.5,-0.25,NGC 1900",
+    "# RA in decimal hours, Dec in degrees\nname,ra,dec\nLeo 9,10.03333333,-0.25",
+    f"# ra, dec in radians\nname,ra,dec\nLeo 9,{PLACE.ra.rad},{PLACE.dec.rad}",
+    f"name,ra,dec\n,radians,radians\nLeo 9,{PLACE.ra.rad},{PLACE.dec.rad}",
+    "# RA in hours, minutes and seconds, as degrees\nname,ra,dec\nLeo 9,150.5,-0.25",
+    "name,ra,dec,ra_unit\nLeo 9,10.03333333,-0.25,hourangle",
+    "name,RA (h),Dec (d)\nLeo 9,10.03333333,-0.25",
+    "Cluster Name,RA (decimal degrees),Dec (deg.)\nLeo 9,150.5,-0.25",
+    ",obj_ra,obj_dec\nLeo 9,150.5,-0.25",
+    "name,RAh,RAm,DE-,DEd,DEm\nLeo 9,10,2.0,-,0,15",
+    "name,RAh,RAm,RAs,sign,DEd,DEm,DEs\nLeo 9,10,2,0,-,0,15,0",
+    "name,RA (hhmmss),Dec (ddmmss)\nLeo 9,100200.0,-001500",
+    "name,ra,dec\nLeo 9,10h02m00s.0,00:15:00 S",
+    "name,ra,dec\nLeo 9,150.5d,‐ 0.25 # new",
+    'name,coords\nLeo 9,"(150.5, -0.25)"',
+    'name, ra, dec\n\'Leo 9\', "150.5", "-0.25"',
+    "name,ra,dec,notes\nLeo 9,150.5,-0.25,faint, diffuse\n",
+    "name RA(h m s) Dec(d m s) notes\nLeo 9 10 02 00 -00 15 00 faint and diffuse",
+    "\\hline\nname & ra & dec \\\\\n\\object{Leo 9}$^{1}$ & 150.5 & \\textminus0.25 \\\\\n",
+    "name & ra & dec \\\\\n\\multicolumn{3}{c}{New} \\\\\nLeo 9 & \\ra{10}{2}{0} & -0.25 \\\\\n",
 ]
 
 
@@ -146,6 +177,14 @@ PRIORS = [
     ("dist\n100 Kpc", FAR),
     ("dm\n19.0", {"distance": Distance(distmod=19).kpc}),
     ("DM,e_DM\n20,0.1", FAR | {"distance_error": 4.60517}),
+    ("rh{arcsec},Distance (kly)\n120,326.156378", {"r_half": 2} | FAR),
+    ("r_h [arcsec] (Plummer),mu (mag)\n120,20", {"r_half": 2} | FAR),
+    ("$r_{\\rm h}$ (\\arcsec),Distance (m-M)\n120,20", {"r_half": 2} | FAR),
+    ("rh,x_rh,dist,unit_dist\n120,arcsec,0.1,Mpc", {"r_half": 2} | FAR),
+    ("r_h (circularised),a/b\n1,4", {"r_half": 2, "ellipticity": 0.75}),
+    ("dist(asec),D (arcmin),mu (mag/arcsec2)\n3,4,27", {}),
+    ("rh,dist\n2′.0,n.a.", {"r_half": 2}),
+    ("rh\n2.0 (0.25)", SIZE),
     ("b/a,PA (deg E of N)\n0.75,-30", {"ellipticity": 0.25, "position_angle": -30}),
     ("ell (%),pa [rad]\n25,1", {"ellipticity": 0.25, "position_angle": np.degrees(1)}),
 ]
@@ -161,6 +200,11 @@ def test_priors_however_they_are_written(read, text, expected):
     "text",
     [
         "# rh is in arcsec, and distances are in pc\nname,ra,dec,rh,dist\n@",
+        "# distances and sizes in pc and arcsec\nname,ra,dec,rh,dist\n@",
+        "# rh    arcsec   size\n# dist  pc  distance\nname,ra,dec,rh,dist\n@",
+        "# tidal radius in deg, half-light radius in arcsec\nname,ra,dec,rh,dist_pc\n@",
+        '# rh (")\nname,ra,dec,rh,dist_pc\n@',
+        "# units: -, deg, deg, arcsec, pc\nname,ra,dec,rh,dist\n@",
         "name,ra,dec,rh,dist\n#,deg,deg,arcsec,pc\n@",
         "# rh: arcsec\n# dist = pc\nname,ra,dec,rh,dist\n@",
         "name,ra,dec,rh,dist_pc\n,,,'',\n@",
@@ -179,6 +223,56 @@ def test_what_a_description_says_of_a_size(read):
     table = Table({"name": ["Leo 9"], "ra": [150.5], "dec": [-0.25], "rh": [60.0], "ell": [0.75]})
     table["rh"].description = "Azimuthally averaged half-light radius in arcsec"
     assert_one(read(saved(table, "votable")), r_half=2, ellipticity=0.75)
+
+
+@pytest.mark.parametrize("kind", ["fits", "ascii.ecsv", "ascii.ipac"])
+def test_comments_in_metadata_count(read, kind):
+    table = Table({"name": ["Leo 9"], "ra": [150.5], "dec": [-0.25], "rh": [120.0]})
+    table.meta["comments"] = ["rh is in arcsec"]
+    assert_one(read(saved(table, kind)), r_half=2)
+
+
+def test_the_notes_and_descriptions_of_a_machine_readable_table(read):
+    rule = "-" * 80
+    text = lines(
+        "Byte-by-byte Description of file: t.txt",
+        rule,
+        "   Bytes Format Units  Label  Explanations",
+        rule,
+        "   1-  5 A5     ---    Name   Name",
+        "   7- 11 F5.1   deg    RAdeg  Right ascension",
+        "  13- 17 F5.2   deg    DEdeg  Declination",
+        "  19- 21 I3     ---    rh     Half-light radius (1)",
+        "  23- 24 I2     kpc    Dist   Galactocentric distance",
+        rule,
+        "Note (1): In units of arcsec.",
+        rule,
+        "Leo 9 150.5 -0.25 120 90",
+    )
+    assert_one(read(text), r_half=2)
+
+
+def test_a_catalogue_of_sextractor(read):
+    names = ["#   1 NUMBER", "#   2 ALPHA_J2000  RA [deg]", "#   3 DELTA_J2000  Dec [deg]"]
+    assert read(lines(*names, "1 150.5 -0.25"))[0].values == HERE
+
+
+def test_a_skycoord_in_the_ecliptic_is_refused(read):
+    with pytest.raises(InputError, match="frame is not stated"):
+        read(QTable({"place": SkyCoord([PLACE]).barycentrictrueecliptic}))
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        ("Leo 9\t150.5\t-0.25", "last cells are taken to be blank"),
+        ("Classical dwarfs\nLeo 9\t150.5\t-0.25\t", "'Classical dwarfs' is no row"),
+        ("Leo 9\t150.5\t-0.25\t-999", "placeholders such as -999"),
+    ],
+)
+def test_what_is_passed_over_gets_a_warning(read, rows, warning):
+    with pytest.warns(GaiaphaseWarning, match=warning):
+        assert_one(read(f"name\tra\tdec\trh\n{rows}\n"))
 
 
 def test_a_size_in_pc_needs_a_distance(read):
@@ -236,7 +330,16 @@ def test_latex_as_astropy_writes_it(read, kind):
         ("name,ra,dec,frame\na,1.5,2.5,gcrs", "states GCRS"),
         ("name,ra,dec,equinox\na,1.5,2.5,apparent", "states APPARENT"),
         ("name,ra,dec,rh_arcsec\n,deg,deg,arcmin\na,1.5,2.5,3", "name contradicts its unit"),
-        ("# Galactic coordinates\nname,lon,lat\na,1.5,2.5", "lacks the columns ra, dec"),
+        ("# Galactic satellites\nname,lon,lat\na,1.5,2.5", "its frame is not stated"),
+        ("# frame: galactic\nname,ra,dec\na,1.5,2.5", "a comment says 'frame: galactic'"),
+        ("name,ra,dec,equinox\na,1.5,2.5,of date", "equinox 'of date' is not known"),
+        ("name,ra,dec,ellipticity (b/a)\na,1.5,2.5,0.7", "is no ellipticity"),
+        ("name,RA,,,Dec,,\n,h,m,s,d,m,s\na,10,2,0,-0,15,0", "only a part of ra"),
+        ("name,RAh,RAm,RAs,Dec,Dec_min\na,10,2,0,-0,15", "only a part of dec"),
+        ("name,RAh,RAm,RAds,DEd,DEm\na,10,2,300,-0,15", "beside 'RAds'"),
+        ("name,ra,DE-,dec\na,10:02:00,-,00:15:00", "beside 'DE-'"),
+        ("name,ra,dec,rh\na,1.5,2.5,3\nb,1.5,2.", "the file is truncated"),
+        ("name,ra,dec,notes\na,1,5,2,5", "as a decimal comma does"),
         ("name,ra,dec,rh (pix)\na,1.5,2.5,3", "'pix' cannot be converted"),
         ("name,ra,dec,DM [pc/cm3]\na,1.5,2.5,30", "'pc/cm3' cannot be converted"),
         ("name,ra,dec,dist\n,deg,deg,dex(kpc)\na,1.5,2.5,2", "cannot be converted"),
@@ -252,7 +355,7 @@ def test_what_cannot_be_honoured_is_refused_by_name(read, text, cause):
 
 def test_a_unit_in_a_comment_that_names_no_column_gets_a_warning(read):
     with pytest.warns(GaiaphaseWarning, match="in arcmin, but a comment says arcsec"):
-        read("# units: deg deg arcsec\nra dec rh\n1.5 2.5 120\n")
+        read("# We use arcsec throughout\nra dec rh\n1.5 2.5 120\n")
 
 
 def test_names_stay_as_they_are_even_if_they_look_like_notes_or_markup(read):
@@ -262,7 +365,8 @@ def test_names_stay_as_they_are_even_if_they_look_like_notes_or_markup(read):
 
 
 def test_faults_of_one_row(read):
-    assert "no sexagesimal dec" in read("ra,dec\n10:02:00,00:15:00 S\n")[0].fault
+    assert "is not a number" in read("ra,dec\n1.5,2.5\n150.5,(0.25)\n")[1].fault  # It may be -0.25.
+    assert "no sexagesimal dec" in read("ra,dec\n10:02:00,00:75:00\n")[0].fault
     head = "name,RAh,RAm,RAs,DE-,DEd,DEm,DEs,dist"
     rows = ["10,75,0,+,1,0,0,", '10,2,0.5,+,1,0,0.5,"81,500"', "10,2,0,+,1,0,0,81 mag"]
     faults = [row.fault for row in read(lines(head, *(f"a,{row}" for row in rows)))]
@@ -291,3 +395,44 @@ def test_rr_lyrae_whose_ids_cannot_be_joined_leave_the_stars_unknown():
         variables = read_variables(Table({"source_id": [1, 2]}), "dr3", Cuts())
     found, known = variables.among(pa.table(sample()))
     assert not found.any() and not known.any()
+
+
+def test_stars_have_the_units_that_a_comment_gives(tmp_path):
+    stars, path = sample(), tmp_path / "stars.csv"
+    expected = read_tables([stars], columns={}).stars
+    scaled = stars.assign(ra=np.radians(stars.ra), parallax=stars.parallax / 1000)
+    rows = scaled.assign(parallax_error=stars.parallax_error / 1000).to_csv(index=False)
+    path.write_text(f"# RA in radians; parallaxes and their errors in arcsec\n{rows}")
+    found = read_tables([path], columns={}).stars
+    for name in ("ra", "dec", "parallax", "parallax_error", "pmra"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-6)
+    path.write_text("# ra [rad]\n" + rows.replace("parallax,", "parallax_arcsec,", 1))
+    with pytest.warns(GaiaphaseWarning, match="'parallax_error': has no unit.*may be in arcsec"):
+        read_tables([path], columns={})
+    path.write_text(f"# pmra does not include cos(dec)\n{stars.to_csv(index=False)}")
+    with pytest.raises(InputError, match="'pmra': is said to lack the factor cos"):
+        read_tables([path], columns={})
+
+
+GAIA_ID = 1433144378091699456
+
+
+@pytest.mark.parametrize("head", ["", "Gaia DR3 ID\n", "dr3\n", "main_id\nGaia DR3 ", "Gaia DR3 "])
+def test_ids_of_rr_lyrae_under_any_usual_name_or_none(tmp_path, head):
+    (path := tmp_path / "ids").write_text(f"{head}{GAIA_ID}\n")
+    assert read_variables(path, "dr3", Cuts()).ids.tolist() == [GAIA_ID]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Gaia DR2 source ids\n@",
+        "# SELECT source_id FROM gaiadr2.vari_rrlyrae\nsource_id\n@",
+        "#Column\tSource\t(I19)\tGaia DR2 source identifier\nSource\n@",
+        "source_id,release\n@,Gaia DR2",
+    ],
+)
+def test_ids_that_are_said_to_be_of_another_release_are_refused(tmp_path, text):
+    (path := tmp_path / "ids").write_text(text.replace("@", str(GAIA_ID)) + "\n")
+    with pytest.raises(InputError, match="has the ids of DR2"):
+        read_variables(path, "dr3", Cuts())

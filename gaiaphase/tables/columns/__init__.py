@@ -15,11 +15,11 @@ from gaiaphase.errors import InputError, warn
 from gaiaphase.tables import stars
 from gaiaphase.tables.columns.choice import EXTRA, RIVAL, TWIN, ambiguous, check_twins, listed
 from gaiaphase.tables.columns.derived import Quantities, plan
+from gaiaphase.tables.columns.dr4_flags import derive_flags, match_ingredients
 from gaiaphase.tables.columns.families import Families, Standing, any_survey
 from gaiaphase.tables.columns.ids import point_at, read_ids
 from gaiaphase.tables.columns.spellings import Spelling, spellings, squeezed
 from gaiaphase.tables.columns.values import read_flags, read_numbers, to_arrow
-from gaiaphase.tables.dr4_flags import derive_flags, match_ingredients
 from gaiaphase.tables.formats.pieces import OtherContent
 from gaiaphase.tables.stars import COLUMNS, G_BAND, PARALLAX_BIAS, READABLE, SCHEMA
 
@@ -44,9 +44,8 @@ class Wanted:
     @cached_property
     def vocabulary(self) -> tuple[str, ...]:
         """What `spellings` must know besides the columns of stars."""
-        names = [
-            n for n in (*self.required, *self.optional) if n not in COLUMNS or n in self.aliases
-        ]
+        own = (name for name in (*self.required, *self.optional) if name not in COLUMNS)
+        names = dict.fromkeys([*own, *self.aliases])
         return tuple(f"{name} {self.aliases.get(name, '')}" for name in names)
 
     def meanings(self, name: str) -> set[str]:

@@ -16,11 +16,11 @@ import pyarrow as pa
 
 from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.columns.derived import Quantities, formula, plan, zero_point
+from gaiaphase.tables.columns.dr4_flags import flag_formulas
 from gaiaphase.tables.columns.families import Families, any_survey, says_gaia
 from gaiaphase.tables.columns.ids import are_long, exact_ids, point_at
 from gaiaphase.tables.columns.spellings import spellings
 from gaiaphase.tables.columns.values import read_numbers
-from gaiaphase.tables.dr4_flags import flag_formulas
 from gaiaphase.tables.stars import COLUMNS, FLUXES, G_BAND, MAGNITUDES, PHOTOMETRY, REQUIRED
 
 Served: TypeAlias = dict[str, list[str]]

@@ -26,12 +26,15 @@ from gaiaphase.tables.columns.values import (
     to_arrow,
 )
 from gaiaphase.tables.stars import FLUXES, MAGNITUDES, PARALLAX_BIAS, READABLE
+from gaiaphase.tables.units import unit_scale
 
 ZERO_POINTS = {
     "dr2": (25.6883657251, 25.3513881707, 24.7619199882),
     "dr3": (25.6873668671, 25.3385422158, 24.7478955012),
 }
 """Cited (Evans et al. 2018; Riello et al. 2021): Vega magnitudes of 1 e⁻/s in G, BP and RP."""
+_USUAL_ERRORS = (0.003, 10)
+"""Gaia's errors of parallax and proper motion lie well within these, in mas and mas/yr."""
 _G, _BP, _RP = MAGNITUDES
 
 
@@ -47,7 +50,13 @@ def _equatorial(lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
     return angles((unit_vectors(lon, lat)[..., None] * GALACTIC_AXES).sum(axis=-2))
 
 
-def _declination(sign: Floats, degrees: Floats, minutes: Floats, seconds: Floats) -> Floats:
+def _right_ascension(hours: Floats, minutes: Floats, seconds: Floats | float = 0) -> Floats:
+    return (15 * hours + minutes / 4 + seconds / 240) % 360
+
+
+def _declination(
+    sign: Floats, degrees: Floats, minutes: Floats, seconds: Floats | float = 0
+) -> Floats:
     size = np.abs(degrees) + minutes / 60 + seconds / 3600
     return np.where(np.signbit(sign) | np.signbit(degrees), -size, size)
 
@@ -62,15 +71,18 @@ _INVERSE, _FLUX = "1 / sqrt({})", "{zero_point} - 2.5 log10({})"
 _HMS, _DMS = ("ra_h", "ra_m", "ra_s"), ("dec_d", "dec_m", "dec_s")
 RECIPES = {
     "ra": [
-        Recipe(_HMS, "degrees({}, {}, {})", lambda h, m, s: (15 * h + m / 4 + s / 240) % 360),
+        Recipe(_HMS, "degrees({}, {}, {})", _right_ascension),
         Recipe(("coordinates",), "first({})", itemgetter(0)),
         Recipe(("l", "b"), "from_galactic({}, {})", lambda *place: _equatorial(*place)[0]),
+        Recipe(_HMS[:2], "degrees({}, {})", _right_ascension),
     ],
     "dec": [
         Recipe(("dec_sign", *_DMS), "degrees({}, {}, {}, {})", _declination),
         Recipe(_DMS, "degrees({}, {}, {})", lambda d, m, s: _declination(d, d, m, s)),
         Recipe(("coordinates",), "second({})", itemgetter(1)),
         Recipe(("l", "b"), "from_galactic({}, {})", lambda *place: _equatorial(*place)[1]),
+        Recipe(("dec_sign", *_DMS[:2]), "degrees({}, {}, {})", _declination),
+        Recipe(_DMS[:2], "degrees({}, {})", lambda d, m: _declination(d, d, m)),
     ],
     "parallax_error": [
         Recipe(("parallax_ivar",), _INVERSE),
@@ -161,7 +173,7 @@ class Quantities:
 
     def column(self, key: str) -> Given:
         """A matched column as the table gives it."""
-        return Given.of(self.table, self.matched[key], self.origin)
+        return Given.of(self.table, self.matched[key], self.origin, key)
 
     def get(self, standard: str) -> Floats | None:
         """A column of the star table, with NaN for missing values; None if there is no way."""
@@ -175,7 +187,7 @@ class Quantities:
             values = np.where(np.isnan(self._given(weight)), np.nan, values)
         if standard == "parallax" and PARALLAX_BIAS in self.matched:
             values = values - np.nan_to_num(self._given(PARALLAX_BIAS))
-        if standard == "pmra" and positions.lacks_cos_dec(self.column(standard).said):
+        if standard == "pmra" and positions.lacks_cos_dec(self.column(standard)):
             values = values * np.cos(np.radians(self.place[1]))
         return values
 
@@ -196,13 +208,14 @@ class Quantities:
                 f"{self.origin}: its positions are in {' '.join(frame).upper()}, which is not "
                 "converted for stars; convert their positions and proper motions to ICRS"
             )
-        if "equinox" not in self.matched:
+        own = (self.column(key) for key in self.matched if key.startswith("equinox"))
+        stating = {each.name: as_text(each.values).fill_null("").to_pylist() for each in own}
+        if not stating:
             return positions.to_icrs(ra, dec, frame)
-        ra, dec, own = ra.copy(), dec.copy(), self.column("equinox")
-        cells = np.array(as_text(own.values).fill_null("").to_pylist(), dtype=str)
+        ra, dec, cells = ra.copy(), dec.copy(), positions.frame_cells(stating, self.origin)
         for cell in np.unique(cells):
             rows = cells == cell
-            frame = positions.stated_frame(f"{name} {own.name}={cell}", about, remarks, self.origin)
+            frame = positions.stated_frame(f"{name} {cell}", about, remarks, self.origin)
             ra[rows], dec[rows] = positions.to_icrs(ra[rows], dec[rows], frame)
         return ra, dec
 
@@ -239,6 +252,8 @@ class Quantities:
             unit = column.unit or self.column(quantity).unit
             return read_inverse_variance(column.values, quantity, unit, column.where)
         values = self.read(column, standard)
+        if standard.endswith("_error") and not column.unit:
+            self._check_errors(values, column, standard.removesuffix("_error"))
         if standard not in FLUXES:
             return values
         point = zero_point(standard, column.name, self.release)
@@ -246,3 +261,11 @@ class Quantities:
             warn(f"{column.where}: is not used, since the zero point of this flux is unknown")
             point = np.nan
         return point - 2.5 * np.log10(np.where((values > 0) & (values < 9e19), values, np.nan))
+
+    def _check_errors(self, errors: Floats, column: Given, quantity: str) -> None:
+        """Warn of errors without a unit that seem to share another one with their values."""
+        if quantity in self.matched and (own := self.column(quantity)).unit:
+            scale = unit_scale(own.unit, READABLE[quantity].unit, own.where)
+            usual = (errors > _USUAL_ERRORS[0]) & (errors < _USUAL_ERRORS[1])
+            if scale != 1 and 2 * usual.sum() < np.isfinite(errors).sum():
+                warn(f"{column.where}: has no unit and is read in Gaia's; it may be in {own.unit}")

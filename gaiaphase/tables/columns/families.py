@@ -21,6 +21,7 @@ _ONLY_GAIA = {*PHOTOMETRY, "ruwe", "astrometric_excess_noise", "phot_bp_rp_exces
 _MEASURE = re.compile(
     r"(?:tentative_)?(parallax|pmra|pmdec)_(?:error|over_error|ivar|pmdec_corr|bias)"
 )
+_MINOR_PARTS = {"ra_m", "dec_m", "dec_sign"}
 _STATING_RELEASE = ("designation", "ref_epoch")
 
 
@@ -86,6 +87,12 @@ class Families:
             found = [
                 each._replace(standard="phot_rp_mean_mag", rank=9) if each.core == "grp" else each
                 for each in found
+            ]
+        present = {each.standard for each in found}
+        # Without a column of minutes, RAh or "Dec (d)" holds the whole angle.
+        for part, whole in () if present & _MINOR_PARTS else (("ra_h", "ra"), ("dec_d", "dec")):
+            found = [
+                e._replace(standard=whole, rank=98) if e.standard == part else e for e in found
             ]
         self._by_standard: dict[str, list[Spelling]] = defaultdict(list)
         self._members: dict[Family, list[Spelling]] = defaultdict(list)

@@ -1,7 +1,8 @@
 """Positions as people write them: sexagesimal, in one column, and in other frames than ICRS."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,9 @@ import pyarrow.compute as pc
 
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from gaiaphase.tables.columns.values import Given
 
 SEXAGESIMAL = r"^\s*[-+−–—]?\s*\d+(\s*[:hHdD°º]\s*\d|\s+\d+(\s*[:mM'′’]|\s+\d|[.,]\d*\s*$|\s*$))"
 _WHOLE = (
@@ -19,6 +23,12 @@ _WHOLE = (
 _SYSTEM = r"(?i)icrs|fk[45](?:noeterms)?|(?<==)(?:[ghci][cit]rs|te[mt]e|precessed\w+|apparent)\b"
 _OTHER_AXES = r"(?i)[(=]\s*(gal|ecl|supergal)(?:actic|iptic)?\b"
 _YEAR = r"(?:1[89]|20)\d\d(?:\.\d*)?(?![-+]?\d)"
+_POSITIONS = r"(?i:coordinates|coords|positions|ascension|declination)"
+_FORMER = re.compile(
+    rf"(?i)(precessed|converted|transformed) from (fk4 )?(fk4|[bj]?{_YEAR})"
+    rf"|[bj]{_YEAR}(?=[a-z ,]* (precessed|converted|transformed) to)"
+)
+"""The frame that the positions no longer have."""
 _GAIA_EPOCHS = (2015, 2015.5, 2016, 2017.5)
 
 
@@ -85,12 +95,30 @@ def read_signs(column: pa.ChunkedArray, where: str) -> Floats:
 
 def split_coordinates(text: pa.ChunkedArray) -> list[tuple[str, pa.ChunkedArray]]:
     """The two halves of cells such as ``17 20 14.3 +57 55 16`` or ``260.07,57.92``."""
+    text = pc.utf8_trim(text, "()[]")
     pattern = r"^(?P<ra>[^-+−–—]*[\dsm])[\s,;]*(?P<dec>[-+−–—].*)$"
     unsigned = r"^(\S+ +\S+ +\S+|[^\s,;]+)[\s,;]+(\d\S* +\S+ +\S+|\d\S*)$"
     parts = pc.extract_regex(pc.replace_substring_regex(text, unsigned, r"\1 +\2"), pattern)
     # A cell that cannot be split stays whole, and is then refused as no angle.
     whole = pc.if_else(matching(text, r"^[\d.:]*$"), "only one angle", text)
     return [(name, pc.coalesce(pc.struct_field(parts, name), whole)) for name in ("ra", "dec")]
+
+
+def frame_cells(columns: Mapping[str, Sequence[str]], origin: str) -> np.ndarray:
+    """What columns such as `frame` and `equinox` say of each row, in words for `stated_frame`."""
+
+    def stated(name: str, cell: str) -> str:
+        if "epoch" in name.lower():  # Only older lists call their equinox so.
+            return f"epoch={cell}" * (not any("eq" in other.lower() for other in columns))
+        if name.lower() == "system":  # It may be a stellar one, such as NGC 1900.
+            return f"equinox={cell}" * bool(re.match(rf"(?i)fk[45]|[bj]{_YEAR}", cell))
+        known = rf"{_SYSTEM}|=(gal|ecl|supergal|eq|j$)"
+        if re.fullmatch(r"[A-Za-z ]+", cell) and not re.search(known, f"={cell}"):
+            raise InputError(f"{origin}: its {name} {cell[:40]!r} is not known here; give ICRS")
+        return f"equinox={cell}"
+
+    each = ([stated(name, cell) for cell in cells] for name, cells in columns.items())
+    return np.array([" ".join(row) for row in zip(*each, strict=True)], dtype=str)
 
 
 def stated_frame(name: str, description: str, remarks: str, origin: str) -> Frame | None:
@@ -100,13 +128,16 @@ def stated_frame(name: str, description: str, remarks: str, origin: str) -> Fram
             raise InputError(f"{origin}: has positions in the frame {axes[0][1:]!r}; give ICRS")
         return Frame("galactic")
     # In a name every year counts. In a sentence it counts only if something makes it an equinox.
-    said = r"(?i:equinox|epoch)\D{1,4}?|\b(?=[BJ])"
+    said = rf"(?i:equinox|epoch)\D{{1,4}}?|\b(?=[BJbj])|{_POSITIONS}(?: are| for)?\W{{1,3}}"
+    said += rf"|(?<![\w.])(?=1950(?:\.0)? {_POSITIONS})"
     for text, before in ((name, r"(?<!\d)"), (description, rf"{said}|\("), (remarks, said)):
         # An epoch is no equinox, except that older papers call B1950 "epoch 1950".
         text = re.sub(rf"(?i)\bep(och)?\W*[BJ]?{_YEAR}", lambda e: e[0] * ("1950" in e[0]), text)
+        text = _FORMER.sub("", text)
         found = re.findall(rf"(?:{before})([BJbj]?)({_YEAR})", text)
         systems = {each.lower() for each in re.findall(_SYSTEM, text)}
-        years = {float(y): letter.upper() for letter, y in found if letter or _is_usual(y, text)}
+        found = [(letter, y) for letter, y in found if letter or _is_equinox(float(y), text, name)]
+        years = {float(year): letter.upper() for letter, year in found}
         if "fk5" not in systems:
             years = {year: letter for year, letter in years.items() if year not in _GAIA_EPOCHS}
         if systems or years:
@@ -114,8 +145,10 @@ def stated_frame(name: str, description: str, remarks: str, origin: str) -> Fram
     return None
 
 
-def _is_usual(year: str, text: str) -> bool:
-    return float(year) in (1855, 1875, 1900, 1950, 2000) or "equinox" in text.lower()
+def _is_equinox(year: float, text: str, name: str) -> bool:
+    """Whether a bare year is one. That of Hipparcos, and any later one, is likely an epoch."""
+    usual = year in (1855, 1875, 1900, 1950, 2000) or "equinox" in text.lower()
+    return usual or (year < 1991 and f"{year:g}" in name)
 
 
 def _frame(systems: set[str], years: dict[float, str], origin: str) -> Frame | None:
@@ -147,7 +180,18 @@ def to_icrs(lon: Floats, lat: Floats, frame: Frame | None) -> tuple[Floats, Floa
     return ra, dec
 
 
-def lacks_cos_dec(said: tuple[str, str, str]) -> bool:
-    """Whether Astropy's metadata say that a column is its `pm_ra`, which has no factor cos(Dec)."""
-    kind = re.search(r"differential_type=(unit)?spherical\b", " ".join(said[1:]))
-    return bool(kind and re.match(r"(\w+\.)?pm_ra ", said[0]))
+def lacks_cos_dec(column: "Given") -> bool:
+    """Whether Astropy's metadata say that a column is its `pm_ra`, which has no factor cos(Dec).
+
+    A sentence that says so is refused, since it leaves open whether the errors have the factor.
+    """
+    _, description, remarks = column.said
+    lacking = r"(?i:(?:without|not (?:includ\w+|multiplied by))(?: the| factor| of)* cos)"
+    if re.search(lacking, description) or re.search(
+        rf"\b{re.escape(column.name)}\b[^;\n]*{lacking}", remarks
+    ):
+        raise InputError(
+            f"{column.where}: is said to lack the factor cos(Dec); multiply it by that"
+        )
+    kind = re.search(r"differential_type=(unit)?spherical\b", f"{description} {remarks}")
+    return bool(kind and re.fullmatch(r"(\w+\.)?pm_ra", column.name))

@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from gaiaphase.tables.formats.sheets import plain_text
 from gaiaphase.tables.stars import READABLE
+from gaiaphase.tables.units import UNIT, bare_unit
 
-_BRACKETS = re.compile(r"(.+?)[\s_]*[\[(](?!gaia|e?dr\d)([^\[\]()]*)[\])]", re.IGNORECASE)
-_UNIT = re.compile(
-    r"(.+?)(?:[\s_]in)?[\s_/]*((?:[mu]as|arcsec)[_/]?(?:per_?)?yr|deg(?:ree)?s?|rad|[mu]as|a(?:rc)?(?:min|sec)s?"
-    r"|[km]?pc|hours?|['\"′°]+)",
-    re.IGNORECASE,
-)
+_GROUP = r"(?:[\[(<]|(?<![_^])\{)(?!gaia|e?dr\d)([^\[\](){}<>]*)[\])}>]"
+_BRACKETS = re.compile(rf"(?i)(.+?)((?:[\s_]*{_GROUP})+)")
+_UNIT = re.compile(rf"""(?i)(.+?)(?:[\s_]in)?[\s_/]*({UNIT}|(?<=_)a[sm]|['"′°]+)\.?""")
 _FRAME = re.compile(r"(?i)icrs|fk[45]|[bj]?(?:1[89]\d\d|2000)(?:\.\d*)?|j20\d\d(?:\.\d*)?")
 _POSITION = re.compile(r"(ra|dec)(_[a-z]|_sign)?|coordinates")
 _MARK = r"gaia|(?:(?<![a-z])g)?e?dr\d+"
@@ -100,15 +99,24 @@ def without_frame(text: str) -> str:
 
 def unit_in(name: str) -> str:
     """The unit in ``pmra [mas/yr]``, ``RA_deg`` or ``RAdeg_1``, or else nothing."""
-    own = (each.unit for each in spellings(name) if each.family == PLAIN)
+    plain = (each for each in spellings(name) if each.family == PLAIN)
+    own = ("h" if each.core == "rah" else each.unit for each in plain)
     return next(own, split_unit(name)[1] or next((each.unit for each in spellings(name)), ""))
 
 
 def split_unit(name: str) -> tuple[str, str]:
     """A name without the unit that it ends in, and that unit."""
-    name = unicodedata.normalize("NFKC", name).strip()
-    parts = _BRACKETS.fullmatch(name) or _UNIT.fullmatch(name)
-    return (parts[1], parts[2]) if parts and name.casefold() != "grad" else (name, "")
+    name = unicodedata.normalize("NFKC", plain_text(name) if "\\" in name else name).strip()
+    if name.casefold() == "grad":
+        return name, ""
+    if not (parts := _BRACKETS.fullmatch(name)):
+        return (parts[1], parts[2]) if (parts := _UNIT.fullmatch(name)) else (name, "")
+    # Brackets may also hold the number of a column or the mark of a footnote.
+    groups = (
+        each for each in re.findall(_GROUP, parts[2]) if not re.fullmatch(r"\d\d?|[abc]", each)
+    )
+    unit = " ".join(groups)
+    return (parts[1], unit) if bare_unit(without_frame(unit)) else split_unit(parts[1])
 
 
 def _readings(

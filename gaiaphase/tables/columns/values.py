@@ -1,10 +1,7 @@
-"""The values of one column: numbers however they are spelled, units, and possible ranges."""
+"""The values of one column: numbers however they are spelled, and their possible ranges."""
 
 import re
-import unicodedata
-import warnings
 from contextlib import suppress
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,22 +13,12 @@ from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.columns.positions import is_sexagesimal, read_sexagesimal
 from gaiaphase.tables.columns.spellings import unit_in, without_frame
 from gaiaphase.tables.stars import COLOURS, COLUMNS, MAGNITUDES, READABLE, REQUIRED
+from gaiaphase.tables.units import bare_unit, in_mas, unit_in_words, unit_scale
 
-MISSING = r'(?i)^(|""|null|[-+]?nan|na|n/a|#n/a|<na>|none|masked|\\n|-+|–|—|\.\.\.|…|⋯|cdots|\?|~)$'
-
-_ANGLES = {  # in mas
-    r"deg(ree)?s?|°": 3.6e6,
-    r"rad(ian)?s?": 3.6e6 * 180 / np.pi,
-    r"h|hrs?|hours?|hourangle": 15 * 3.6e6,
-    r"(arc[ -]?|a)min(ute)?s?|['′’]": 6e4,
-    r"(arc[ -]?|a)sec(ond)?s?|[\"”]|['′’]{2}": 1e3,
-    r"mas|(m|milli)arcsec(ond)?s?": 1.0,
-    r"[uμ]as|(u|micro)arcsec(ond)?s?": 1e-3,
-}
-_LENGTHS = {"pc": "pc", "parsec": "pc", "kpc": "kpc", "kiloparsec": "kpc", "mpc": "Mpc"}
-_PER_YEAR = re.compile(r"(.+?)[\s._*/]*(?:per[\s_]*)?(?:yr|year|(?<=[\s./])[ay])(?:[*^(]*-1\)?)?")
-# The DR2 archive wrote "Angle[deg]" and "Angular Velocity[mas/year]".
-_WRAPPED = re.compile(r"""^[a-z ]*\[(.+)\]$|^\((.+)\)$|^["'](.*\w.*)["']$""")
+MISSING = (
+    r'(?i)^(|""|null|[-+]?nan|n\.?a\.?|#?n/a|<na>|none|unknown|tbd|masked|\\n'
+    r"|-+|–|—|\.\.\.|…|⋯|cdots|\?|~)$"
+)
 
 
 class Given(NamedTuple):
@@ -46,13 +33,14 @@ class Given(NamedTuple):
     """Its name with its unit as they were written, its description, and the table's remarks."""
 
     @classmethod
-    def of(cls, table: pa.Table, name: str, origin: str) -> "Given":
-        """A column with the unit that its metadata state, or else its name."""
+    def of(cls, table: pa.Table, name: str, origin: str, standard: str = "") -> "Given":
+        """A column with the unit in its metadata, or else in its name, or else in a sentence."""
         metadata = {**(table.schema.metadata or {}), **(table.field(name).metadata or {})}
         keys = b"unit", b"description", b"remarks"
         stated, about, remarks = (metadata.get(key, b"").decode(errors="replace") for key in keys)
-        units = (without_frame(each) for each in (stated, unit_in(name)))
+        units = (bare_unit(without_frame(each)) for each in (stated, unit_in(name)))
         unit = next((each for each in units if not re.match(MISSING, each)), "")
+        unit = unit or unit_in_words(standard, name, about, remarks)
         said = f"{name} {stated}", about, remarks
         return cls(table[name], unit, name, f"{origin}: column {name!r}", said)
 
@@ -109,7 +97,7 @@ def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str)
         values = given if (scale := unit_scale(unit, target, where)) == 1 else given * scale
     if (outside := (values < low) | (values > high)).any():
         odd = given[outside]
-        wrong = odd[~_is_placeholder(odd)]
+        wrong = odd[~is_placeholder(odd)]
         if (standard in REQUIRED or re.fullmatch(r"[lb]|(ra|dec)_.", standard)) and len(wrong):
             raise InputError(
                 f"{where}: {wrong[0]:.10g} is impossible: {standard} lies between {low} and "
@@ -120,10 +108,10 @@ def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str)
     if standard == "ra" and ((values < 0) | (values == 360)).any():
         # The second modulo catches tiny negative angles, which the first rounds up to 360.
         values = values % 360 % 360
-    return without_fillers(values, standard, where)
+    return _without_fillers(values, standard, where)
 
 
-def without_fillers(values: Floats, standard: str, where: str) -> Floats:
+def _without_fillers(values: Floats, standard: str, where: str) -> Floats:
     """Magnitudes and colours with NaN where 0, 30 or 9.99 stands for no measurement."""
     if standard in MAGNITUDES:
         # Gaia measures from about 2 to 25.
@@ -147,12 +135,12 @@ def read_inverse_variance(column: pa.ChunkedArray, standard: str, unit: str, whe
     """
     values = read_numbers(column, "", "", where)
     # 1/mas^2, 1/(mas/yr)^2 and yr2 mas-2 all name one angle, which gives the scale.
-    angles = filter(None, map(_in_mas, re.findall(r"[^\W\d]+", unit.casefold())))
+    angles = filter(None, map(in_mas, re.findall(r"[^\W\d]+", unit.casefold())))
     scale = next(angles, None) or unit_scale(unit, COLUMNS[standard].unit, where)
     return scale / np.sqrt(np.where((values > 0) & (values < 9e19), values, np.nan))
 
 
-def _is_placeholder(values: Floats) -> Bools:
+def is_placeholder(values: Floats) -> Bools:
     """Which values are a program's way to write "missing": -999, 9999.9, NumPy's 1e20."""
     nines = [-99, *(sign * (10**digits - 1) for digits in range(3, 10) for sign in (-1, 1))]
     return np.isin(np.trunc(values), nines) | (np.abs(values) > 9e19)
@@ -184,31 +172,3 @@ def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
         )
     text = pc.replace_substring(pc.utf8_lower(text), ",", ".")
     return pc.replace_substring(text, "d", "e").cast(pa.float64())
-
-
-def _in_mas(angle: str) -> float | None:
-    return next((size for names, size in _ANGLES.items() if re.fullmatch(names, angle)), None)
-
-
-@lru_cache(maxsize=256)
-def unit_scale(unit: str, target: str, where: str) -> float:
-    """The factor from `unit` to `target`. An empty unit is taken to be the target."""
-    text = unicodedata.normalize("NFKC", unit).casefold().replace("−", "-").strip()
-    text = re.sub(r"\W*e(ast)? of n(orth)?", "", _WRAPPED.sub(r"\1\2\3", text)).strip(" ,;")
-    if not target or (target == "mag" and not re.search(r"jy|mgy|magg|erg|pc|deg|arc", text)):
-        return {"mmag": 1e-3, "%": 1e-2}.get(text, 1.0)
-    if re.match(MISSING, text):
-        return 1.0
-    rate = _PER_YEAR.fullmatch(text)
-    own, wanted = _in_mas(rate[1] if rate else text), _in_mas(target.split()[0])
-    if own and wanted and bool(rate) == target.endswith("yr"):
-        return own / wanted
-
-    from astropy import units
-
-    for syntax in ("generic", "cds"):
-        with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
-            parsed = units.Unit(_LENGTHS.get(text.removesuffix("s"), unit), format=syntax)
-            if not isinstance(parsed, units.FunctionUnitBase):  # Such as a logarithm.
-                return float(parsed.to(target))
-    raise InputError(f"{where}: its unit {unit!r} cannot be converted to {target}")

@@ -38,6 +38,7 @@ READERS: dict[str, Callable[[Path, str], Iterator[StoredTable]]] = {
     "VOTable": astropy_files.votable_tables,
     "IPAC": partial(astropy_files.ascii_tables, kind="ipac"),
     "CDS": partial(astropy_files.ascii_tables, kind="cds"),
+    "SExtractor": partial(astropy_files.ascii_tables, kind="sextractor"),
     "HDF5": _hdf5_tables,
     "NumPy": arrays.numpy_tables,
 }

@@ -15,7 +15,7 @@ import numpy as np
 from gaiaphase.errors import InputError
 from gaiaphase.tables.formats.arrays import ArrayColumn, array_table, record_columns, to_array
 from gaiaphase.tables.formats.notes import Notes
-from gaiaphase.tables.formats.packing import decode, read_head, read_whole, scratch
+from gaiaphase.tables.formats.packing import HEAD_BYTES, decode, read_head, read_whole, scratch
 from gaiaphase.tables.formats.pieces import SAVE, Batch, StoredTable, parsing
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 _SLICE_BYTES = 2**24
+_CDS_NOTE = re.compile(r"(?m)^Note (\(\w+\)):(.*(?:\n +.*)*)")
 _FITS_YAML = re.compile(r"(?s)--BEGIN-ASTROPY-SERIALIZED-COLUMNS--\n(.*)--END-ASTROPY-SERIALIZED")
 _INLINE_FITS = re.compile(
     r"(?s)<(?:\w+:)?DATA>\s*<(?:\w+:)?FITS\b([^>]*)>\s*<(?:\w+:)?STREAM\b(?![^>]*href)[^>]*>([^<]*)"
@@ -51,11 +52,19 @@ def _masked_rows(column: Any, start: int, stop: int) -> Any:
 
 
 def ascii_tables(path: Path, origin: str, kind: str, head: str = "") -> Iterator[StoredTable]:
-    """An IPAC table or a machine-readable (CDS) one. `head` describes a file that has only rows."""
+    """An IPAC, SExtractor or CDS table. `head` describes a file that has only rows."""
     from astropy.io.ascii import read
 
-    lines = (head + read_whole(path, origin, kind.upper())).splitlines()
-    table = read(lines, format=kind, guess=False)
+    text = head + read_whole(path, origin, kind.upper())
+    table = read(text.splitlines(), format=kind, guess=False)
+    # Astropy drops the notes to which the descriptions of a CDS table's columns refer.
+    for mark, note in _CDS_NOTE.findall(text[:HEAD_BYTES]):
+        about = (
+            c for c in table.itercols() if mark in (c.description or "") and c.dtype.kind != "U"
+        )
+        table.meta.setdefault("comments", []).extend(
+            f"{c.name}: {' '.join(note.split())}" for c in about
+        )
     table.meta.update({k: v["value"] for k, v in table.meta.get("keywords", {}).items()})
     yield from_astropy(table, origin)
 

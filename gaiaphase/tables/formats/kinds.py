@@ -16,6 +16,8 @@ _KINDS = {
     rb"(?s)(.{512})*?\x89HDF\r\n": "HDF5",  # A block of the user's own may come first.
     rb"(?is)(?=\s*<).*?<(\w+:)?votable": "VOTable",
     rb"(?s)\s*[%\\].*?\\(startdata|begin\{(tabular|longtable))|\s*\\begin\{(tabul|longt)": "LaTeX",
+    rb"([^,\t\n]*\n){0,5}[^#&\n]*&[^&\n]*&.*\\\\\s": "LaTeX",  # Rows that were copied out of one.
+    rb"# +1 [A-Z_]{2}.*\n# +\d+ [A-Z]": "SExtractor",
     rb"(\\.*\n|[ \t\r]*\n)*\|.*\n\|[ -]*(double|long|int|char|real|float)": "IPAC",
 }
 _REFUSED = {

@@ -40,6 +40,9 @@ class Notes:
         pairs = [(text_of(key), value) for key, value in entries]
         self.entries += [(key, text_of(v)) for key, v in pairs if isinstance(v, str | bytes | Real)]
         self.remarks += _frame_text(meta := {key.lower(): value for key, value in pairs})
+        for comments in (v for key, v in pairs if key.lower() in ("comment", "comments")):
+            lines = comments if isinstance(comments, list) else [comments]
+            self.remarks += "".join(f"\n{text_of(line)}\n" for line in lines)
         serialised: Any = meta.get("__serialized_columns__", {})
         for name, parts in serialised.items() if isinstance(serialised, Mapping) else ():
             for part in parts:

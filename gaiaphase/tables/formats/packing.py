@@ -131,9 +131,12 @@ def check_unpacked(size: int, origin: object) -> None:
 def scratch(origin: object) -> Iterator[Path]:
     """A temporary folder for what a file unpacks to."""
     with os_errors(origin, "cannot be unpacked into the temporary folder"):
-        made = tempfile.TemporaryDirectory(prefix="gaiaphase-", ignore_cleanup_errors=True)
-    with made as folder:
+        folder = tempfile.mkdtemp(prefix="gaiaphase-")
+    # A TemporaryDirectory would warn when a reader that was left unfinished is collected.
+    try:
         yield Path(folder)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _copy_out(source: IO[bytes], target: Path, path: Path, size: int = 0) -> int:

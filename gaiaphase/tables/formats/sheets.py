@@ -22,22 +22,29 @@ _FILLED = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d+)"[^>/]*>')
 _GROUP = r"\{(?:[^{}]|\{[^{}]*\})*\}"
 _LATEX_BREAK = re.compile(
     rf"\\\\(?:\[.*?\])?|\\begin\{{(?:tabular|longtable|deluxetable).?\}}(?:\[\w*\]|{_GROUP})*"
+    rf"|\\(?:cutin|side)head{_GROUP}"
     r"|\\(?:tablehead|startdata|enddata|tabularnewline|end\{\w+\*?\})"
 )
 _LATEX = {
-    rf"\\(\w*note(mark)?|cite\w*|label|phantom|cmidrule|cline)(\[.*?\]|{_GROUP})*": "",
-    r"\\(nodata|[lc]?dots|hline|\w+rule|ph[nsd]|colhead|rm|it|bf|(text|math)[a-z]*)(?![a-z])": "",
+    rf"\\(\w*note(mark)?|cite\w*|label|[hv]?phantom|cmidrule|cline|textsuperscript|[hv]space\*?"
+    rf"|noalign|rule|rowcolor)(\[.*?\]|\(\w+\)|{_GROUP})*|\\multirow{_GROUP}({_GROUP}|\*)": "",
+    r"\\begin\{\w+\*?\}(\[.*?\])?|\\centering": " ",
+    r"\\text(minus|e[nm]dash)\s*": "-",
+    r"\\(text)?pm(?![a-z])": "±",
+    r"\\(lesssim|leq?|la|gtrsim|geq?|ga|textless|textgreater)(?![a-z])": "<",
+    r"\\[a-zA-Z]+\{([-+$]*\d+)\}\{(\d+)\}\{([\d.]+)\}(?!\{)": r"\1:\2:\3",
+    r"\s*\\times\s*10\^\{?([-+]?\d+)\}?": r"e\1",
+    r"\\(nodata|[lc]?dots|hline|tableline|\w+rule|ph[nsd]|col(head|numbers)|rm|it|bf|emph|object"
+    r"|num|si|(table)?(caption|comments)|text(rm|bf|it|sc|tt)?|math[a-z]+)(?![a-z])": "",
     r"\\farcm\s*(\{\})?(\d+)": r".\2′",
     r"\\farcs\s*(\{\})?(\d+)": r".\2″",
     r"\\(fdg|fs)\s*(\{\})?": ".",
-    r"\^\{?\\circ\}?|\\(degr|arcdeg|deg)(?![a-z])": "°",
-    r"\\arcsec|\^\{\\prime\s*\\prime\}": "″",
-    r"\\arcmin|\^\{?\\prime\}?": "′",
+    r"\^\{?\\circ\}?|\\(degr|arcdeg|deg|(text)?degree)(?![a-z])": "°",
+    r"\\arcsec(ond)?|\^\{\\prime\s*\\prime\}": "″",
+    r"\\arcmin(ute)?|\^\{?\\prime\}?": "′",
     r"\^\{\s*\}|\^(?=\{\s*[hms]\}\W*\d)": "",
-    r"\^\{?\s*([a-z*]|\\d?dagger)\}?(?!\w)": "",
+    r"\^\{?\s*([a-z*](,[a-z])*|\\d?dagger)\}?(?!\w)|(?<!10)(?<!\})\^\{\(?\d(,\d)*\)?\}(?!_)": "",
     r'\\"\{?(\w)': "\\1\u0308",
-    r"\\pm(?![a-z])": "±",
-    r"\\(lesssim|leq?|gtrsim|geq?)(?![a-z])": "<",
     r"\\(sim|approx)(?![a-z])|~|\\[,;! ]": " ",
     r"--(?=\$?\d)": "-",
     r"[\\${}]": "",
@@ -56,9 +63,10 @@ def latex_tables(path: Path, wanted: "Wanted") -> Iterator[StoredTable]:
     """The tabular, longtable and deluxetable environments of a file. Captions become comments."""
 
     def line(row: str) -> str:
+        if not re.search(r"(?<!\\)&", row):  # A caption, a note, or the heading of some rows.
+            return f"# {plain_text(row)}"
         row = re.sub(r"\\multicolumn\{(\d\d?)\}" + _GROUP + f"({_GROUP})", widened, row)
-        cells = [plain_text(cell) for cell in re.split(r"(?<!\\)&", row)]
-        return "\t".join(cells) if len(cells) > 1 else f"# {cells[0]}"
+        return "\t".join(plain_text(cell) for cell in re.split(r"(?<!\\)&", row))
 
     def widened(found: re.Match[str]) -> str:
         return found[2] + "&" * (int(found[1]) - 1)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from gaiaphase.errors import InputError
 from gaiaphase.tables.formats.pieces import NoTable
+from gaiaphase.tables.units import UNIT
 
 if TYPE_CHECKING:
     from gaiaphase.tables.columns import Wanted
@@ -25,17 +26,20 @@ NOTE = re.compile(
 # A row may start with a spreadsheet's error value, such as #N/A, or with a quoted name like "#1".
 _NO_DATA = re.compile(
     r'\s*(?!"#[^"]*"[,;|\s]+["+-]*\d)"?#(?!N/A|[A-Z/0]+[!?])|[-=+,;:|"`\s\x1a]*$|\[EOD\]\s*$'
+    r"|% "
 )
 _WORD = re.compile(r'"(?:[^"]|"")*"|\S+')
-_NAME = re.compile(r'("(?:[^"]|"")*"|\S+)( +(\[[^]]*\]|\([^)]*\))(?!\S))*')
+_NAME = re.compile(r'("(?:[^"]|"")*"|(?:\([\w ]*\)|\S)+)( +(\[[^]]*\]|\([^)]*\))(?!\S))*')
 _UNIT_WORD, _PHRASE = re.compile(r"\[[^]]*\]|\([^)]*\)|\S+"), re.compile(r"\S+( \S+)*")
 _RULE = re.compile(r" *[-=]+( +[-=]+){2,} *")
 # What stands under a column's name: its type in RDB and Astropy, or its number in a journal.
 _TYPE = re.compile(r"\d*[NSns][<>]?|(u?int|float|str|bytes)\d+|bool|object|\(\d\d?\)")
 _UNIT = re.compile(
-    r"(?i)^[\[(].*[\])]$|^[hd'\"]'?$|[°′″]|\b(deg(ree)?s?|rad|[mu]as|arc(min|sec)\w*|[km]?pc|mag|hours?"
+    rf"(?i)^[\[(].*[\])]$|^[hd'\"]'?$|[°′″]|\b({UNIT}|mag"
     r"|hh?\W?mm?\W?ss?|dd?\W?mm?\W?ss?|[bj](19|20)\d\d|icrs|fk[45])\b"
 )
+_VALUE = re.compile(r"[-+−–—.]?\d|.*\d{5}|\W+\d+\.\d+\W+\d")
+_FREE_TEXT = re.compile(r"(?i)notes?|comments?|remarks?|refs?|references?")
 _FRACTION = re.compile(r"(?i)[-+]?\d*[.,]\d+(e-\d+)?")
 _ANGLE = re.compile(r'["+−–-]*\d*(\.\d|\d[:hd° ]\d)')
 _SIX_WORDS = re.compile(
@@ -59,7 +63,8 @@ def _bare(line: str) -> str:
     return re.sub(r'^(\s*"?)(#+)', lambda mark: mark[1] + " " * len(mark[2]), line)
 
 
-def _delimited(line: str, separator: str) -> list[str]:
+def delimited(line: str, separator: str) -> list[str]:
+    """The cells of a line that a comma or the like separates, without their quotes."""
     with suppress(csv.Error):
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator), [])]
     return []
@@ -87,19 +92,39 @@ class Header:
     def names_in(self, line: str) -> list[str]:
         """The cells of a line that may be a comment. A unit in brackets stays with its name."""
         if self.separator != WHITESPACE:
-            return _delimited(_bare(line).lstrip(" "), self.separator)
+            return delimited(_bare(line).lstrip(" "), self.separator)
         names = (name[0] for name in self._name.finditer(_bare(line)))
         return [name.strip('"').strip() if name[0] == '"' else name for name in names]
 
     def cells(self, line: str, *, spaced: bool = False) -> list[str]:
         """The cells of a row. `spaced` says that some cells of the table hold unquoted spaces."""
         if self.separator != WHITESPACE:
-            return _delimited(line, self.separator)
+            return self._completed(delimited(line, self.separator))
         found, count = self._under_rule(line) or words(line), len(self.names)
         if len(found) == count and (self._ruled or "name" not in self.matched):
             return found
         aligned = self._aligned(line, _WORD) or self._aligned(line, _PHRASE)
-        return aligned or (self._regrouped(line) if spaced or len(found) > count else found)
+        regroup = spaced or len(found) > count
+        return aligned or (self._completed(self._regrouped(line)) if regroup else found)
+
+    def _completed(self, cells: list[str]) -> list[str]:
+        """A typed list may have separators in its last column of notes, or omit its last cells."""
+        count = len(self.names)
+        if "name" not in self.matched or not all(self.names):
+            return cells
+        # With a decimal comma, the cells that look like a note would be numbers.
+        is_note = len(cells) > count and not re.fullmatch(r"[-+\d]+", cells[count - 1])
+        if is_note and _FREE_TEXT.fullmatch(self.names[-1]):
+            return [*cells[: count - 1], " ".join(cells[count - 1 :])]
+        given = dict(zip(self.names, cells, strict=False))
+        placed = all(_ANGLE.match(given.get(self.matched.get(k, ""), "")) for k in ("ra", "dec"))
+        return cells + [""] * (count - len(cells)) * (placed and self.separator != WHITESPACE)
+
+    def is_remark(self, line: str) -> bool:
+        """Whether a line of a list is a footnote or a heading, with no cells and no position."""
+        if "name" not in self.matched or self.separator in f"{WHITESPACE}{line}":
+            return False
+        return not re.search(r'"|\d[.:]\d.*\d[.:]\d', line)
 
     def _under_rule(self, line: str) -> list[str]:
         """The cells under a rule's dashes. Empty if there is no rule, or the line ignores it."""
@@ -124,7 +149,8 @@ class Header:
         """The words of a line, with those of a sexagesimal angle or an object's name joined."""
         if "ra" not in self.matched:
             return words(line)
-        cells = words(_SIX_WORDS.sub(r'"\1" "\2"', re.sub(r"\s#(\s.*)?$", "", line), count=1))
+        line = re.sub(r" *(±|\+/-) *", r"\1", re.sub(r"\s#(\s.*)?$", "", line))
+        cells = words(_SIX_WORDS.sub(r'"\1" "\2"', line, count=1))
         if "name" in self.matched:
             name, ra = (self.names.index(self.matched[key]) for key in ("name", "ra"))
             angles = (place for place in range(name + 1, len(cells)) if _ANGLE.match(cells[place]))
@@ -136,7 +162,12 @@ class Header:
         return cells
 
     def read_units(self, lines: Sequence[str], origin: str) -> None:
-        """Take in the lines of units and of types that follow the names, as comments or not."""
+        """Take in the lines of units and of types beside the names, as comments or not."""
+        above = re.sub(r"(?i)\bunits?:", "", lines[self.start - 2]) if self.start > 1 else ""
+        row = self._unit_cells(above)
+        units = [cell for cell in row if re.fullmatch(rf"(?i)[\[(]?({UNIT})[\])]?", cell)]
+        if len(row) == len(self.names) and 2 * len(units) > sum(map(bool, row)):
+            self.units = dict(enumerate(row))
         for number, line in enumerate(lines[self.start : self.start + 6], self.start):
             is_blank = not (is_data(line) or COMMENT.match(line) or '"' in line)
             if is_blank or self.names_in(line) == self.names:
@@ -146,7 +177,7 @@ class Header:
             own = [cell for name, cell in stated if name in self.matched.values() and cell]
             # A comment may be any sentence, so most of its words must be units.
             enough = max(len(own) / 2, 1) if COMMENT.match(line) else 1
-            if any(re.match(r"[-+−–—.]?\d|.*\d{5}", cell) for cell in own):
+            if any(_VALUE.match(cell) for cell in own):
                 if is_data(line):
                     return
             elif row and all(map(_TYPE.fullmatch, row)):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from itertools import chain, groupby, islice
+from itertools import chain, groupby, islice, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from gaiaphase.errors import InputError
+from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.formats.notes import Notes
 from gaiaphase.tables.formats.packing import HEAD_BYTES, decode, open_bytes, wide_encoding
 from gaiaphase.tables.formats.pieces import Batch, NoTable, StoredTable
@@ -23,6 +23,7 @@ from gaiaphase.tables.formats.text_header import (
     SEPARATORS,
     WHITESPACE,
     Header,
+    delimited,
     find_header,
     is_data,
     words,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 BLOCK_BYTES = 2**22
 BLOCK_LINES = 2**13
+_ONE_ID = re.compile(r"(?i)\s*(Gaia[ _]e?dr\d[ _])?\d{10,19}\s*")
 _BREAK = re.compile(r"\r*\n|\r")
 
 
@@ -70,14 +72,18 @@ def _table(
     head: list[str], rest: Iterator[bytes], wanted: "Wanted", origin: str, separators: Sequence[str]
 ) -> StoredTable:
     """The table whose first lines are `head`. The first block of the `rest` goes on from there."""
+    first = next((number for number, line in enumerate(head) if is_data(line)), 0)
+    if set(wanted.required) <= {"source_id"} and _ONE_ID.fullmatch(head[first]):
+        head = [*head[:first], "source_id", *head[first:]]  # A list of ids needs no header.
     header, notes = find_header(head, wanted, origin, separators), Notes()
     above = [line for line in head[: header.start] if line not in header.lines]
     if head[0].startswith("# %ECSV"):
         text = "\n".join(line[2:] for line in above[1:] if line.startswith("#"))
         notes.add_yaml(re.sub(r"[\0\xa0]", " ", text), origin, "ECSV")
     else:
-        below = (line for line in head[header.start :] if COMMENT.match(line) or NOTE.match(line))
-        notes.remarks = "\n".join([*above, *below])
+        table = list(takewhile(lambda line: not NOTE.match(line), head[header.start :]))
+        among = (line for line in table if COMMENT.match(line) or header.is_remark(line))
+        notes.remarks = "\n".join([*above, *among, *head[header.start + len(table) :]])
         for name, description in re.findall(r"(?m)^#Column\t(\S+)\t(.*)", notes.remarks):
             notes.describe(name, None, description)
     for name in header.names:
@@ -134,8 +140,20 @@ def _rows(block: bytes, header: Header, origin: str) -> Iterator[str]:
             cells = header.cells(line)
             if len(cells) != len(header.names) or not any(re.match(r"\W?\d", c) for c in cells[1:]):
                 continue
-        if is_data(line):
+        if is_data(line) and header.is_remark(line):
+            warn(f"{origin}: the line {line[:60]!r} is no row, and is passed over")
+        elif is_data(line):
             yield line
+
+
+def _evened(row: str, header: Header, origin: str) -> str:
+    """A row of a typed list with a cell for each name, if it is clear which ones it lacks."""
+    given = delimited(row, header.separator)
+    if row.count('"') % 2 or (cells := header.cells(row)) == given:
+        return row
+    if len(given) < len(cells):
+        warn(f"{origin}: some rows are short, and their last cells are taken to be blank")
+    return header.separator.join('"' + cell.replace('"', '""') + '"' for cell in cells)
 
 
 def _parse(block: bytes, header: Header, places: list[int], origin: str) -> pa.Table:
@@ -156,6 +174,10 @@ def _parse(block: bytes, header: Header, places: list[int], origin: str) -> pa.T
         spaced = "name" in header.matched and any(len(words(r)) > len(header.names) for r in rows)
         split = chain((header.cells(row, spaced=spaced) for row in rows), map(words, cut))
         rows, separator = list(map("\t".join, split)), "\t"
+    elif "name" in header.matched:
+        # A short last row without a line break may have been cut, and so stays an error.
+        cut = [rows.pop()] if rows and block.endswith(rows[-1].encode()) else []
+        rows = [*(_evened(row, header, origin) for row in rows), *cut]
     try:
         return _arrow("\n".join(rows).encode(), separator, len(header.names), places, origin)
     except pa.ArrowInvalid as error:

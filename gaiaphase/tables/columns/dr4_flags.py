@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Floats
 from gaiaphase.releases import gaia_release
+from gaiaphase.tables.columns.values import to_arrow
 from gaiaphase.tables.stars import FLUXES
 
 LIKELY = 0.5
@@ -28,22 +29,15 @@ class Derivation(NamedTuple):
     compute: Callable[..., pa.Array]
 
 
-def _column(values: Floats, kind: pa.DataType) -> pa.Array:
-    """With null for NaN. `pyarrow.array` would import pandas, which workers do without."""
-    valid = pa.py_buffer(np.packbits(~np.isnan(values), bitorder="little"))
-    return pa.Array.from_buffers(pa.float64(), len(values), [valid, pa.py_buffer(values)]).cast(
-        kind
-    )
-
-
 def _is_likely(probability: Floats) -> pa.Array:
-    return _column(np.where(np.isnan(probability), np.nan, probability > LIKELY), pa.bool_())
+    likely = np.where(np.isnan(probability), np.nan, probability > LIKELY)
+    return to_arrow(likely, pa.float64()).cast(pa.bool_())
 
 
 def _excess_factor(g: Floats, bp: Floats, rp: Floats) -> pa.Array:
     """C = (I_BP + I_RP) / I_G, as in the earlier releases (Evans et al. 2018)."""
     measured = (g > 0) & (bp > 0) & (rp > 0) & np.isfinite(g + bp + rp)
-    return _column((bp + rp) / np.where(measured, g, np.nan), pa.float32())
+    return to_arrow((bp + rp) / np.where(measured, g, np.nan), pa.float32())
 
 
 DERIVATIONS = {
