@@ -179,7 +179,7 @@ PRIORS = [
     ("DM,e_DM\n20,0.1", FAR | {"distance_error": 4.60517}),
     ("rh{arcsec},Distance (kly)\n120,326.156378", {"r_half": 2} | FAR),
     ("r_h [arcsec] (Plummer),mu (mag)\n120,20", {"r_half": 2} | FAR),
-    ("$r_{\\rm h}$ (\\arcsec),Distance (m-M)\n120,20", {"r_half": 2} | FAR),
+    ("$r_{\\rm h}$ (\\arcsec),m-M\n120,20", {"r_half": 2} | FAR),
     ("rh,x_rh,dist,unit_dist\n120,arcsec,0.1,Mpc", {"r_half": 2} | FAR),
     ("r_h (circularised),a/b\n1,4", {"r_half": 2, "ellipticity": 0.75}),
     ("dist(asec),D (arcmin),mu (mag/arcsec2)\n3,4,27", {}),

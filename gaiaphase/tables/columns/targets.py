@@ -373,11 +373,6 @@ class _Reader:
         if standard == "r_half":
             major = {*map(squeezed, _MAJOR_AXIS.split())}
             columns.sort(key=lambda each: (_stem(each.name) not in major, is_length(each.unit)))
-        elif standard.startswith("distance"):  # A distance in magnitudes is a modulus.
-            lengths = [self._given(name, "distance") for name in rivals(self.matched, "distance")]
-            moduli = [each for each in lengths if re.search(r"^\W*(mag|m\WM)\W*$", each.unit)]
-            others = [each for each in columns if each.name not in {m.name for m in moduli}]
-            columns = others + moduli * (standard != "distance")
         if not (column := next((each for each in columns if _may_serve(each, standard)), None)):
             return False
         _check_unit(column, standard)

@@ -16,7 +16,7 @@ from gaiaphase.tables.stars import COLOURS, COLUMNS, MAGNITUDES, READABLE, REQUI
 from gaiaphase.tables.units import bare_unit, in_mas, unit_in_words, unit_scale
 
 MISSING = (
-    r'(?i)^(|""|null|[-+]?nan|n\.?a\.?|#?n/a|<na>|none|unknown|tbd|masked|\\n'
+    r'(?i)^(|""|null|[-+]?nan|n\.?a\.?|#?n/a|<na>|none|unknown|masked|\\n'
     r"|-+|–|—|\.\.\.|…|⋯|cdots|\?|~)$"
 )
 
