@@ -1,6 +1,7 @@
 """Running a design's mocks on Dask, saving them as they come, and resuming."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NotRequired
 
@@ -12,7 +13,6 @@ from typing_extensions import TypedDict
 from gaiaphase.analysis import injection
 from gaiaphase.analysis.design import Design
 from gaiaphase.analysis.injection import MOCK_UNITS, MockTask, SearchedHost
-from gaiaphase.analysis.matching import Significance
 from gaiaphase.analysis.sites import Site, warn_if_uncalibrated
 from gaiaphase.compute.driver import Compute, Driver
 from gaiaphase.detect.likelihood.p_field import model_record
@@ -21,17 +21,13 @@ from gaiaphase.folders import Folder, remove_partials
 from gaiaphase.limits import check_count
 from gaiaphase.pipeline.store import SavedSettings, changed_settings
 from gaiaphase.settings import differences
-from gaiaphase.sky.frames import galactic
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.writing import to_astropy, write_table
-from gaiaphase.wavelet.backend import BackendName
 
 MAX_MOCKS = 200_000
 FEW_MOCKS = 100
 """Up to this many are run in the calling process, unless workers are asked for."""
 _PER_TASK = 20
-
-
 FORMAT_VERSION = 2
 """Of the record. Version 1 has no `model`: see `changed_settings`."""
 
@@ -83,12 +79,11 @@ def run_mocks(
         try:
             if len(left) or not (folder.path / "fields.ecsv").exists():
                 with compute.start(len(left), FEW_MOCKS) as driver:
-                    hosts = _search_hosts(driver, sites, design, compute.backend)
+                    hosts = _search_hosts(driver, sites, design)
                     folder.write(record if len(left) else folder.read())
-                    fields = _field_table(hosts, design.cut)
+                    fields = pa.Table.from_pylist([row for _, row, _ in hosts])
                     write_table(folder.path / "fields.ecsv", fields, MOCK_UNITS)
-                    tasks = list(_tasks(hosts, left.tolist(), design))
-                    _inject(driver, tasks, mocks, folder, compute.backend)
+                    _inject(driver, list(_tasks(hosts, left.tolist(), design)), mocks, folder)
         finally:
             injection.host_field.cache_clear()
         rows = _saved(design, folder).sort_by("mock_id")
@@ -117,43 +112,29 @@ def _saved(design: Design, folder: Folder) -> pa.Table:
     return pa.concat_tables(tables)
 
 
-def _search_hosts(
-    driver: Driver, sites: Sequence[Site], design: Design, backend: BackendName
-) -> list[SearchedHost]:
+def _search_hosts(driver: Driver, sites: Sequence[Site], design: Design) -> list[SearchedHost]:
     """The usable fields, each with what is found in it before any mock is added."""
-    work, blame = partial(injection.search_host, backend=backend), design.names[0]
-    searched = driver.results(work, sites, "search_hosts", "fields", blame)
+    work = partial(injection.search_host, cut=design.cut, backend=driver.backend)
+    searched = driver.results(work, sites, "search_hosts", "fields", design.names[0])
     if not (hosts := [host for _, host in searched if host]):
         raise InputError(f"{design.names[0]}: no field has 30 stars or more around its middle")
     return sorted(hosts, key=lambda host: host[0].number)
-
-
-def _field_table(hosts: Sequence[SearchedHost], cut: Significance) -> pa.Table:
-    rows = []
-    for site, row, found in hosts:
-        longitude, latitude = map(float, galactic(np.array(site.ra), np.array(site.dec)))
-        place = {"ra": site.ra, "dec": site.dec, "l": longitude, "b": latitude}
-        significant = sum(cut.passes(each.figures) for each in found)
-        rows.append({"field_id": site.number, **place, **row, "n_significant": significant})
-    return pa.Table.from_pylist(rows)
 
 
 def _tasks(
     hosts: Sequence[SearchedHost], left: Sequence[int], design: Design
 ) -> Iterator[MockTask]:
     """Mocks are dealt to the fields in turn. The densest fields, which take longest, go first."""
-    shared = design.cut, design.library, design.population, design.seed
+    design = replace(design, source=None)
     for turn, (site, _, before) in sorted(enumerate(hosts), key=lambda h: -h[1][1]["n_stars"]):
         own = [number for number in left if number % len(hosts) == turn]
         for start in range(0, len(own), _PER_TASK):
-            yield MockTask(site, before, own[start : start + _PER_TASK], *shared)
+            yield MockTask(site, before, own[start : start + _PER_TASK], design)
 
 
-def _inject(
-    driver: Driver, tasks: Sequence[MockTask], mocks: int, folder: Folder, backend: BackendName
-) -> None:
+def _inject(driver: Driver, tasks: Sequence[MockTask], mocks: int, folder: Folder) -> None:
     remove_partials(folder.path, "**/")
-    work, done = partial(injection.run_task, backend=backend), mocks - sum(map(len, tasks))
+    work, done = partial(injection.run_task, backend=driver.backend), mocks - sum(map(len, tasks))
     labels = "inject_mocks", "mocks", folder.unfinished
     for task, rows in driver.results(work, tasks, *labels, done=done, size=len, finish_others=True):
         write_table(folder.path / "parts" / f"{task.ids[0]:06d}.parquet", rows)

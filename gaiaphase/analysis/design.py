@@ -3,9 +3,8 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -77,14 +76,13 @@ class Design:
         cut = cut.resolved(settings)
         design = cls(source, area, fields, settings, cut, limits, population, seed)
         # Ranges that hold no dwarf are refused now, before a folder records them.
-        design.library(1, release=settings.release)
+        design.draw_dwarf()
         return design
 
-    @property
-    def library(self) -> Callable[..., list[Dwarf]]:
-        """`draw_library` for these mocks."""
-        cuts = self.settings.cuts
-        return partial(draw_library, ranges=self.ranges, population=self.population, cuts=cuts)
+    def draw_dwarf(self, **place: Any) -> Dwarf:
+        """One mock. `place` has further arguments of `draw_library`."""
+        place |= {"release": self.settings.release, "cuts": self.settings.cuts}
+        return draw_library(1, ranges=self.ranges, population=self.population, **place)[0]
 
     @property
     def names(self) -> list[str]:

@@ -100,31 +100,26 @@ def false_alarms(
         raise InputError(f"{path}: must be a file in a folder that exists and can be written to")
     if inputs is None and rules.cuts != Cuts():
         raise InputError("cuts: synthetic fields have the default cuts; give a catalogue")
-    compute = Compute(workers, scheduler, progress)
+    compute, trials = Compute(workers, scheduler, progress), list[Trial]()
     if inputs is None:
         origin = f"{fields} synthetic fields"
+        tasks = [
+            partial(synthetic_trials, some, seed, rules, scale)
+            for scale in rules.scales[::-1]
+            for some in _split(0, fields // _FEWER[scale], scale)
+        ]
         with compute.start(fields, _WORTH_A_CLUSTER) as driver:
-            tasks = [
-                partial(synthetic_trials, some, seed, rules, scale)
-                for scale in rules.scales[::-1]
-                for some in _split(0, fields // _FEWER[scale], scale)
-            ]
             trials = _run(driver, tasks)
     else:
         source = open_input(inputs, rules)
-        origin = f"scrambled fields of {Path(source.names[0]).name}"
-        centres, trials = (
-            with_wide_fields(plan_fields(Area(min_latitude=min_latitude), source), source),
-            [],
-        )
+        origin = f"scrambled fields of {Path(name := source.names[0]).name}"
+        centres = with_wide_fields(plan_fields(Area(min_latitude=min_latitude), source), source)
         with compute.start(fields, _WORTH_A_CLUSTER) as driver:
             for scale in rules.scales:
                 own, count = centres[centres.scale == scale], fields // _FEWER[scale]
                 trials += _scrambled_trials(driver, source, own, count, seed)
                 if not trials:
-                    raise InputError(
-                        f"{source.names[0]}: covers too little of any field to calibrate on"
-                    )
+                    raise InputError(f"{name}: covers too little of any field to calibrate on")
     calibration = fit_tails(trials, f"{origin}, seed {seed}", rules.cuts)
     write_file(path, calibration.model_dump_json(indent=1) + "\n")
     return calibration

@@ -6,7 +6,6 @@ from dataclasses import asdict
 
 import numpy as np
 from astropy.table import Table
-from scipy.spatial import KDTree
 from scipy.special import expit
 from scipy.stats import poisson
 
@@ -24,8 +23,8 @@ from gaiaphase.pipeline.run import open_run
 from gaiaphase.references.footprints import footprints
 from gaiaphase.releases import same_astrometry
 from gaiaphase.settings import Settings, differences
+from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.frames import galactic
-from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.sky.tiling import FIELDS, field_centres
 from gaiaphase.tables.writing import write_table
 
@@ -178,8 +177,7 @@ def _searched(folder: str | os.PathLike[str], sats: Satellites, settings: Settin
     for row in fields:
         if row["coverage"] >= _COVERED:
             tiles[row["field_id"]] = row["n_stars"] / row["coverage"]
-    nearest = KDTree(unit_vectors(*field_centres())).query(unit_vectors(sats.ra, sats.dec))[1]
-    return np.asarray(tiles[nearest])
+    return np.asarray(tiles[nearest(Points.at(sats.ra, sats.dec), Points.at(*field_centres()))[0]])
 
 
 def _check_sampled(table: Table, measured: Sensitivity) -> None:

@@ -1,13 +1,14 @@
 """A worker's task: put mock dwarfs into a field one by one, search, and judge what comes back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
 
 from gaiaphase.analysis.covered import Covered
+from gaiaphase.analysis.design import Design
 from gaiaphase.analysis.matching import Place, Significance, best, score_names
 from gaiaphase.analysis.sites import Site
 from gaiaphase.arrays import Floats, Ints
@@ -20,7 +21,7 @@ from gaiaphase.mocks.host import MIN_STARS, Host
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.loading import Piece, cut_field, table_of
 from gaiaphase.pipeline.position import search_position
-from gaiaphase.sky.frames import GALACTIC_AXES
+from gaiaphase.sky.frames import GALACTIC_AXES, galactic
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH, half_width
 from gaiaphase.stellar.population import Population
@@ -222,11 +223,8 @@ class MockTask:
     site: Site
     before: list[Detection]
     ids: list[int]
-    cut: Significance
-    library: Callable[..., list[Dwarf]]
-    """`draw_library`, with the ranges, population and cuts of the run."""
-    population: Population | None
-    seed: int
+    design: Design
+    """Without its `source`, since the site has the stars."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -246,24 +244,24 @@ def host_field(site: Site) -> HostField:
 SearchedHost = tuple[Site, Row, list[Detection]]
 
 
-def search_host(site: Site, backend: BackendName) -> SearchedHost | None:
-    """A field's figures and its own detections; None if it cannot take mocks."""
+def search_host(site: Site, cut: Significance, backend: BackendName) -> SearchedHost | None:
+    """A field's row of `fields.ecsv` and its own candidates; None if it cannot take mocks."""
     if not (host := host_field(site)).usable:
         return None
-    row: Row = {"n_stars": len(host.field), "coverage": host.field.coverage}
-    row |= {"density": host.density, "ebv": host.ebv}
-    return site, row, host.search(backend=backend)
+    found, (longitude, latitude) = host.search(backend=backend), galactic(site.ra, site.dec)
+    row: Row = {"field_id": site.number, "ra": site.ra, "dec": site.dec}
+    row |= {"l": float(longitude), "b": float(latitude), "n_stars": len(host.field)}
+    row |= {"coverage": host.field.coverage, "density": host.density, "ebv": host.ebv}
+    return site, row | {"n_significant": sum(cut.passes(d.figures) for d in found)}, found
 
 
 def run_task(task: MockTask, backend: BackendName) -> pa.Table:
     """The rows of a task's mocks."""
-    host, settings, rows = host_field(task.site), task.site.settings, []
-    trial = Injection(host, task.before, task.cut, backend, task.population)
-    library: Callable[..., list[Dwarf]] = partial(task.library, release=host.release, ebv=host.ebv)
+    host, design, rows = host_field(task.site), task.design, []
+    trial = Injection(host, task.before, design.cut, backend, design.population)
     for number in task.ids:
-        rng = np.random.default_rng([task.seed, 2, number])
-        ra, dec = host.draw_centre(rng)
-        place = {"seed": int(rng.integers(MAX_SEED)), "ra": ra, "dec": dec, "radius": 0}
-        [dwarf] = library(1, **place)
+        rng = np.random.default_rng([design.seed, 2, number])
+        (ra, dec), seed = host.draw_centre(rng), int(rng.integers(MAX_SEED))
+        dwarf = design.draw_dwarf(seed=seed, ra=ra, dec=dec, radius=0, ebv=host.ebv)
         rows.append({"mock_id": number, **trial.run(dwarf, rng)})
-    return pa.Table.from_pylist(rows, mock_schema(settings.method))
+    return pa.Table.from_pylist(rows, mock_schema(design.settings.method))

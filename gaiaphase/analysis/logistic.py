@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 from gaiaphase.arrays import Bools, Floats, Ints
@@ -67,22 +68,16 @@ def _terms(points: Floats, powers: Ints) -> Floats:
 def _maximise(
     terms: Floats, outcomes: Bools, precision: Floats, start: Floats
 ) -> tuple[float, Floats, Floats]:
-    """Newton's method. Returns the log evidence, the best coefficients and the curvature there."""
+    """The log evidence, the best coefficients and the curvature there."""
     signs = np.where(outcomes, 1.0, -1.0)
 
-    def posterior(at: Floats) -> float:
-        return float(log_expit(signs * (terms @ at)).sum() - precision @ at**2 / 2)
+    def cost(at: Floats) -> tuple[float, Floats]:
+        height = log_expit(signs * (terms @ at)).sum() - precision @ at**2 / 2
+        return -height, precision * at - terms.T @ (outcomes - expit(terms @ at))
 
-    best, height = start, posterior(start)
-    for _ in range(200):
-        chance = expit(terms @ best)
-        curvature = terms.T * (chance * (1 - chance)) @ terms + np.diag(precision)
-        slope = terms.T @ (outcomes - chance) - precision * best
-        step = np.linalg.solve(curvature, slope)
-        if step @ slope < 1e-9:
-            break
-        while (higher := posterior(best + step)) < height:
-            step /= 2
-        best, height = best + step, higher
-    volume = np.log(precision).sum() - np.linalg.slogdet(curvature)[1]
-    return height + float(volume) / 2, best, curvature
+    def curvature(at: Floats) -> Floats:
+        return terms.T * (expit(terms @ at) * expit(-terms @ at)) @ terms + np.diag(precision)
+
+    best = minimize(cost, start, jac=True, hess=curvature, method="trust-exact")
+    volume = np.log(precision).sum() - np.linalg.slogdet(best.hess)[1]
+    return float(volume / 2 - best.fun), best.x, best.hess

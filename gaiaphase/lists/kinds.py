@@ -5,7 +5,6 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Bools
 from gaiaphase.lists.observed import MAX_DISTANCE_ERROR, SIGMAS, Observed, figure
-from gaiaphase.lists.recognition import MAX_OUTSKIRTS
 from gaiaphase.model.constants import MODULI
 from gaiaphase.sky.crossmatch import Points, best, pairs
 from gaiaphase.stellar.population import kiloparsecs
@@ -71,8 +70,7 @@ def extragalactic(rows: pa.Table, objects: pa.Table) -> tuple[Bools, list[str | 
     is_far = (objects["kind"].to_numpy() == "galaxy") | (floats(objects, "distance") > FARTHEST)
     galaxies = objects.filter(is_far)
     centres, radius = Points.of(galaxies), floats(galaxies, "radius")
-    reach = np.minimum(NEIGHBOUR * radius, radius + MAX_OUTSKIRTS)
-    own, other = pairs(seen.points, centres, reach)
+    own, other = pairs(seen.points, centres, NEIGHBOUR * radius)
     own, other = own[at_rest[own]], other[at_rest[own]]
     host = best(len(seen), own, other, seen.points[own].separation(centres[other]) / radius[other])
     unfitted = seen.distance_error > VAGUE  # False if no distance was fitted at all.

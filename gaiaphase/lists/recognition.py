@@ -27,9 +27,9 @@ CORE = 0.3
 """Tuned on the suite's random dwarfs: within this many degrees of a dwarf or galaxy, place alone
 decides, because a catalogued motion may be wrong and crowding spoils Gaia's. Globular clusters have
 the wider core of the paper's cuts."""
-OUTSKIRTS, MAX_OUTSKIRTS = 3.0, 3.0
+OUTSKIRTS = 3.0
 """Tuned on the suite's parts of known objects and random dwarfs: an object's outskirts reach to
-this many times its radius, but at most this many degrees beyond that radius."""
+this many times its radius."""
 NEAREST = float(kiloparsecs(MODULI[0]))
 """Derived: the least distance that the search tries, in kpc. A nearer object is fitted there."""
 
@@ -60,7 +60,6 @@ def catalogued(objects: pa.Table, clusters: pa.Table | None) -> pa.Table:
     """
     radius, cut = floats(objects, "radius"), objects["cut"].to_numpy()
     extent = np.where(np.isin(cut, ("dwarf", "globular")) & ~_giant(objects), OUTSKIRTS, 1) * radius
-    extent = np.minimum(extent, radius + MAX_OUTSKIRTS)
     objects = objects.append_column("extent", [extent])
     objects = objects if clusters is None else pa.concat_tables([objects, clusters])
 

@@ -12,7 +12,8 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.pipeline.work import Part
-from gaiaphase.sky.projection import PHASE_SPACE, separation
+from gaiaphase.sky.crossmatch import Points, pairs
+from gaiaphase.sky.projection import PHASE_SPACE
 
 MAX_CANDIDATES = 100
 _SAME_PLACE, _SAME_MOTION = 0.25, 0.5
@@ -41,24 +42,20 @@ class SkyView:
             if statuses.get(number) in (schema.PENDING, schema.FAILED):
                 statuses[number] = status
         ranked = sorted([*self.candidates, *news["candidates"]], key=lambda row: -row[self.score])
-        ra, dec, pmra, pmdec = np.array([[r[n] for r in ranked] for n in PHASE_SPACE])[:, :, None]
-        same = separation(ra, dec, ra.T, dec.T) < _SAME_PLACE
-        same &= np.hypot(pmra - pmra.T, pmdec - pmdec.T) < _SAME_MOTION
-        first = np.flatnonzero(~np.tril(same, -1).any(axis=1))
+        points = Points.of({name: [row[name] for row in ranked] for name in PHASE_SPACE})
+        own, other = pairs(points, points, _SAME_PLACE)
+        is_repeat = (other < own) & (points[own].motion_difference(points[other]) < _SAME_MOTION)
+        first = np.setdiff1d(np.arange(len(ranked)), own[is_repeat])
         self.candidates = [ranked[index] for index in first[:MAX_CANDIDATES]]
 
     def state(self, known_run: str) -> dict[str, object]:
         """What the page draws. The centres are left out if it has those of this run."""
-        status, wide = (
-            "".join(s[0] for s in of.values()) for of in (self.status, self.wide_status)
-        )
-        state = {"run": id(self), "status": status, "wide_status": wide}
-        centres = {"ra": self.ra, "dec": self.dec, "wide": self.wide}
-        return (
-            state
-            | {"candidates": self.candidates}
-            | ({} if known_run == str(id(self)) else centres)
-        )
+        state: dict[str, object] = {"run": id(self), "candidates": self.candidates}
+        for name, statuses in (("status", self.status), ("wide_status", self.wide_status)):
+            state[name] = "".join(status[0] for status in statuses.values())
+        if known_run != str(id(self)):
+            state |= {"ra": self.ra, "dec": self.dec, "wide": self.wide}
+        return state
 
 
 class Monitor:
@@ -76,9 +73,8 @@ class Monitor:
 
             self._tell = open_page(driver.client, SkyView(fields, self._score))
             for part in saved:
-                self._publish(
-                    part.fields, part.read("detections", [*self._shown, "group", "reason"])
-                )
+                detections = part.read("detections", [*self._shown, "group", "reason"])
+                self._publish(part.fields, detections)
         driver.report("fields", self._done, self._total)
 
     def add(self, part: Part, *, final: bool) -> None:

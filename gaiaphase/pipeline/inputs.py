@@ -41,16 +41,8 @@ InputPiece: TypeAlias = Partition | pa.Table
 _TABLE_ORDER = 5
 FOOTPRINT_ORDER = 9
 _UNKNOWN_ROWS = 500_000
-_RESERVED = (
-    "candidate_id",
-    "stream_id",
-    "target_id",
-    "name",
-    "group",
-    "probability",
-    "weight",
-    "rr_lyrae",
-)
+_OWNERS = ("candidate_id", "stream_id", "target_id", "name", "group")
+_RESERVED = (*_OWNERS, "probability", "weight", "rr_lyrae")
 """Columns that tables of members add to a star's own, so no extra column may have these names."""
 
 

@@ -150,10 +150,8 @@ class Job:
         """Open the input and choose the fields."""
         share, source = Shard.parse(shard), open_input(inputs, settings, terms)
         fields = with_wide_fields(plan_fields(area, source), source)
-        record = new_record(
-            source.settings, asdict(area), source.record(), set(fields.scale.tolist())
-        )
-        record["terms"] = source.terms.record()
+        scales = set(fields.scale.tolist())
+        record = new_record(source.settings, asdict(area), source.record(), scales, source.terms)
         return cls(source, area, record, fields, share, shard_fields(fields, source, share))
 
     def within(self, store: RunStore) -> "Job":
@@ -194,11 +192,10 @@ class Job:
             for name, final in (("search_fields", False), ("retry_fields", True)):
                 failed, lost = _save(driver.outcomes(task, batches, name), store, monitor, final)
                 # A task that took its worker down is tried field by field, to find the cause.
-                again, alone = (
-                    left[np.isin(left.field_id, list(n))] for n in (failed - lost, lost)
-                )
-                batches = make_batches(again, self.source)
-                batches += make_batches(alone, self.source, max_fields=1)
+                left = left[np.isin(left.field_id, failed)]
+                alone = np.isin(left.field_id, lost)
+                batches = make_batches(left[~alone], self.source)
+                batches += make_batches(left[alone], self.source, max_fields=1)
         with store.claim(wait=True):
             if store.is_busy():
                 log.info("other shards are still running; the last to end writes the results")
@@ -237,16 +234,16 @@ def _save(
     store: RunStore,
     monitor: Monitor,
     final: bool,
-) -> tuple[set[int], set[int]]:
+) -> tuple[list[int], list[int]]:
     """Save batches as they end; return the fields that failed, and those whose task was lost."""
-    failed, lost = set[int](), set[int]()
+    failed, lost = list[int](), list[int]()
     for batch, part in outcomes:
         if isinstance(part, Exception):
-            lost.update(batch.fields.field_id.tolist())
+            lost.extend(batch.fields.field_id.tolist())
             part = failed_part(batch, part)
         errors = unfinished(part.fields)["field_id"].to_pylist()
         if final or len(errors) < len(part.fields):
             save_part(store.parts, part)
-        failed.update(errors)
+        failed.extend(errors)
         monitor.add(part, final=final)
     return failed, lost

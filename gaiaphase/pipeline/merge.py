@@ -133,9 +133,7 @@ def _links(parts: Sequence[AnyPart], offsets: Ints) -> Ints:
         return table["source_id"].to_numpy(), table["group"].to_numpy() + offsets[number]
 
     filled = np.flatnonzero(np.diff(offsets))
-    centres = [
-        Centres(*(c.to_numpy() for c in parts[i].fields.columns[:3])) for i in filled.tolist()
-    ]
+    centres = [Centres.of(parts[number].fields) for number in filled.tolist()]
     scales = np.array([each.scale[0] for each in centres])
     ra, dec, radius = np.array([each.bounding_cone() for each in centres]).reshape(-1, 3).T
     links = [np.zeros((2, 0), dtype=np.int64)]
@@ -209,9 +207,7 @@ def _own_stars(parts: Sequence[AnyPart], candidates: pa.Table) -> tuple[pa.Table
         claimed = np.concatenate([np.zeros(0, dtype=np.int64), *map(ids, narrower)])
         given_up[rank] = np.intersect1d(ids(rank), claimed)
         sizes[rank] -= len(given_up[rank])
-    return candidates.set_column(
-        candidates.schema.get_field_index("n_stars"), "n_stars", [sizes]
-    ), given_up
+    return pa.table(by_name(candidates) | {"n_stars": sizes}), given_up
 
 
 def members_of(

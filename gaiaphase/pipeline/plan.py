@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+import pyarrow as pa
 
 from gaiaphase.arrays import Floats, Ints, Rows
 from gaiaphase.detect.field import MIN_WIDE_COVERAGE
@@ -13,6 +14,7 @@ from gaiaphase.errors import InputError
 from gaiaphase.limits import Degrees, check_angle
 from gaiaphase.pipeline.inputs import Input
 from gaiaphase.references.downloads import ReferenceFolder
+from gaiaphase.references.names import resolve_target
 from gaiaphase.sky.crossmatch import Points, nearest
 from gaiaphase.sky.frames import galactic
 from gaiaphase.sky.projection import angles, separation, unit_vectors
@@ -59,8 +61,6 @@ def make_area(
     if target is not None and (ra is not None or dec is not None):
         raise InputError("target: give either a target or ra and dec, not both")
     if isinstance(target, str):
-        from gaiaphase.references.names import resolve_target
-
         ra, dec = resolve_target(target, reference=reference)
     elif target is not None:
         if not getattr(target, "isscalar", False):
@@ -70,7 +70,7 @@ def make_area(
 
 
 class Shard(NamedTuple):
-    """One of `count` equal shares of a run."""
+    """One of `total` equal shares of a run."""
 
     number: int = 0
     total: int = 1
@@ -93,6 +93,11 @@ class Centres(Rows):
     field_id: Ints
     ra: Floats
     dec: Floats
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "Centres":
+        """Those of a table of fields."""
+        return cls(*(table[name].to_numpy() for name in ("field_id", "ra", "dec")))
 
     @classmethod
     def single(cls, ra: float, dec: float, scale: int = 2) -> "Centres":

@@ -17,11 +17,12 @@ from gaiaphase.detect.likelihood.preparation import used_columns
 from gaiaphase.errors import InputError, log
 from gaiaphase.folders import Folder, remove_partials, stamp
 from gaiaphase.locks import lock_names
+from gaiaphase.model.terms import Term
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.inputs import InputRecord
 from gaiaphase.pipeline.parts import SavedPart
 from gaiaphase.pipeline.plan import Centres, Shard
-from gaiaphase.pipeline.user_terms import TermRecord, changed_terms
+from gaiaphase.pipeline.user_terms import TermRecord, Terms, changed_terms
 from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Settings, differences
 from gaiaphase.tables.reading import read_saved
@@ -30,7 +31,7 @@ from gaiaphase.version import __version__
 
 FORMAT_VERSION = 4
 """Version 1 has no `model`: see `changed_settings`. Versions 1 and 2 have only 2° fields. Versions
-1 to 3 have no `calibration_warning`, and their parts have no `reason`."""
+1 to 3 have no `calibration_warning` or `terms`, and their parts have no `reason`."""
 FETCHED = "stars.parquet"
 """The stars that a search with no input got from the archive."""
 
@@ -86,6 +87,7 @@ def new_record(
     area: Mapping[str, float | None],
     source: InputRecord,
     scales: Collection[int] = (2,),
+    terms: Sequence[Term] = (),
 ) -> RunRecord:
     """The record of a run that has not begun, and that plans fields of these scales."""
     used = used_columns(source["columns"], settings)
@@ -99,6 +101,7 @@ def new_record(
         used_columns=used,
         model=model_record(settings),
         calibration_warning=calibration_warning(settings, used, scales),
+        terms=Terms(terms).record(),
         fields={},
         rows={},
         n_candidates=None,
@@ -208,8 +211,7 @@ class RunStore(Folder):
 
     def read_plan(self) -> Centres:
         """The fields of the whole run."""
-        plan = read_saved(self.parts / "plan.parquet", "repeat the search")
-        return Centres(*(column.to_numpy() for column in plan.columns))
+        return Centres.of(read_saved(self.parts / "plan.parquet", "repeat the search"))
 
 
 def field_table(plan: Centres, parts: Sequence[SavedPart]) -> pa.Table:

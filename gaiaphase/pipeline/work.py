@@ -68,6 +68,8 @@ class PartBuilder:
         for kept, pairs in ((self._clumps, found.clumps), (self._segments, found.segments)):
             for fitted, each in pairs:
                 each = replace(each, figures=each.figures | {"field_id": row["field_id"]})
+                if each.figures.get("reason"):  # Its stars must not link two other detections.
+                    each = Detection(each.members[:0], each.figures, np.zeros(0))
                 kept.append((each, table_of(fitted).take(each.members)))
 
     def finish(self, counts: dict[str, dict[str, int]]) -> Part:
@@ -152,12 +154,6 @@ def _segment_table(listed: Sequence[Listed]) -> pa.Table:
     return pa.table(_figures([each for each, _ in listed], schema.SEGMENTS) | {"members": lists})
 
 
-def _reason(found: Detection) -> str | None:
-    """Why its own field has set a detection aside, if it has."""
-    reason: object = found.figures.get("reason")
-    return reason if isinstance(reason, str) and reason else None
-
-
 def _figures(found: Sequence[Detection], figures: pa.Schema) -> dict[str, pa.Array]:
     # One that was set aside lacks most figures, and one that no term applies to lacks theirs.
     values = {name: [each.figures.get(name) for each in found] for name in figures.names}
@@ -173,7 +169,9 @@ def detection_tables(
     is_member = holder >= 0
     place = (np.cumsum(is_member) - 1).astype(np.int32)
     columns = _figures(found, schema.figures(method, parameters))
-    columns["reason"] = pa.array(map(_reason, found), pa.string())
+    columns["reason"] = pa.array(
+        [each.figures.get("reason") or None for each in found], pa.string()
+    )
     for name in schema.member_figures(method):
         columns[name] = pa.array([getattr(d, name) for d in found], pa.large_list(pa.float64()))
     members = pa.array([place[each.members] for each in found], pa.large_list(pa.int32()))

@@ -36,7 +36,7 @@ def great_circle(ra: float, dec: float, position_angle: float) -> Floats:
     return np.array([middle, sin * east + cos * north, sin * north - cos * east])
 
 
-def galactic(ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
+def galactic(ra: ArrayLike, dec: ArrayLike) -> tuple[Floats, Floats]:
     """Galactic longitude and latitude."""
     return angles((unit_vectors(ra, dec)[..., None, :] * GALACTIC_AXES).sum(axis=-1))
 

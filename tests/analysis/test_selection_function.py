@@ -55,6 +55,7 @@ def selection():
 def folder_of(selection, path):
     selection.save(path / "selection.json")
     record = {"format_version": 1, "complete": True, "options": asdict(Significance(9))}
+    record |= {"mocks": 4000, "background": ["synthetic fields"]}
     settings = PAPER.updated({"release": "dr3"}).model_dump(mode="json")
     (path / "sensitivity.json").write_text(json.dumps(record | {"settings": settings}))
     return path
