@@ -24,7 +24,9 @@ _GIVEN = ("r_half", "ellipticity", "position_angle", "distance")
 _PRIORS = (*(name + end for name in _GIVEN for end in ("", "_error")), "ra_error", "dec_error")
 
 
-@takes("target", "ra", "dec", *_PRIORS, "seed", *CLUSTER, "changes", "columns", "reference")
+@takes(
+    "target", "ra", "dec", *_PRIORS, "terms", "seed", *CLUSTER, "changes", "columns", "reference"
+)
 def measure(
     inputs: Annotated[Texts, typer.Argument(metavar="INPUT", help=_INPUT)] = None,
     *,
@@ -77,7 +79,12 @@ def print_measurements(found: "Measurements") -> None:
     table, counts = found.arrow("measurements"), found.record["statuses"]
     print_column_sources(found.record["input"].get("column_sources", {}))
     if shown := [row | {"flags": " ".join(flags(row))} for row in table[:SHOWN].to_pylist()]:
-        names = [n for n in (*_FIGURES, "flags") if any(r.get(n) not in (None, "") for r in shown)]
+        further = [n for term in found.record.get("terms", {}).values() for n in term["parameters"]]
+        names = [
+            n
+            for n in (*_FIGURES, *further, "flags")
+            if any(r.get(n) not in (None, "") for r in shown)
+        ]
         console.print_rows(shown, ["target_id", "name", "status", *names], target_id="id")
     states = ", ".join(f"{count:,} {status}" for status, count in counts.items()) or "none"
     more = f"; the first {SHOWN} shown" if len(table) > SHOWN else ""

@@ -1,12 +1,21 @@
-"""Targets at known places, from a list to a folder of results.
+"""`measure`: targets at known places, from a list to a folder of results.
 
-target_files    the rows of a user's table, each read by itself
-target_lists    the targets, from such a table, a name, a position or a run
-target_work     batches of neighbouring targets, and the task that measures one
-measure_store   the folder: its record, its paths, and the check on resuming
-saved_targets   what it holds of the targets that are done
-collecting      the tables of the whole list, and `region_files` for the telescope
-measuring       `measure`, which does all of that
-measured        `Measurements`, `open_measurements` and `is_measure_folder`
-layouts         the columns and their units
+One target, from its stars to its figures:
+
+    outcome, tuning      what goes in and comes out, and every adjustable number
+    assessment           `assess`, which takes the steps below
+    priors, hypothesis   the priors, and the test of a dwarf that has them
+    evidence, blanks     its Bayes factor and that of blank places, with kernels in `products`
+    upper_limits         the result if it is not detected
+    quick_fit, cautions  the search's figures, the test of each prior against them, and the flags
+    posterior, sampling  the posterior with its kernel in `walker_odds`, and the sampler
+    summary              the figures from the samples
+
+A list of targets:
+
+    measuring, measured  `measure`, and the `Measurements` that it returns
+    target_lists         the targets, from a table, a name, a position or a run
+    target_work          batches of neighbours, and the task that measures one
+    measure_store        the folder and its record; `saved_targets` has what is done
+    collecting           the tables of the whole list, with `layouts` and `region_files`
 """

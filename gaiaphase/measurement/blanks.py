@@ -1,7 +1,7 @@
 """p_target: how often a blank place like the target's has as high a Bayes factor.
 
 A blank place is the target's own disc, with its gaps and its density, filled with stars that are
-drawn from round it without repeats. That is a permutation test, which holds for any priors and
+drawn from around it without repeats. That is a permutation test, which holds for any priors and
 needs no calibration. Drawing stops once the answer is plain (Besag & Clifford 1991).
 """
 
@@ -31,12 +31,12 @@ def blank_factors(evidence: Evidence, log_bayes: float, rng: np.random.Generator
     # The pool's size is known, so the number in the disc is binomial.
     share = min(running[-1] / max(len(ordinary), 1), 1)
 
-    work = running[-1] * (len(evidence.rows.values) / len(weights) + t.SHAPES)
+    work = running[-1] * (len(evidence.rows.values) / len(weights) + t.PROFILES)
     most = np.clip(t.BLANK_WORK / (work + 10 * len(evidence.trials.prior)), *t.BLANKS)
     richness, found = evidence.richness, np.zeros(0)
-    model = evidence.profiles(richness), (t.SHAPE_REACH**2, t.MIN_ODDS)
+    model = evidence.packed(richness), (c.EXTENT**2, t.MIN_ODDS)
     while len(found) < most:
-        sizes = rng.binomial(len(ordinary), share, t.BLANKS_AT_ONCE)
+        sizes = rng.binomial(len(ordinary), share, t.ENOUGH_BETTER)
         cells = running.searchsorted(running[-1] * rng.random(sizes.sum()))
         column, row = np.divmod(cells, c.GRID)
         x = left[column] + (right - left)[column] * rng.random(len(cells))
@@ -62,7 +62,6 @@ def chance_of(log_bayes: float, blanks: Floats) -> float:
     if (beyond := log_bayes - blanks[t.TAIL_BLANKS - 1]) > 1e-9:
         tail = np.exp(-min(beyond / t.TAIL_SCALE, 680))
         return float(t.TAIL_BLANKS / (len(blanks) + 1) * tail)
-    better = np.count_nonzero(blanks > log_bayes + 1e-9) + np.count_nonzero(
-        blanks > log_bayes - 1e-9
-    )
+    # A tie counts as half.
+    better = sum(np.count_nonzero(blanks > log_bayes + margin) for margin in (1e-9, -1e-9))
     return float((better + 1) / (2 * len(blanks) + 2))

@@ -8,14 +8,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaiaphase.errors import GaiaphaseError, os_errors
+from gaiaphase.errors import GaiaphaseError, os_errors, warn
 from gaiaphase.folders import write_file
 from gaiaphase.lists.rr_lyrae import Variables
-from gaiaphase.measurement.layouts import BAD_ROW, FAILED, OUTCOMES, UNITS, member_layout
+from gaiaphase.measurement.layouts import BAD_ROW, FAILED, UNITS, member_layout
 from gaiaphase.measurement.measure_store import DAMAGED, MeasureStore
 from gaiaphase.measurement.outcome import DETECTED, FLAGS
 from gaiaphase.measurement.region_files import region_text
-from gaiaphase.measurement.saved_targets import saved_rows
 from gaiaphase.measurement.target_lists import TargetList
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.stars import by_name
@@ -26,12 +25,13 @@ def collect(
     store: MeasureStore,
     record: Mapping[str, Any],
     targets: TargetList,
+    saved: pa.Table,
     failures: Sequence[Mapping[str, Any]],
     variables: Variables | None,
 ) -> None:
     """Write the tables and the region files, and then the record that counts them."""
     given = targets.table()
-    rows = _measurements(saved_rows(store), targets, given, failures)
+    rows = _measurements(saved, targets, given, failures)
     nobody = _marked(member_layout(record["input"]["columns"]).empty_table(), variables)
 
     def members() -> Iterator[tuple[dict[str, Any], pa.Table]]:
@@ -58,6 +58,8 @@ def collect(
             write_table(store.path / f"measurements.{suffix}", rows, UNITS, together=stack)
             path, more = store.path / f"members.{suffix}", (stars for _, stars in members())
             write_table(path, nobody, UNITS, more=more, widths=widths, together=stack)
+    if uncalibrated := rows.filter(rows["flag_uncalibrated"])["message"]:
+        warn(f"{store.path}: for {len(uncalibrated):,} of the targets, {uncalibrated[0]}")
     statuses = dict(Counter(rows["status"].to_pylist()).most_common())
     store.write({**record, "complete": not failures, "statuses": statuses, "n_members": count})
 
@@ -66,12 +68,14 @@ def _measurements(
     saved: pa.Table, targets: TargetList, given: pa.Table, failures: Sequence[Mapping[str, Any]]
 ) -> pa.Table:
     bad = [
-        {"target_id": number, "status": BAD_ROW, "message": wish.fault}
-        for number, wish in enumerate(targets.wishes, 1)
-        if wish.fault
+        {"target_id": number, "status": BAD_ROW, "message": entry.fault}
+        for number, entry in enumerate(targets.entries, 1)
+        if entry.fault
     ]
     others = [dict.fromkeys(FLAGS, False) | dict(row) for row in (*bad, *failures)]
-    found = pa.concat_tables([saved, pa.Table.from_pylist(others, OUTCOMES)]).sort_by("target_id")
+    found = pa.concat_tables([saved, pa.Table.from_pylist(others, saved.schema)]).sort_by(
+        "target_id"
+    )
     first = {"target_id": found["target_id"], "name": given["name"], "status": found["status"]}
     first |= {"target_ra": given["ra"], "target_dec": given["dec"]}
     carried = {} if targets.carried is None else by_name(targets.carried)

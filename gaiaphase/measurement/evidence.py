@@ -1,178 +1,141 @@
-"""The Bayes factor of a dwarf at a target against none, as a sum over its priors.
+"""The Bayes factor of a dwarf at a target against none, as a sum of `Model` over its priors.
 
     B = Σₕ Σₜ P(h) P(t) exp(−λₕ fₕ) Πᵢ (1 + wᵢₕ Rᵢₜ)
 
-h runs over *shapes*: profiles, each with a richness λ. t runs over *trials*: each a distance and a
-motion. The odds λu/b of the search are split into w, the profile over the field's density at the
-star's place, and R, the ratio in all else. So stars and places can be paired anew: see `blanks`.
+h runs over Plummer profiles, each with a richness λ and cut off at `EXTENT` half-light radii, and t
+runs over *trials*, each of which is a distance and a motion. A star's odds λu/b are split into w,
+the profile over the field's density at its place, and R, its ratio in motion, parallax and
+photometry. So stars and places can be paired anew, as `blanks` does. R leaves out the share of
+`Motion` that lies inside the cut, which is close to 1 for the stars that matter.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import logsumexp
 
 from gaiaphase.arrays import Floats, Ints
-from gaiaphase.detect.likelihood.clump import Clump
 from gaiaphase.detect.likelihood.seeds import motion_lattice
 from gaiaphase.measurement import tuning as t
-from gaiaphase.measurement.beliefs import Beliefs
-from gaiaphase.measurement.products import SparseRows, log_products, sparse_ratios
+from gaiaphase.measurement.priors import Normal, Priors
+from gaiaphase.measurement.products import log_products, sparse_ratios
 from gaiaphase.model import constants as c
-from gaiaphase.model import priors
 from gaiaphase.model.background import Background
-from gaiaphase.model.shapes import Plummer
+from gaiaphase.model.priors import motion_prior
+from gaiaphase.model.shapes import Plummer, along_and_across, unit_plummer
 from gaiaphase.stellar.motion import KM_S
 from gaiaphase.stellar.population import kiloparsecs
 
 
 class Trials(NamedTuple):
-    """The distances and motions that are tried. Those of a band of distance stand together."""
+    """The distances and motions of the sum. Those of one bin of distance stand together."""
 
     motion: Floats
     prior: Floats
     """(2, T) and (T,)."""
     starts: Ints
     blur: Floats
-    """Each band's first trial, and the variance that makes up for the spacing of its motions."""
+    """Each bin's first trial, and the variance that makes up for the spacing of its motions."""
     mix: Floats
-    """(templates, bands): the share of each template."""
+    """(templates, bins): the share of each template."""
 
     @classmethod
-    def of(cls, background: Background, beliefs: Beliefs) -> Self:
-        """Discs of bound orbits, and a last band for any motion inside the cut."""
+    def of(cls, background: Background, modulus: Normal) -> Self:
+        """A disc of bound orbits for each distance, and a last bin for any motion in the cut."""
         field, templates = background.field, background.templates
-        modulus, (given, spread) = templates.modulus, beliefs.modulus
-        chance = templates.prior.copy()
-        if not np.isnan(given):
-            # A dwarf beyond the templates is tried at the nearest. Their grid needs some width.
-            given = np.clip(given, c.MODULI[0], c.MODULI[-1])
-            away = np.abs(modulus - given) / np.hypot(spread, t.BAND_WIDTH / 3)
-            chance *= np.exp(-(away**2) / 2) * (away < t.BAND_SIGMAS)
-        band = np.rint((modulus - np.nan_to_num(given)) / t.BAND_WIDTH)
-        mix = (band[:, None] == np.unique(band[chance > 0])) * chance[:, None] / chance.sum()
-        (anywhere, coarse), shares = t.ANY_MOTION, mix.sum(axis=0)
-        moduli, counts = modulus @ mix / shares, t.MOTIONS * np.sqrt(shares) / np.sqrt(shares).sum()
-        parts = []
-        for own, share, count in zip(moduli, shares, counts, strict=True):
-            distance = kiloparsecs(own)
-            reach = float(t.FASTEST / (KM_S * distance))
+        # A dwarf beyond the templates gets the nearest, and their grid needs a prior of some width.
+        given = np.clip(modulus.mean, c.MODULI[0], c.MODULI[-1])
+        away = (templates.modulus - given) / np.hypot(modulus.spread, t.MODULUS_STEP / 3)
+        away = np.nan_to_num(away)
+        chance = templates.prior * np.exp(-(away**2) / 2) * (np.abs(away) < t.TENSION)
+        bins = np.rint((templates.modulus - np.nan_to_num(given)) / t.MODULUS_STEP)
+        mix = (bins[:, None] == np.unique(bins[chance > 0])) * chance[:, None] / chance.sum()
+        mix = np.column_stack([mix * (1 - t.SURPRISE), mix.sum(axis=1) * t.SURPRISE])
+        shares, parts = mix.sum(axis=0), list[tuple[Floats, Floats, float]]()
+        counts = t.MOTIONS * np.sqrt(shares) / np.sqrt(shares).sum()
+        for own, share, count in zip(templates.modulus @ mix / shares, shares, counts, strict=True):
+            distance, is_last = kiloparsecs(own), len(parts) == len(shares) - 1
+            reach = 2 * field.max_pm if is_last else float(c.FASTEST / (KM_S * distance))
             area = min(np.pi * reach**2, (2 * field.max_pm) ** 2)
             spacing = max(np.sqrt(area / count), t.FINEST_SPACING)
             motion = motion_lattice(field.reflex / distance, reach, spacing, field.max_pm)
-            prior = priors.motion_prior(field, motion, 0, own) * spacing**2
-            parts.append((motion, share * (1 - anywhere) * prior, spacing))
-        coarse = max(coarse, 2 * field.max_pm / c.MAX_MOTIONS)
-        motion = motion_lattice(np.zeros(2), np.sqrt(2) * field.max_pm, coarse, field.max_pm)
-        parts.append((motion, np.full(motion.shape[1], anywhere / motion.shape[1]), coarse))
+            density = np.full(motion.shape[1], 1 / area)
+            density = density if is_last else motion_prior(field, motion, 0, own)
+            parts.append((motion, share * density * spacing**2, spacing))
         motions, chances, spacings = zip(*parts, strict=True)
-        prior, mix = np.concatenate(chances), np.column_stack([mix / shares, mix.sum(axis=1)])
-        starts, blur = np.cumsum([0, *map(len, chances)]), np.square(spacings) / 12
-        return cls(np.hstack(motions), prior / prior.sum(), starts, blur, mix)
+        prior, starts = np.concatenate(chances), np.cumsum([0, *map(len, chances)])
+        blur = np.square(spacings) / 12
+        return cls(np.hstack(motions), prior / prior.sum(), starts, blur, mix / shares)
 
 
-@dataclass(frozen=True)
 class Evidence:
-    """What B needs of the stars round a target."""
+    """What B needs of the stars around a target.
 
-    background: Background
-    trials: Trials
-    shapes: list[Clump]
-    richness: Floats
-    fraction: Floats
-    """f of each shape."""
-    reach: float
-    """The radius of the disc that holds the shapes."""
-    pool: Ints
-    """The stars that blank places are made of. The first `inside` of them are in that disc."""
-    inside: int
-    rows: SparseRows
-    """R for the pool."""
+    Attributes
+    ----------
+    profiles, richness, fraction
+        The parameters of each `Plummer` profile, its λ and its f.
+    reach
+        The radius of the disc that holds the profiles.
+    pool, rows
+        The stars that blank places are made of, and their R. The first `inside` are in that disc.
+    """
 
-    @classmethod
-    def of(cls, background: Background, beliefs: Beliefs) -> Self:
-        field, trials = background.field, Trials.of(background, beliefs)
-        (shapes, quantile), apart = beliefs.shapes(), np.hypot(*field.stars.position)
-        order = np.argsort(apart, kind="stable")
-        reach = max(np.hypot(each.x, each.y) + t.SHAPE_REACH * each.major for each in shapes)
-        reach = min(reach, apart[order[t.MOST_STARS]]) if len(apart) > t.MOST_STARS else reach
-        inside = int(np.count_nonzero(apart < reach))
-        pool = order[: max(t.POOL_STARS, int(t.POOL_FACTOR * inside))]
+    def __init__(self, background: Background, priors: Priors) -> None:
+        field, stars, templates = background.field, background.stars, background.templates
+        self.background, self.trials = background, (trials := Trials.of(background, priors.modulus))
+        self.profiles, quantile = priors.profiles()
+        x0, y0, major, *_ = self.profiles.values()
+        order = np.argsort(apart := np.hypot(*stars.position), kind="stable")
+        self.reach = (np.hypot(x0, y0) + c.EXTENT * major).max()
+        if len(order) > t.MOST_STARS:
+            self.reach = min(self.reach, apart[order[t.MOST_STARS]])
+        self.inside = int(np.count_nonzero(apart < self.reach))
+        self.pool = pool = order[: max(t.POOL_STARS, int(t.POOL_FACTOR * self.inside))]
 
-        # Each point stands for an equal share of a profile, which holds r²/(1 + r²) within r.
-        within = t.SHAPE_REACH**2 / (1 + t.SHAPE_REACH**2)
-        share = np.tile((np.arange(half := c.MANY_POINTS // 8) + 0.5) / half, 2)
-        places = np.stack([Plummer().points(2 * half, **each.geometry()) for each in shapes], 1)
-        seen = field.grid.covers(*places) * (np.hypot(*places) < reach) * (share < within)
-        density = field.grid.at_stars(background.density)[pool]
-        (fewest, most), radius = t.RICHNESSES, np.array([each.radius for each in shapes])
-        crowd = np.sqrt(np.pi * radius**2 * np.median(density[: max(inside, 1)]))
-        factor = np.maximum(most, t.CROWD_RICHNESS * crowd) / fewest
-        richness = fewest * factor**quantile
+        columns = {name: values[:, None] for name, values in self.profiles.items()}
+        x, y = Plummer().points(count := c.MANY_POINTS // 4, **columns)
+        seen = field.grid.covers(x, y) * (x * x + y * y < self.reach**2)
+        self.fraction = (seen * (np.hypot(*unit_plummer(count)) < c.EXTENT)).mean(axis=1)
+        density, (fewest, most) = field.grid.at_stars(background.density)[pool], t.RICHNESSES
+        # A large profile in a dense field needs more stars to stand out from the field's noise.
+        noise = np.sqrt(np.pi * major**2 * np.median(density[: max(self.inside, 1)]))
+        self.richness = fewest * (np.maximum(most, noise) / fewest) ** quantile
 
-        templates, stars = background.templates, field.stars
         cells, own = np.unique(templates.cells[pool], return_inverse=True)
         mixed = templates.ratio[cells] @ trials.mix.astype(np.float32)
         ratio = (background.odds[pool] * density)[:, None] * mixed[own]
         measured = stars.motion[:, pool], stars.covariance[:, pool], ratio
-        tried = trials.motion, trials.starts, trials.blur
-        rows = sparse_ratios(*measured, *tried, c.FREEDOM, t.MIN_RATIO)
+        lattice = trials.motion, trials.starts, trials.blur
+        self.rows = rows = sparse_ratios(*measured, *lattice, c.FREEDOM, t.MIN_RATIO)
         if field.scale.is_wide:
-            # As in `Background.normalised`: the mean of R is 1 if the background is right.
+            # As in the search's `normalised`: the mean of R is 1 if the background is right.
             weights = np.repeat(background.unexplained[pool], np.diff(rows.starts)) * rows.values
             mean = np.bincount(rows.columns, weights, len(trials.prior)) / len(pool)
-            rows = rows._replace(values=rows.values / np.maximum(mean, 1)[rows.columns])
-        return cls(
-            background, trials, shapes, richness, seen.mean(axis=1), reach, pool, inside, rows
-        )
+            self.rows = rows._replace(values=rows.values / np.maximum(mean, 1)[rows.columns])
 
-    def profiles(self, richness: Floats) -> Floats:
-        """(6, H): the shapes as the kernels take them."""
-        x, y, radius, plus, cross = np.transpose(
-            [(each.x, each.y, each.radius, each.plus, each.cross) for each in self.shapes]
-        )
-        mean = np.sqrt(1 + plus**2 + cross**2)
-        shape = np.array([mean - plus, -cross, mean + plus]) / radius**2
-        return np.vstack([x, y, shape, richness / (np.pi * radius**2)])
+    def packed(self, richness: Floats) -> Floats:
+        """(6, H), for the kernels: each profile's centre, the matrix of its r², and its peak."""
+        x0, y0, major, ellipticity, angle = self.profiles.values()
+        axes = np.array([major, major * (1 - ellipticity)])
+        of_x, of_y = (along_and_across(*unit, angle) / axes for unit in ((1, 0), (0, 1)))
+        matrix = np.sum([of_x * of_x, of_x * of_y, of_y * of_y], axis=1)
+        return np.vstack([x0, y0, matrix, richness / (np.pi * axes.prod(axis=0))])
 
-    def log_terms(self, richness: Floats | None = None, left: Floats | None = None) -> Floats:
-        """(T, H): the log of each term of B at the target.
+    def log_summands(self, richness: Floats | None = None, left: Floats | None = None) -> Floats:
+        """(T, H): the logarithm of each part of the sum for B at the target.
 
         Parameters
         ----------
         richness
-            In place of the shapes' own.
+            In place of the profiles' own. This is for limits, and so keeps even the weakest stars.
         left
             For each star of the field, the chance that it belongs to nothing else.
         """
         field, own = self.background.field, self.pool[: self.inside]
-        least = t.MIN_ODDS if richness is None else t.LIMIT_ODDS
-        richness = self.richness if richness is None else richness
-        weight = 1 / field.grid.at_stars(self.background.density)[own]
-        places = np.vstack(
-            [field.stars.position[:, own], weight * (1 if left is None else left[own])]
-        )
-        limits, prior = (t.SHAPE_REACH**2, least), self.trials.prior
-        logs = log_products(self.rows, places, self.profiles(richness), limits, len(prior))
-        return np.asarray(logs + np.log(prior / t.SHAPES)[:, None] - richness * self.fraction)
-
-    def upper_limit(self) -> float:
-        """The λ below which `LIMIT_LEVEL` of the posterior lies, for a prior that is flat in λ.
-
-        Each shape's λ counts only where the shape is covered, so that one in a gap sets no limit.
-        """
-        covered = np.where(self.fraction > t.MIN_COVERED * self.fraction.max(), 0, -np.inf)
-
-        def log_likelihood(richness: float) -> float:
-            return float(logsumexp(self.log_terms(np.full(t.SHAPES, richness)) + covered))
-
-        top = highest = t.RICHNESSES[0] / self.fraction.max()
-        best = log_likelihood(0)
-        while top < 1e6 * highest and (now := log_likelihood(top)) + np.log(top) > best - 4:
-            top, best = 2 * top, max(best, now + np.log(top))
-        tried = top * np.linspace(0, 1, t.LIMIT_STEPS) ** 2
-        fine = np.linspace(0, top, 1000)
-        logs = np.interp(fine, tried, [log_likelihood(each) for each in tried])
-        total = np.cumsum(np.exp(logs - logs.max()))
-        return float(np.interp(t.LIMIT_LEVEL * total[-1], total, fine))
+        limits = c.EXTENT**2, t.MIN_ODDS if richness is None else c.NEGLIGIBLE
+        richness, prior = self.richness if richness is None else richness, self.trials.prior
+        density = field.grid.at_stars(self.background.density)[own]
+        weight = (1 if left is None else left[own]) / density
+        places = np.vstack([field.stars.position[:, own], weight])
+        logs = log_products(self.rows, places, self.packed(richness), limits, len(prior))
+        return np.asarray(logs + np.log(prior / t.PROFILES)[:, None] - richness * self.fraction)

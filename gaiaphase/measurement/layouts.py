@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from gaiaphase.errors import InputError
 from gaiaphase.measurement.outcome import FIGURES, FLAGS, PARAMETERS
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.plan import WIDE_IDS
@@ -43,14 +44,6 @@ GIVEN = {
 }
 """What may be known of a target beforehand."""
 
-OUTCOMES = pa.schema(
-    [
-        *make_schema("target_id:int64 status:string message:string"),
-        *((name, pa.float64()) for name in FIGURES),
-        *((name, pa.bool_()) for name in FLAGS),
-    ]
-)
-"""What a task says of each target."""
 FROM_RUN = make_schema("candidate_id:int64 p_field")
 """What a target keeps if it is a run's candidate."""
 
@@ -67,6 +60,16 @@ UNITS = {
     "limit_distance": "kpc",
     "offset": "arcmin",
 }
+
+
+def outcome_layout(further: Sequence[str]) -> pa.Schema:
+    """The schema of what a task says of each target, with the parameters of any further terms."""
+    added = [name + end for name in further for end in ("", "_error")]
+    first = make_schema("target_id:int64 status:string message:string")
+    if taken := {*first.names, *FIGURES, "target_ra", "target_dec", "bytes"}.intersection(added):
+        raise InputError(f"terms: the name {min(taken)!r} is taken by a column; choose another")
+    figures = [(name, pa.float64()) for name in (*FIGURES, *added)]
+    return pa.schema([*first, *figures, *((name, pa.bool_()) for name in FLAGS)])
 
 
 def member_layout(columns: Sequence[str]) -> pa.Schema:

@@ -13,10 +13,11 @@ from gaiaphase.errors import InputError
 from gaiaphase.folders import Folder, remove_partials, stamp
 from gaiaphase.pipeline.inputs import InputRecord
 from gaiaphase.pipeline.store import SavedSettings
+from gaiaphase.pipeline.user_terms import TermRecord, changed_terms
 from gaiaphase.settings import Settings, differences
 
 RECORD = "measure.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DAMAGED = "delete it and repeat the command that wrote it"
 """What to do about a target's file that cannot be read."""
 _NAME_LENGTH = 40
@@ -42,6 +43,7 @@ class _Layout(TypedDict):
     settings: SavedSettings
     choices: _Choices
     model: dict[str, object]
+    terms: NotRequired[dict[str, TermRecord]]
     targets: _Targets
     input: InputRecord
     used_columns: list[str]
@@ -82,7 +84,7 @@ class MeasureStore(Folder):
         return self.path / "samples" / f"{target_id:04d}.parquet"
 
     def field_stars(self, target_id: int) -> Path:
-        """Where the stars round a target are."""
+        """Where the stars around a target are."""
         return self.path / "field_stars" / f"{target_id:04d}.parquet"
 
     def region(self, target_id: int, name: str) -> Path:
@@ -96,6 +98,7 @@ def _changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     # Loaded first, so that settings which an older release lacked take their defaults.
     settings = Settings.load(saved["settings"]).model_dump(mode="json")
     changes = [*differences(settings, now["settings"])]
+    changes += changed_terms(saved.get("terms", {}), now["terms"])
     stars, theirs = now["input"], saved["input"]
     # Other settings cut a table otherwise, which would look like other stars.
     if not changes and theirs["fingerprint"] != stars["fingerprint"]:

@@ -1,7 +1,7 @@
 """`measure`: choose the targets, map them over workers, save each batch, and collect."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -15,13 +15,14 @@ from gaiaphase.limits import Degrees, check_count, check_range
 from gaiaphase.lists.rr_lyrae import read_variables
 from gaiaphase.measurement import outcome, target_lists, tuning
 from gaiaphase.measurement.collecting import collect
-from gaiaphase.measurement.layouts import FAILED
+from gaiaphase.measurement.layouts import FAILED, outcome_layout
 from gaiaphase.measurement.measure_store import MeasureStore
 from gaiaphase.measurement.measured import Measurements
 from gaiaphase.measurement.outcome import Expected
 from gaiaphase.measurement.saved_targets import save_targets, saved_rows
 from gaiaphase.measurement.target_lists import RunLike, TargetList
 from gaiaphase.measurement.target_work import Choices, failure, measure_batch, plan_batches
+from gaiaphase.model.terms import Term
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.plan import Target
 from gaiaphase.references.downloads import ReferenceFolder
@@ -62,6 +63,7 @@ def measure(
     seed: int = 0,
     rr_lyrae: "TableSource | None" = None,
     settings: SettingsLike = None,
+    terms: Sequence[Term] = (),
     workers: int | None = None,
     scheduler: Address = None,
     reference: ReferenceFolder = None,
@@ -85,6 +87,7 @@ def measure(
     r_half, ellipticity, position_angle, distance
         Priors for one target, as quantities or in arcmin, as 1 - b/a, in degrees east of north and
         in kpc. Each has an `_error`, as `ra` and `dec` do; one that is not given takes a default.
+        A prior that the stars disagree with is left out, and named in the row's `message`.
     posterior
         False gives a detected target the figures of the quick fit, and no samples.
     level
@@ -96,6 +99,9 @@ def measure(
     settings
         A `Settings`, a nested mapping, or a TOML file; by default those of `run`, if there is one.
         The method is always the likelihood.
+    terms
+        Further terms of the likelihood. The input must have their columns. Each of their parameters
+        becomes a column of the table, with its error, and one of the samples.
     workers, scheduler
         The number of local Dask workers (0 for none), or the address or scheduler file of a
         running cluster. By default a local cluster is started unless there are only a few targets.
@@ -141,7 +147,7 @@ def measure(
         settings = target_lists.settings_of_run(run, inputs) if settings is None else settings
     else:
         listed = target_lists.from_place(target, ra, dec, priors, reference)
-    source = open_input(inputs, Settings.load(settings).choosing(method="likelihood"))
+    source = open_input(inputs, Settings.load(settings).choosing(method="likelihood"), terms)
     _run(store, listed, source, choices, rr_lyrae, compute)
     return Measurements(store.path, owner=scratch).warn_if_incomplete()
 
@@ -154,7 +160,7 @@ def _run(
     rr_lyrae: "TableSource | None",
     compute: Compute,
 ) -> None:
-    settings, variables = source.settings, None
+    settings, variables, layout = source.settings, None, outcome_layout(source.terms.parameters)
     if rr_lyrae is not None:
         variables = read_variables(rr_lyrae, settings.release, settings.cuts)
         for note in variables.notes:
@@ -168,19 +174,20 @@ def _run(
             "target": outcome.TARGET_MODEL,
             "target_constants": constants_digest([tuning]),
         },
+        "terms": source.terms.record(),
         "targets": listed.record(),
         "input": source.record(),
         "used_columns": used_columns(source.columns, settings),
         "rr_lyrae": None if rr_lyrae is None else origin_of(rr_lyrae),
         "statuses": None,
     }
-    if not listed.wishes:
+    if not listed.entries:
         warn(f"{listed.origin}: has no targets")
-    usable = {n: wish.expected for n, wish in enumerate(listed.wishes, 1) if not wish.fault}
+    usable = {n: entry.expected for n, entry in enumerate(listed.entries, 1) if not entry.fault}
     with store.claim():
         store.begin(record)
         source.note_release()
-        done = set(saved_rows(store)["target_id"].to_pylist())
+        done = set(saved_rows(store, layout)["target_id"].to_pylist())
         if done:
             log.info(f"{len(done):,} of the targets are already done")
         left = {number: each for number, each in usable.items() if number not in done}
@@ -191,7 +198,7 @@ def _run(
         record["model"] = saved_model
         with compute.start(len(left), FEW_TARGETS[choices.posterior]) as driver:
             failures = _measure(driver, left, source, choices, store, len(usable))
-        collect(store, record, listed, failures, variables)
+        collect(store, record, listed, saved_rows(store, layout), failures, variables)
 
 
 def _measure(
@@ -215,7 +222,7 @@ def _measure(
                     continue
                 results = [failure(number, results) for number in batch.targets]
             failures += [each.row for each in results if each.row["status"] == FAILED]
-            save_targets(store, [r for r in results if r.row["status"] != FAILED], source.columns)
+            save_targets(store, [r for r in results if r.row["status"] != FAILED], source)
             driver.report("targets", done := done + len(results), total)
         left = lost
     return failures

@@ -1,11 +1,14 @@
 """What goes into the measurement of one target, and what comes out."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.field import Field
+from gaiaphase.measurement import tuning as t
 
 DETECTED, NOT_DETECTED = "detected", "not_detected"
 NOT_COVERED = "not_covered"
@@ -30,7 +33,7 @@ FIGURES = (
 )
 """The numbers of a measurement."""
 FLAGS: tuple[str, ...] = ("flag_unconverged", "flag_second_mode", "flag_edge", "flag_tension")
-FLAGS += ("flag_crowded", "flag_small")
+FLAGS += ("flag_crowded", "flag_small", "flag_uncalibrated")
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,24 @@ class Expected:
     rough: bool = False
     """Whether place and size only say where to look, as when the same stars gave them."""
 
+    @property
+    def priors(self) -> list[str]:
+        """The names of those that are given, besides the place."""
+        names = "r_half", "ellipticity", "position_angle", "distance"
+        return [name for name in names if not np.isnan(getattr(self, name))]
+
+    @property
+    def limit_distance(self) -> float:
+        """The distance that is given, or else the usual one for a limit."""
+        return t.LIMIT_DISTANCE if np.isnan(self.distance) else self.distance
+
+    def without(self, names: Collection[str]) -> Self:
+        """With some priors left out. Without its "place" it may lie anywhere in a field."""
+        changes: dict[str, Any] = {name: np.nan for name in names if name != "place"}
+        if "place" in names:
+            changes |= {"ra_error": 90.0, "dec_error": 90.0}
+        return replace(self, **changes)
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -63,15 +84,16 @@ class Measurement:
 
     status: str
     figures: dict[str, float] = field(default_factory=dict)
-    """Those of `FIGURES` and `FLAGS` that are known. The others are missing, or false."""
+    """Those of `FIGURES`, `FLAGS` and any further terms that are known. Other flags are false."""
     stars: Field | None = None
     """The field that was fitted, unless the target is not covered."""
     members: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     probability: Floats = field(default_factory=lambda: np.zeros(0))
     """Sorted indices into the field's stars, and the probability of each: all from 0.01."""
     samples: dict[str, Floats] = field(default_factory=dict)
-    """Equally long draws from the posterior, for those of `PARAMETERS` that are known."""
+    """Equally long draws from the posterior, for those of the parameters that are known."""
+    message: str = ""
 
 
-TARGET_MODEL = 1
+TARGET_MODEL = 2
 """The version of these statistics, which a folder of measurements records."""

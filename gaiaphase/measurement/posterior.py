@@ -1,4 +1,4 @@
-"""The posterior of a detected target: the search's likelihood, with the target's priors.
+"""The posterior of a detected target: `Model`, with the target's priors.
 
     ln P = Σᵢ ln(1 + λ uᵢ/bᵢ) − λ f + ln prior
 
@@ -7,34 +7,30 @@ profile is any mixture of Plummer's and an exponential of one half-light radius.
 moves smoothly between the templates, in distance, metals and reddening.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from gaiaphase.arrays import Floats, Ints, Singles
-from gaiaphase.detect.likelihood import figures
-from gaiaphase.detect.likelihood.clump import Clump
-from gaiaphase.detect.likelihood.figures import Uncertainties
-from gaiaphase.detect.likelihood.fit import least_reach, motion_ratio, template_posterior
+from gaiaphase.arrays import Floats
+from gaiaphase.detect.likelihood.figures import Uncertainties, fitted_population
+from gaiaphase.detect.likelihood.fit import comoving, least_reach, motion_ratio, template_posterior
 from gaiaphase.detect.likelihood.refit import Fit
 from gaiaphase.detect.likelihood.rivals import Contest, significant_sheet
 from gaiaphase.measurement import tuning as t
-from gaiaphase.measurement.beliefs import Beliefs
+from gaiaphase.measurement.priors import Normal, Priors
 from gaiaphase.measurement.walker_odds import evaluate
 from gaiaphase.model import constants as c
-from gaiaphase.model import priors
 from gaiaphase.model.diagram import OLD
 from gaiaphase.model.gaussians import diagonal, inverse, widened
+from gaiaphase.model.priors import motion_prior
 from gaiaphase.model.shapes import Plummer
-from gaiaphase.model.sky_grid import SkyGrid
-from gaiaphase.model.terms import inside_cut
-from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+from gaiaphase.model.terms import Term, inside_cut
+from gaiaphase.stellar.population import kiloparsecs
 
 
 class Point(NamedTuple):
-    """The parameters. Each runs over the walkers."""
+    """The parameters of the default model. Each runs over the walkers."""
 
     x: Floats
     y: Floats
@@ -54,6 +50,11 @@ class Point(NamedTuple):
     metals: Floats
     """Places among the templates' reddenings and metal contents, from 0."""
 
+    @classmethod
+    def of(cls, walkers: Floats) -> Self:
+        """From (walkers, parameters), in which those of any further terms come last."""
+        return cls(*walkers.T[: len(cls._fields)])
+
     @property
     def ellipticity(self) -> Floats:
         return np.asarray(np.hypot(self.e_cos, self.e_sin))
@@ -63,142 +64,147 @@ class Point(NamedTuple):
         return np.asarray(np.degrees(np.arctan2(self.e_sin, self.e_cos)) / 2)
 
 
-@dataclass(frozen=True)
 class Posterior:
-    """The density of one mode, round a quick fit."""
+    """The density of one mode, around a quick fit. A kernel gives the default model's odds.
 
-    fit: Fit
-    beliefs: Beliefs
-    stars: Ints
-    """Those of the field that may be members."""
-    values: Floats
-    """(10, stars): position, motion, precision, peak of u(μ) × odds, and the cut's gradient."""
-    ratio: Singles
-    """(reddenings, metals, moduli, stars); one template if the population is not free."""
-    unobserved: Floats
-    """(3, cells): x, y and area of what lies in gaps or beyond the disc."""
-    bounds: Floats
-    """(2, parameters)."""
-    isochrone: figures.FittedPopulation
-    """That of the quick fit. It stands in for a population that is not free."""
+    Attributes
+    ----------
+    stars
+        Those of the field that may be members.
+    values
+        (10, stars): position, motion, precision, the peak of u(μ) × odds, and the cut's gradient.
+    ratio
+        (reddenings, metals, moduli, stars), or one template if the population is not free.
+    unobserved
+        (3, points): x, y and area of points that sample the gaps and what lies beyond the disc.
+    isochrone
+        That of the quick fit. It stands in for a population that is not free.
+    further
+        The priors of the further terms' parameters.
+    """
 
-    @classmethod
-    def around(cls, fit: Fit, errors: Uncertainties, beliefs: Beliefs) -> Self:
+    def __init__(
+        self, fit: Fit, errors: Uncertainties, priors: Priors, terms: Sequence[Term] = ()
+    ) -> None:
         background, clump, field = fit.fitted, fit.clump, fit.fitted.field
-        major = max(clump.major, np.exp(beliefs.log_major[0]) * beliefs.has_size)
-        reach = min(max(t.DISC_RADII * major, least_reach(background)), 4 * HALF_WIDTH_DEG)
-        near = field.stars.in_disc(clump.x, clump.y, reach)
-        scale, variance = clump.error_scale, clump.variance
-        covariance = widened(field.stars.covariance[:, near], scale, variance)
+        self.fit, self.priors = fit, priors
+        major = np.fmax(clump.major, priors.given.r_half * priors.arcmin)
+        reach = max(c.REACH * major, least_reach(background))
+        variance = diagonal(errors.motion_covariance).max()
         sigmas, narrowest, widest = t.WINDOW
-        window = np.clip(
-            sigmas * np.sqrt(diagonal(errors.motion_covariance).max()), narrowest, widest
-        )
-        offset = field.stars.motion[:, near] - clump.motion
-        beyond = np.maximum(np.abs(offset) - window / 2, 0) ** 2 / diagonal(covariance)
-        kept = np.flatnonzero(beyond.sum(axis=0) < t.CULLED_CHI2)
-        near, covariance = near[kept], covariance[:, kept]
+        window = np.clip(sigmas * np.sqrt(variance), narrowest, widest)
+        moving = comoving(background, clump.motion, clump.variance + variance)
+        self.stars = near = np.intersect1d(field.stars.in_disc(clump.x, clump.y, reach), moving)
+        stars = field.stars.take(near)
+
+        covariance = widened(stars.covariance, clump.error_scale, clump.variance)
         precision, determinant = inverse(covariance)
         share, cut_gradient = inside_cut(clump.motion, covariance, field.max_pm)
-        peak = background.odds[near] / (2 * np.pi * np.sqrt(determinant) * share)
         own = background.templates.of(near, clump.template)
-        peak /= (
-            1
-            + significant_sheet(Contest.of(background, clump), clump)
-            * motion_ratio(background, near, clump.motion, variance)
-            * own
-        )
-        measured = field.stars.position[:, near], field.stars.motion[:, near], precision
-        values = np.ascontiguousarray(np.vstack([*measured, peak, cut_gradient]))
+        sheet = significant_sheet(Contest.of(background, clump), clump)
+        peak = background.odds[near] / (2 * np.pi * np.sqrt(determinant) * share)
+        peak /= 1 + sheet * motion_ratio(background, near, clump.motion, clump.variance) * own
+        values = np.vstack([stars.position, stars.motion, precision, peak, cut_gradient])
+        self.values = np.ascontiguousarray(values)
 
         chances = template_posterior(fit.background, clump)
-        ratio = own.astype(np.float32).reshape(1, 1, 1, -1)
-        if len(background.templates.prior) > 1 and np.exp(chances[OLD]).sum() > 1 / 2:
-            ratio = background.templates.ratio[background.templates.cells[near], OLD].T
-            ratio = np.ascontiguousarray(ratio).reshape(-1, len(c.METALS), len(c.MODULI), len(near))
-        largest, [[x], [y]], [[u], [v]] = t.MAX_SIZE_IN_DISC * reach, clump.position, clump.motion
-        fastest, most, [given, _] = c.BEYOND_CUT * field.max_pm, c.MAX_ELLIPTICITY, beliefs.modulus
-        smallest = min(np.log(c.MIN_RADIUS / 2), beliefs.log_major[0] - 1)
-        bounds = [
-            *((at - reach / 2, at + reach / 2) for at in (x, y)),
-            *((smallest, np.log(largest)), (-most, most), (-most, most)),
-            (np.log(t.MIN_STARS), np.inf),
-            *((max(at - window, -fastest), min(at + window, fastest)) for at in (u, v)),
+        self.isochrone = fitted_population(fit.background, chances, fit.probability)
+        self.is_free = len(background.templates.prior) > 1 and np.exp(chances[OLD]).sum() > 1 / 2
+        self.ratio = own.astype(np.float32).reshape(1, 1, 1, -1)
+        if self.is_free:
+            ratio = np.ascontiguousarray(background.templates.of_old_populations(near).T)
+            self.ratio = ratio.reshape(-1, len(c.METALS), len(c.MODULI), len(near))
+
+        # These points stay where they are, so that f is smooth in the parameters.
+        circle = {"x0": clump.x, "y0": clump.y, "r_half": reach / c.REACH}
+        x, y = Plummer().points(c.MANY_POINTS, **circle)
+        lost = 1 - field.grid.covers(x, y) * (np.hypot(x - clump.x, y - clump.y) < reach)
+        area = lost / (c.MANY_POINTS * Plummer().density(x, y, **circle))
+        self.unobserved = np.array([x, y, area]).compress(lost > 0, axis=1)
+
+        self.terms = [term.for_field(fit.background) for term in terms]
+        self.further = {name: each for term in self.terms for name, each in term.parameters.items()}
+        self._touched = np.flatnonzero(sum(term.applies_to(stars) for term in self.terms))
+        self._touched_stars = stars.take(self._touched)
+
+        fastest, most, given = c.BEYOND_CUT * field.max_pm, c.MAX_ELLIPTICITY, priors.modulus.mean
+        self.bounds = np.transpose([
+            *((at - reach / 2, at + reach / 2) for at in (clump.x, clump.y)),
+            (min(np.log(c.MIN_RADIUS / 2), priors.log_major.mean - 1), np.log(reach)),
+            *((-most, most), (-most, most), (0, np.inf)),
+            *np.clip(clump.motion + window * np.array([-1, 1]), -fastest, fastest),
             (0, 1),
             (np.fmin(c.MODULI[0], given - 1), np.fmax(c.MODULI[-1], given + 1)),
             *((-np.inf, np.inf), (0, len(c.REDDENINGS) - 1), (0, len(c.METALS) - 1)),
-        ]
-        unobserved = _unobserved(field.grid, clump, reach)
-        isochrone = figures.fitted_population(fit.background, chances, fit.probability)
-        return cls(fit, beliefs, near, values, ratio, unobserved, np.transpose(bounds), isochrone)
+            *(each.ppf([0, 1]) for each in self.further.values()),
+        ])  # fmt: skip
 
-    @cached_property
-    def is_free(self) -> bool:
-        """Whether the population is."""
-        return len(self.ratio) > 1
+    def apparent_modulus(self, at: Point) -> Floats:
+        """With the extinction in G and the error of the isochrones."""
+        dimming = _at_place(self.fit.fitted.field.diagram.dimmings, at.dust)
+        is_known = not (self.is_free or np.isnan(self.isochrone.dimming))
+        return at.modulus - at.shift + (self.isochrone.dimming if is_known else dimming)
 
-    def dimming(self, at: Point) -> Floats:
-        """The extinction in G."""
-        dimmings = self.fit.fitted.field.diagram.dimmings
-        if self.is_free or np.isnan(self.isochrone.dimming):
-            return np.asarray(np.interp(at.dust, np.arange(len(dimmings)), dimmings))
-        return np.full(len(at.dust), self.isochrone.dimming)
+    def parameters(self, walkers: Floats) -> dict[str, Floats]:
+        """Those of `Model`, by name."""
+        at, field, clump = Point.of(walkers), self.fit.fitted.field, self.fit.clump
+        x0, y0, r_half = field.scale.zoom * np.array([at.x, at.y, np.exp(at.log_major)])
+        named = {"x0": x0, "y0": y0, "r_half": r_half, "richness": np.exp(at.log_richness)}
+        named |= {"ellipticity": at.ellipticity, "position_angle": at.angle}
+        named |= {"pmra": at.u, "pmdec": at.v, "distance": kiloparsecs(at.modulus)}
+        named |= {
+            "error_scale": 0 * x0 + clump.error_scale,
+            "dispersion": 0 * x0 + clump.variance**0.5,
+        }
+        named["reddening"] = _at_place(field.diagram.reddenings, at.dust)
+        named["metallicity"] = c.METALLICITY[0] + c.METALLICITY[1] * _at_place(c.METALS, at.metals)
+        return named | dict(zip(self.further, walkers.T[len(at) :], strict=True))
 
     def log_density(self, walkers: Floats) -> Floats:
         """ln P, up to a constant, of (walkers, parameters)."""
         low, high = self.bounds
         inside = ((walkers > low) & (walkers < high)).all(axis=1)
-        inside &= Point(*walkers.T).ellipticity < c.MAX_ELLIPTICITY
+        inside &= Point.of(walkers).ellipticity < c.MAX_ELLIPTICITY
         result = np.full(len(walkers), -np.inf)
-        at = Point(*walkers[inside].T)
-        log_likelihood, fraction, _ = self.likelihood(at)
-        result[inside] = np.where(fraction > 1 / c.FEW_POINTS, log_likelihood, -np.inf)
-        result[inside] += self._log_prior(at)
+        if inside.any():
+            log_likelihood, fraction, _ = self.likelihood(own := walkers[inside])
+            log_likelihood[fraction <= 1 / c.FEW_POINTS] = -np.inf
+            result[inside] = log_likelihood + self._log_prior(own)
         return result
 
-    def likelihood(self, at: Point, *, keep: bool = False) -> tuple[Floats, Floats, Floats]:
+    def likelihood(self, walkers: Floats, *, keep: bool = False) -> tuple[Floats, Floats, Floats]:
         """ln L and f of each walker, and if asked to `keep` them, the (walkers, stars) odds."""
-        apparent = at.modulus + self.dimming(at) - at.shift
-        place = (apparent - c.MODULI[0]) / (c.MODULI[1] - c.MODULI[0])
-        walkers = np.array([*at[:9], at.dust, at.metals, place])
-        odds = np.empty((len(at.x) if keep else 1, len(self.stars)))
+        at = Point.of(walkers)
+        place = (self.apparent_modulus(at) - c.MODULI[0]) / (c.MODULI[1] - c.MODULI[0])
+        profile = at.x, at.y, at.log_major, at.e_cos, at.e_sin, at.log_richness
+        packed = np.array([*profile, at.u, at.v, at.exponential, at.dust, at.metals, place])
+        odds = np.empty((len(walkers) if keep or self.terms else 1, len(self.stars)))
         stars = self.values, self.ratio, self.unobserved, self.fit.clump.motion.ravel()
         numbers = c.FREEDOM, t.EXPONENTIAL_SCALE, 1 / c.FEW_POINTS
-        return *evaluate(walkers, *stars, *numbers, odds), odds
+        log_likelihood, fraction = evaluate(packed, *stars, *numbers, odds)
+        if self.terms:
+            named = {name: each[:, None] for name, each in self.parameters(walkers).items()}
+            log_ratio = sum(term.evaluate(self._touched_stars, named) for term in self.terms)
+            before = odds[:, self._touched]
+            odds[:, self._touched] = after = before * np.exp(np.minimum(log_ratio, 100))
+            log_likelihood += (np.log1p(after) - np.log1p(before)).sum(axis=1)
+        return log_likelihood, fraction, odds
 
-    def _log_prior(self, at: Point) -> Floats:
+    def _log_prior(self, walkers: Floats) -> Floats:
         """Flat in ln λ, the metals and the profile. 1/ellipticity is the Jacobian of the shape."""
-        ellipticity, beliefs = at.ellipticity, self.beliefs
-        total = beliefs.log_prior(np.array(at[:2]), at.log_major, ellipticity, at.angle)
-        total += beliefs.log_distance_prior(at.modulus) - (at.shift / t.ISOCHRONE_ERROR) ** 2 / 2
-        dust = np.interp(at.dust, np.arange(len(c.REDDENINGS)), c.REDDENING_PRIOR)
-        moving = priors.motion_prior(self.fit.fitted.field, np.array([at.u, at.v]), 0, at.modulus)
-        total += np.log(dust * moving / ellipticity)
-        if not self.is_free and not np.isnan(self.isochrone.modulus):
-            spread = np.hypot(self.isochrone.modulus_error, t.GRID_ERROR)
-            total -= ((at.modulus - at.shift - self.isochrone.modulus) / spread) ** 2 / 2
+        at, priors, isochrone = Point.of(walkers), self.priors, self.isochrone
+        ellipticity = at.ellipticity
+        total = priors.log_density(walkers.T[:2], at.log_major, ellipticity, at.angle)
+        total += priors.modulus.log_density(at.modulus) - (at.shift / t.ISOCHRONE_ERROR) ** 2 / 2
+        moving = motion_prior(self.fit.fitted.field, np.array([at.u, at.v]), 0, at.modulus)
+        total += np.log(_at_place(c.REDDENING_PRIOR, at.dust) * moving / ellipticity)
+        if not self.is_free:
+            fitted = Normal(isochrone.modulus, np.hypot(isochrone.modulus_error, t.GRID_ERROR))
+            total += fitted.log_density(at.modulus - at.shift)
+        for prior, values in zip(self.further.values(), walkers.T[len(at) :], strict=True):
+            total += prior.logpdf(values)
         return total
 
 
-def _unobserved(grid: SkyGrid, clump: Clump, reach: float) -> Floats:
-    """Polar cells round the quick fit. They stay put, so that f is smooth in the parameters.
-
-    Each ring is turned by the golden ratio of a sector, so that no ellipse can lie along them.
-    """
-    centre, seen = clump.position, Plummer().points(c.FEW_POINTS, **clump.geometry())
-    ratio, sectors = t.FINE_CELLS if grid.covers(*seen).mean() < t.FINE_BELOW else t.COARSE_CELLS
-    step, innermost = np.log(ratio), np.log(clump.radius / (t.OUTERMOST * reach))
-    rings = np.arange(np.floor(innermost / step), np.ceil(np.log(t.OUTERMOST) / step))
-    within = (np.arange(t.SUBSAMPLES) + 0.5) / t.SUBSAMPLES
-    r = (reach * np.exp(step * (rings[:, None] + within)))[:, None, :, None]
-    turn = np.arange(sectors)[:, None] + rings[:, None, None] * (np.sqrt(5) - 1) / 2 + within
-    turn = 2 * np.pi / sectors * turn[:, :, None]
-    x, y = centre[0] + r * np.cos(turn), centre[1] + r * np.sin(turn)
-    lost = 1 - (r < reach) * grid.covers(x, y)
-    share = lost.mean(axis=(2, 3))
-    # Each cell's point is the geometric middle of what it loses.
-    middle = np.exp((lost * np.log(r)).mean(axis=(2, 3)) / np.maximum(share, 1e-9))
-    turn = (lost * turn).mean(axis=(2, 3)) / np.maximum(share, 1e-9)
-    area = share * middle**2 * step * 2 * np.pi / sectors
-    cells = [centre[0] + middle * np.cos(turn), centre[1] + middle * np.sin(turn), area]
-    return np.ascontiguousarray(np.array(cells)[:, share > 0])
+def _at_place(nodes: Floats | Sequence[float], place: Floats) -> Floats:
+    return np.asarray(np.interp(place, np.arange(len(nodes)), nodes))

@@ -24,33 +24,33 @@ def sparse_ratios(
     motion: Floats,
     covariance: Floats,
     factor: Floats,
-    tried: Floats,
-    bands: Ints,
+    motions: Floats,
+    bins: Ints,
     blur: Floats,
     freedom: int,
     least: float,
 ) -> SparseRows:
-    """R above `least`: Student's t of `signal.MotionKernel`, times a (stars, bands) `factor`."""
+    """R above `least`: Student's t of `Motion` for each trial, times a (stars, bins) `factor`."""
     stars, power = motion.shape[1], freedom / 2 + 1
-    starts, square = np.zeros(stars + 1, dtype=np.int64), np.empty(tried.shape[1])
+    starts, square = np.zeros(stars + 1, dtype=np.int64), np.empty(motions.shape[1])
     columns, values, size = np.empty(64 * stars, dtype=np.int64), np.empty(64 * stars), 0
     for i in range(stars):
         if size + len(square) > len(values):
             more = len(values) + len(square)
             columns = np.concatenate((columns, np.empty(more, dtype=np.int64)))
             values = np.concatenate((values, np.empty(more)))
-        for band in range(len(blur)):
-            uu, uv, vv = covariance[0, i] + blur[band], covariance[1, i], covariance[2, i]
-            vv += blur[band]
+        for part in range(len(blur)):
+            uu, uv, vv = covariance[0, i] + blur[part], covariance[1, i], covariance[2, i]
+            vv += blur[part]
             determinant = uu * vv - uv * uv
-            peak = factor[i, band] / (2 * np.pi * np.sqrt(determinant))
+            peak = factor[i, part] / (2 * np.pi * np.sqrt(determinant))
             if not peak > least:
                 continue
             most, scale = (peak / least) ** (1 / power), 1 / (determinant * freedom)
-            for trial in range(bands[band], bands[band + 1]):
-                u, v = motion[0, i] - tried[0, trial], motion[1, i] - tried[1, trial]
+            for trial in range(bins[part], bins[part + 1]):
+                u, v = motion[0, i] - motions[0, trial], motion[1, i] - motions[1, trial]
                 square[trial] = 1 + (vv * u * u - 2 * uv * u * v + uu * v * v) * scale
-            for trial in range(bands[band], bands[band + 1]):
+            for trial in range(bins[part], bins[part + 1]):
                 if square[trial] < most:
                     columns[size], values[size] = trial, peak / square[trial] ** (freedom // 2 + 1)
                     size += 1
@@ -63,7 +63,7 @@ def _multiply(
     rows: SparseRows,
     stars: Ints,
     places: Floats,
-    shapes: Floats,
+    profiles: Floats,
     limits: tuple[float, float],
     products: Singles,
     logs: Floats,
@@ -73,13 +73,13 @@ def _multiply(
     A trial is folded into `logs` before it can overflow. The result is 1 for a trial that no star
     touched, which has no `products`; negative for one that was folded; and else a bound.
     """
-    (reach, least), count = limits, shapes.shape[1]
+    (reach, least), count = limits, profiles.shape[1]
     bound, w, one = np.ones(len(products)), np.empty(count, dtype=np.float32), np.float32(1)
     for number in range(len(stars)):
         for h in range(count):
-            x, y = places[0, number] - shapes[0, h], places[1, number] - shapes[1, h]
-            square = x * (shapes[2, h] * x + 2 * shapes[3, h] * y) + shapes[4, h] * y * y
-            w[h] = (square < reach) * shapes[5, h] * places[2, number] / (1 + square) ** 2
+            x, y = places[0, number] - profiles[0, h], places[1, number] - profiles[1, h]
+            square = x * (profiles[2, h] * x + 2 * profiles[3, h] * y) + profiles[4, h] * y * y
+            w[h] = (square < reach) * profiles[5, h] * places[2, number] / (1 + square) ** 2
         highest = 0.0
         for h in range(count):
             highest = max(highest, w[h])
@@ -108,12 +108,12 @@ def _multiply(
 
 @kernel
 def log_products(
-    rows: SparseRows, places: Floats, shapes: Floats, limits: tuple[float, float], trials: int
+    rows: SparseRows, places: Floats, profiles: Floats, limits: tuple[float, float], trials: int
 ) -> Floats:
     """(T, H): Σᵢ ln(1 + wᵢₕ Rᵢₜ), for the first rows' stars at the places given."""
-    logs = np.zeros((trials, shapes.shape[1]))
+    logs = np.zeros((trials, profiles.shape[1]))
     products = np.ones(logs.shape, dtype=np.float32)
-    _multiply(rows, np.arange(places.shape[1]), places, shapes, limits, products, logs)
+    _multiply(rows, np.arange(places.shape[1]), places, profiles, limits, products, logs)
     return np.log(products) + logs
 
 
@@ -123,13 +123,13 @@ def log_factors(
     stars: Ints,
     places: Floats,
     ends: Ints,
-    shapes: Floats,
+    profiles: Floats,
     limits: tuple[float, float],
     prior: Floats,
     expected: Floats,
 ) -> Floats:
-    """ln B for each of some sets of stars and places. `expected` is λ f of each shape."""
-    count, result = shapes.shape[1], np.empty(len(ends) - 1)
+    """ln B for each of some sets of stars and places. `expected` is λ f of each profile."""
+    count, result = profiles.shape[1], np.empty(len(ends) - 1)
     logs = np.zeros((len(prior), count))
     products = np.ones(logs.shape, dtype=np.float32)
     fewest = expected.min()
@@ -137,7 +137,7 @@ def log_factors(
     for number in range(len(result)):
         first, last = ends[number], ends[number + 1]
         own = np.ascontiguousarray(places[:, first:last])
-        bound = _multiply(rows, stars[first:last], own, shapes, limits, products, logs)
+        bound = _multiply(rows, stars[first:last], own, profiles, limits, products, logs)
         total, untouched, folded = 1e-300, 0.0, -np.inf
         for trial in range(len(prior)):
             if bound[trial] == 1:

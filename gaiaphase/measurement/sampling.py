@@ -8,15 +8,16 @@ import numpy as np
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood.figures import Uncertainties
 from gaiaphase.measurement import tuning as t
-from gaiaphase.measurement.posterior import Point, Posterior
+from gaiaphase.measurement.posterior import Posterior
 from gaiaphase.model import constants as c
 from gaiaphase.model.gaussians import diagonal
 
 
 class Chain(NamedTuple):
-    """`DRAWS` samples, and the worst parameter's diagnostics."""
+    """Samples, and the worst parameter's diagnostics."""
 
-    points: Point
+    draws: Floats
+    """(`DRAWS`, parameters)."""
     n_effective: float
     r_hat: float
 
@@ -28,7 +29,7 @@ class Chain(NamedTuple):
 def sample(posterior: Posterior, errors: Uncertainties, rng: np.random.Generator) -> Chain:
     """Run until converged, or for `MAX_STEPS`. The moves are differential evolution (ter Braak
     2006), at times with a whole step, which can leap between modes."""
-    dimensions = len(Point._fields)
+    dimensions = posterior.bounds.shape[1]
     short = emcee.moves.DEMove(sigma=0.3, gamma0=t.STEP_LENGTH)
     moves = [(short, 0.95), (emcee.moves.DEMove(gamma0=1.0), 0.05)]
     sampler = emcee.EnsembleSampler(
@@ -51,7 +52,7 @@ def sample(posterior: Posterior, errors: Uncertainties, rng: np.random.Generator
         flat = values.reshape(-1, dimensions)
         kept = flat[np.linspace(0, len(flat) - 1, t.DRAWS).astype(np.int64)]
         longest = emcee.autocorr.integrated_time(values, tol=0).max()
-        chain = Chain(Point(*kept.T), float(len(flat) / longest), split_r_hat(values))
+        chain = Chain(kept, float(len(flat) / longest), split_r_hat(values))
         if chain.converged or len(values) * t.THINNING >= t.MAX_STEPS:
             return chain
 
@@ -71,32 +72,28 @@ def split_r_hat(values: Floats) -> float:
 
 
 def _start(posterior: Posterior, errors: Uncertainties, rng: np.random.Generator) -> Floats:
-    """The walkers: the better half of draws round the quick fit, as wide as its errors."""
-    clump, beliefs, fitted = posterior.fit.clump, posterior.beliefs, posterior.isochrone
-    stars, size = posterior.fit.probability.sum() + 1, np.hypot(clump.plus, clump.cross)
-    shape = np.array([-clump.plus, clump.cross]) / (size + 1e-9) * -np.expm1(-np.arcsinh(size))
-    modulus = posterior.fit.fitted.templates.modulus[clump.template].item()
-    modulus = modulus if np.isnan(fitted.modulus) else fitted.modulus
-    if np.isnan(fitted.modulus) and not np.isnan(beliefs.modulus[0]):
-        modulus = beliefs.modulus[0]
-    middle = [
-        *clump.position.ravel(),
-        np.log(clump.major),
-        *shape,
-        np.log(clump.richness),
-    ]
-    middle += [*clump.motion.ravel(), 0.5, modulus, 0, 1.5, 0.5]
-    spread = [*np.sqrt(diagonal(errors.position_covariance)), errors.log_radius_error]
-    spread += [
-        *[min(stars**-0.5, 0.2)] * 2,
-        stars**-0.5,
-        *np.sqrt(diagonal(errors.motion_covariance)),
-    ]
-    spread += [0.2, c.MODULUS_FLOOR, t.ISOCHRONE_ERROR, 0.7, 0.25]
-    low, high = posterior.bounds
-    # Inside the bounds by a margin, so that no two walkers start alike.
-    margin = np.minimum(spread, (high - low) / 4)
-    drawn = np.clip(middle, low + margin, high - margin) + margin * rng.normal(
-        size=(8 * t.WALKERS, len(low))
+    """The walkers: the best eighth of some draws around the quick fit, as wide as its errors."""
+    fit, clump = posterior.fit, posterior.fit.clump
+    *_, ellipticity, angle = clump.geometry().values()
+    shape = ellipticity * np.exp(2j * np.radians(angle))
+    noise, fitted = (
+        (fit.probability.sum() + 1) ** -0.5,
+        fit.fitted.templates.modulus[clump.template],
     )
+    moduli = posterior.isochrone.modulus, posterior.priors.modulus.mean, fitted
+    middle, spread = np.transpose([
+        *zip((clump.x, clump.y), np.sqrt(diagonal(errors.position_covariance)), strict=True),
+        (np.log(clump.major), errors.log_radius_error),
+        *((shape.real, min(noise, 0.2)), (shape.imag, min(noise, 0.2))),
+        (np.log(clump.richness), noise),
+        *zip((clump.pmra, clump.pmdec), np.sqrt(diagonal(errors.motion_covariance)), strict=True),
+        (0.5, 0.2),
+        (next(each for each in moduli if not np.isnan(each)), c.MODULUS_FLOOR),
+        *((0, t.ISOCHRONE_ERROR), (1.5, 0.7), (0.5, 0.25)),
+        *((fit.figures[name], fit.figures[f"{name}_error"]) for name in posterior.further),
+    ])  # fmt: skip
+    low, high = posterior.bounds
+    # They start inside the bounds by a margin, so that no two walkers are alike.
+    margin, size = np.minimum(spread, (high - low) / 4), (8 * t.WALKERS, len(low))
+    drawn = np.clip(middle, low + margin, high - margin) + margin * rng.normal(size=size)
     return np.asarray(drawn[np.argsort(-posterior.log_density(drawn), kind="stable")[: t.WALKERS]])

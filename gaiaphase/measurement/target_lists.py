@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
-from gaiaphase.errors import InputError, log
+from gaiaphase.errors import InputError, log, warn
 from gaiaphase.limits import Degrees, check_count, check_range
 from gaiaphase.measurement.layouts import FROM_RUN, GIVEN, MAX_TARGETS
 from gaiaphase.measurement.outcome import Expected
@@ -32,7 +32,7 @@ MAX_NAME = 200
 RunLike: TypeAlias = Run | str | os.PathLike[str]
 
 
-class Wish(NamedTuple):
+class ListedTarget(NamedTuple):
     """One target."""
 
     name: str
@@ -46,31 +46,35 @@ class TargetList:
     """The targets in the order given. A target's id is its place here, from 1."""
 
     origin: str
-    wishes: Sequence[Wish]
+    entries: Sequence[ListedTarget]
     carried: pa.Table | None = None
     """The columns of `FROM_RUN`, if these are a run's candidates."""
 
     def table(self) -> pa.Table:
         """The targets as they were understood."""
         layout = make_schema(f"target_id:int64 name:string {' '.join(GIVEN)} rough:bool")
-        columns = {n: [getattr(w.expected, n) for w in self.wishes] for n in layout.names[2:]}
-        columns["target_id"] = list(range(1, len(self.wishes) + 1))
-        columns["name"] = [wish.name for wish in self.wishes]
+        columns = {n: [getattr(w.expected, n) for w in self.entries] for n in layout.names[2:]}
+        columns["target_id"] = list(range(1, len(self.entries) + 1))
+        columns["name"] = [entry.name for entry in self.entries]
         arrays = [pa.array(columns[f.name], f.type, from_pandas=True) for f in layout]
         return pa.table(arrays, schema=layout)
 
     def record(self) -> dict[str, Any]:
         """What a folder saves of it. The fingerprint is the same in any format of file."""
         digest = hashlib.sha256()
-        for name, expected, fault in self.wishes:
+        for name, expected, fault in self.entries:
             values = [getattr(expected, key) for key in GIVEN]
             digest.update(repr((name, values, expected.rough, bool(fault))).encode())
-        return {"origin": self.origin, "count": len(self.wishes), "fingerprint": digest.hexdigest()}
+        return {
+            "origin": self.origin,
+            "count": len(self.entries),
+            "fingerprint": digest.hexdigest(),
+        }
 
 
 def from_table(source: TableSource) -> TargetList:
     """A target for each row, whether or not its values can be used."""
-    wishes = []
+    entries = []
     for number, (name, values, fault) in enumerate(read_targets(source, MAX_TARGETS), 1):
         try:
             expected = _checked(values)
@@ -78,8 +82,8 @@ def from_table(source: TableSource) -> TargetList:
             expected, fault = Expected(math.nan, math.nan), fault or str(error)
         if fault:
             expected = _place_alone(values)
-        wishes.append(Wish(_name(name, expected) or f"row {number}", expected, fault))
-    return TargetList(origin_of(source), wishes)
+        entries.append(ListedTarget(_name(name, expected) or f"row {number}", expected, fault))
+    return TargetList(origin_of(source), entries)
 
 
 def from_place(
@@ -100,25 +104,27 @@ def from_place(
             priors = {**priors, "r_half": _within_limits(size)}
     area = make_area(ra, dec, target, None)
     expected = _checked({"ra": area.ra, "dec": area.dec, **priors}, rough=rough)
-    return TargetList(name := _name(name, expected), [Wish(name, expected)])
+    return TargetList(name := _name(name, expected), [ListedTarget(name, expected)])
 
 
 def from_run(source: RunLike, top: int | None) -> TargetList:
     """The leading candidates of a run."""
     top = TOP if top is None else check_count("top", top, MAX_TARGETS, low=1)
     run = _opened(source).warn_if_incomplete()
-    rows, wishes = run.arrow("candidates").slice(0, top).to_pylist(), []
+    rows, entries = run.arrow("candidates").slice(0, top).to_pylist(), []
     for row in rows:
         size = {"r_half": _within_limits(row["r_half"])} if (row.get("r_half") or 0) > 0 else {}
         expected = _checked({"ra": row["ra"], "dec": row["dec"], **size}, rough=True)
-        wishes.append(Wish(row["name"], expected))
+        entries.append(ListedTarget(row["name"], expected))
+    if run.calibration_warning:
+        warn(f"{run.path}: {run.calibration_warning}")
     log.info(
         f"{run.path}: its first {len(rows):,} candidates are the targets. A place that was chosen "
         "from the same stars must be judged by p_field, not by p_target"
         + " (a run of the paper's method has no p_field)"
         * (run.settings.method == "paper")
     )
-    return TargetList(str(run.path), wishes, pa.Table.from_pylist(rows, FROM_RUN))
+    return TargetList(str(run.path), entries, pa.Table.from_pylist(rows, FROM_RUN))
 
 
 def settings_of_run(source: RunLike, inputs: Inputs) -> Settings:

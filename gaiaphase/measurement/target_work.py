@@ -9,18 +9,9 @@ import pyarrow as pa
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import cause
-from gaiaphase.measurement import assessment
+from gaiaphase.measurement import assessment, outcome
 from gaiaphase.measurement.layouts import FAILED
-from gaiaphase.measurement.outcome import (
-    BEYOND_CUT,
-    DETECTED,
-    FIGURES,
-    FLAGS,
-    NO_BACKGROUND,
-    NOT_COVERED,
-    Expected,
-    Measurement,
-)
+from gaiaphase.measurement.outcome import FLAGS, Expected, Measurement
 from gaiaphase.pipeline.batches import MIN_BATCHES, Batch, make_batches
 from gaiaphase.pipeline.inputs import Input
 from gaiaphase.pipeline.loading import BatchStars, table_of
@@ -36,10 +27,10 @@ FIELD_STARS, REACH = 20_000, 4
 """The most stars that are saved of a field, and the half-light radii that they must span."""
 
 _MESSAGES = {
-    NOT_COVERED: "the input has no stars there that pass the cuts, or too few",
-    NO_BACKGROUND: "the input is so small that an object could be its own background; "
+    outcome.NOT_COVERED: "the input has no stars there that pass the cuts, or too few",
+    outcome.NO_BACKGROUND: "the input is so small that an object could be its own background; "
     "get a whole field with gaiaphase fetch",
-    BEYOND_CUT: "something there moves faster than the cut; raise the setting cuts.max_pm",
+    outcome.BEYOND_CUT: "something there moves faster than the cut; raise the setting cuts.max_pm",
 }
 
 
@@ -64,7 +55,7 @@ class Finished:
     """One target's result, as it is saved."""
 
     row: dict[str, Any]
-    """Values for `OUTCOMES`."""
+    """Values for `outcome_layout`."""
     members: pa.Table | None = None
     samples: pa.Table | None = None
     field_stars: pa.Table | None = None
@@ -119,11 +110,12 @@ def failure(target_id: int, error: Exception) -> Finished:
 
 def _finished(target_id: int, expected: Expected, found: Measurement) -> Finished:
     known = {name: value for name, value in found.figures.items() if not np.isnan(value)}
-    if found.status != DETECTED:
+    if found.status != outcome.DETECTED:
         known = {name: value for name, value in known.items() if name not in ("ra", "dec")}
-    row: dict[str, Any] = {name: float(known[name]) for name in FIGURES if name in known}
+    row: dict[str, Any] = {name: float(value) for name, value in known.items()}
     row |= {name: bool(known.get(name)) for name in FLAGS}
-    row |= {"target_id": target_id, "status": found.status, "message": _MESSAGES.get(found.status)}
+    row |= {"target_id": target_id, "status": found.status}
+    row["message"] = found.message or _MESSAGES.get(found.status)
     if found.stars is None:
         return Finished(row)
     stars, members = table_of(found.stars), None

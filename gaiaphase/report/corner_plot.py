@@ -28,7 +28,7 @@ def draw_corner(samples: Mapping[str, Floats], ra: float, dec: float) -> style.P
     """The parameters that vary, with the centre as offsets from a position. None for too few."""
     import corner  # It imports pyplot, which no other figure needs.
 
-    columns = {name: samples[name] for name in LABELS if name in samples}
+    columns = dict(samples)
     if "ra" in columns:
         columns["ra"] = ((columns["ra"] - ra + 180) % 360 - 180) * 60 * np.cos(np.radians(dec))
     if "dec" in columns:
@@ -47,7 +47,7 @@ def draw_corner(samples: Mapping[str, Floats], ra: float, dec: float) -> style.P
             np.column_stack([columns[name] for name in names]),
             fig=figure,
             range=[ranges[name] for name in names],
-            labels=[LABELS[name] for name in names],
+            labels=[LABELS.get(name, name.replace("$", r"\$")) for name in names],
             labelpad=0.3,
             color=style.BLUE,
             levels=LEVELS,

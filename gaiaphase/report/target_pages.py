@@ -27,7 +27,7 @@ from gaiaphase.settings import Settings
 
 SHOWN_MEMBERS = 15
 APERTURE = 5.0
-"""Arcminutes: the circle whose stars are picked out round a target that has no fitted shape."""
+"""Arcminutes: the circle whose stars are picked out around a target that has no fitted shape."""
 
 _PAGED = (outcome.DETECTED, outcome.BEYOND_CUT, outcome.NOT_DETECTED, outcome.NO_BACKGROUND)
 """The statuses that have something to draw, in their order of claim to a page."""

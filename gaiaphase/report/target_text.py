@@ -38,14 +38,18 @@ class ReportedTarget:
     figures: Mapping[str, float]
     """Every number that a row may have, with NaN for what is missing."""
     flags: tuple[str, ...]
+    further: tuple[str, ...] = ()
+    """The parameters of a user's own terms."""
 
     @classmethod
     def of(cls, row: Mapping[str, Any]) -> Self:
         """From the row's values by column."""
-        figures = {name: math.nan if row.get(name) is None else row[name] for name in _NUMBERS}
+        further = tuple(name for name in row if f"{name}_error" in row and name not in _NUMBERS)
+        names = (*_NUMBERS, *further, *(f"{name}_error" for name in further))
+        figures = {name: math.nan if row.get(name) is None else row[name] for name in names}
         flags = tuple(flag.removeprefix("flag_") for flag in outcome.FLAGS if row.get(flag))
         texts = (row["name"] or f"target {row['target_id']}", row["status"], row["message"] or "")
-        return cls(row["target_id"], *texts, figures, flags)
+        return cls(row["target_id"], *texts, figures, flags, further)
 
     @property
     def page(self) -> str:
@@ -107,6 +111,7 @@ class ReportedTarget:
         facts["ts"] = cell(known["ts"], ".1f")
         for name, (label, unit) in _FIGURES.items():
             facts[label] = (text := self.measured(name)) and text + unit
+        facts |= {name: self.measured(name) for name in self.further}
         radius = float(physical_size(known["r_half"], known["distance"]))
         for label, value, spec, unit in (
             ("Physical radius", radius, ".1f", " pc"),
@@ -132,6 +137,7 @@ class ReportedTarget:
         no_limit = {
             "edge": "It has no limits, since at its distance it may move faster than the cut.",
             "crowded": "It has no limits, since the stars crowd there without moving together.",
+            "tension": "The place lies within another object, which may be the one that was meant.",
         }
         if not self.is_detected:
             return [no_limit[flag] for flag in self.flags if flag in no_limit]
@@ -144,8 +150,10 @@ class ReportedTarget:
             "larger, fainter and farther than it is.",
             "small": "The input is small for it, so its size, brightness and members are in "
             "doubt. A wider table would mend that.",
-            "tension": "A figure or its centre is more than 3σ from the prior that was given. The "
-            "prior may be wrong, or this clump may be another object.",
+            "tension": "The stars are more than 3σ from a prior that was given. The prior may be "
+            "wrong, or this clump may be another object.",
+            "uncalibrated": "Its chance comes from the search's p_field, which no calibration "
+            "covers for these cuts, so it only ranks.",
         }
         return [texts[flag] for flag in self.flags]
 

@@ -56,8 +56,10 @@ def test_a_run_of_the_first_release_gives_targets_and_settings(tmp_path, monkeyp
     command = (
         "measure sky --run run_likelihood --top 1 --out out --no-posterior --set cuts.max_pm=4.5"
     )
-    done = CliRunner().invoke(app, command)
+    with pytest.warns(gaiaphase.GaiaphaseWarning, match="NOT CALIBRATED.*max_pm = 5 and not 4.5"):
+        done = CliRunner().invoke(app, command)
     assert done.exit_code == 0, done.output
+    assert "uncalibrated" in done.stdout
     found, run = gaiaphase.open_measurements("out"), gaiaphase.open_run("run_likelihood")
     assert found.table["p_field"][0] == run.candidates["p_field"][0] and "p_field" in done.stdout
     assert found.settings == run.settings.updated({"cuts.max_pm": 4.5})

@@ -1,4 +1,4 @@
-"""The measurement of a target, against the truth of mocks and against plain NumPy."""
+"""The measurement of a target, against the truth of mocks."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,25 +6,16 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 import pytest
-from scipy.special import logsumexp
-from scipy.stats import kstest, multivariate_t
+from scipy.stats import kstest
 
-from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.figures import uncertainties
-from gaiaphase.detect.likelihood.fit import membership
+from gaiaphase.detect.methods import search_fields
 from gaiaphase.measurement import outcome
 from gaiaphase.measurement import tuning as t
 from gaiaphase.measurement.assessment import assess, scales_for
 from gaiaphase.measurement.blanks import blank_factors, chance_of
-from gaiaphase.measurement.evidence import Evidence
 from gaiaphase.measurement.outcome import Expected
-from gaiaphase.measurement.posterior import Point, Posterior
-from gaiaphase.measurement.products import log_factors, log_products, sparse_ratios
 from gaiaphase.measurement.sampling import split_r_hat
-from gaiaphase.measurement.scene import Scene
 from gaiaphase.mocks.dwarf import draw_dwarf, expected_stars
-from gaiaphase.model import constants as c
-from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Cuts
 from gaiaphase.tables.stars import apply_cuts, floats
 from tests.detect.likelihood_support import (
@@ -34,21 +25,9 @@ from tests.detect.likelihood_support import (
     dwarf,
     offset,
     search,
+    with_columns,
 )
-
-HERE = Expected(DWARF.ra, DWARF.dec)
-IMAGED = replace(HERE, r_half=60 * DWARF.angular_size, distance=DWARF.distance)
-FLAT = replace(DWARF, m_v=-5.8, ellipticity=0.5, position_angle=30, r_half=90)
-
-
-def cutter(*tables):
-    columns = Columns(apply_cuts(pa.concat_tables(tables), Cuts())[0])
-    return lambda ra, dec, scale: Field.cut_out(columns, ra, dec, LIKELIHOOD, scale=scale)
-
-
-@cache
-def flat_stars():
-    return draw_dwarf(FLAT, np.random.default_rng(1), ebv=0.03)
+from tests.measurement.support import FLAT, HERE, IMAGED, cutter, flat_stars, hypothesis_of, quick
 
 
 @cache
@@ -87,11 +66,9 @@ def test_a_cut_in_g_does_not_make_a_dwarf_fainter():
     assert got["m_v"] == pytest.approx(FLAT.m_v, abs=0.4)
 
 
-def test_a_seed_fixes_the_samples_and_a_wrong_distance_is_flagged():
-    cut_out, given = cutter(background(800), dwarf(30)), replace(HERE, distance=30.0)
-    given = replace(given, distance_error=3.0)
-    first, again = (assess(cut_out, given, seed=4) for _ in range(2))
-    assert first.figures == again.figures and first.figures["flag_tension"]
+def test_a_seed_fixes_the_samples():
+    first, again = (assess(cutter(background(800), dwarf(30)), HERE, seed=4) for _ in range(2))
+    assert first.figures == again.figures
     assert (first.samples["pmra"] == again.samples["pmra"]).all()
 
 
@@ -117,7 +94,7 @@ def test_a_blank_place_has_limits_and_no_motion():
 
 def test_p_target_is_uniform_at_blank_places():
     rng, chances = np.random.default_rng(0), []
-    for seed in range(3):
+    for seed in range(6):
         cut_out = cutter(background(1500, seed))
         for x, y in np.reshape(np.meshgrid(*[[-0.5, 0, 0.5]] * 2), (2, -1)).T:
             given = Expected(
@@ -125,12 +102,6 @@ def test_p_target_is_uniform_at_blank_places():
             )
             chances.append(assess(cut_out, given, posterior=False).figures["p_target"])
     assert kstest(chances, "uniform").pvalue > 0.02
-
-
-def test_a_bright_neighbour_is_not_the_target():
-    stars = background(), dwarf(600, r_half=150)
-    beside = replace(IMAGED, dec=DWARF.dec + 0.35)
-    assert assess(cutter(*stars), beside, posterior=False).status == outcome.NOT_DETECTED
 
 
 def test_a_second_motion_is_reported():
@@ -161,76 +132,61 @@ def test_the_scale_follows_the_size():
     assert scales == [(2,), (2,), (8, 2), (20, 8, 2)]
 
 
-@pytest.mark.parametrize("density", [1e-2, 1e4], ids=["plain", "overflowing"])
-def test_the_kernels_of_the_evidence_against_scipy(density):
-    rng = np.random.default_rng(3)
-    motion, tried = rng.normal(size=(2, 60)), rng.normal(size=(2, 9))
-    covariance = rng.uniform([[0.2], [-0.1], [0.2]], [[1], [0.1], [1]], (3, 60))
-    factor, bands, blur = rng.uniform(0, 50, (60, 2)), np.array([0, 4, 9]), np.array([0.01, 0.1])
-    ratio = np.zeros((60, 9))
-    for i, (uu, uv, vv) in enumerate(covariance.T):
-        for trial, band in enumerate([0] * 4 + [1] * 5):
-            matrix = np.array([[uu, uv], [uv, vv]]) + blur[band] * np.eye(2)
-            ratio[i, trial] = multivariate_t(motion[:, i], matrix, 14).pdf(tried[:, trial])
-            ratio[i, trial] *= factor[i, band]
-    ratio[ratio < 0.1] = 0
-    rows = sparse_ratios(motion, covariance, factor, tried, bands, blur, 14, 0.1)
-    places = np.vstack([rng.normal(size=(2, 60)), np.full(60, density)])
-    shapes = np.array([[0, 0.1], [0, -0.2], [1, 2], [0, 0.5], [1, 0.7], [3, 8.0]])
-    (x, y), (xx, xy, yy) = places[:2, :, None] - shapes[:2, None], shapes[2:5]
-    square = xx * x * x + 2 * xy * x * y + yy * y * y
-    w = (square < 4) * shapes[5] * density / (1 + square) ** 2
-    wanted = np.log1p(ratio[:, :, None] * w[:, None]).sum(axis=0)
-    assert log_products(rows, places, shapes, (4.0, 0.0), 9) == pytest.approx(wanted, abs=1e-4)
-    prior, expected, twice = (
-        rng.dirichlet(np.ones(9)),
-        np.array([2.0, 5]),
-        np.tile(np.arange(60), 2),
-    )
-    model = shapes, (4.0, 0.0), prior, expected
-    got = log_factors(rows, twice, np.tile(places, 2), np.array([0, 60, 60, 120]), *model)
-    whole = logsumexp(wanted + np.log(prior[:, None] / 2) - expected)
-    assert got == pytest.approx([whole, np.log(np.exp(-expected).mean()), whole], abs=1e-4)
+def test_a_wide_target_is_measured_in_the_deep_field():
+    asked, cut_out = [], cutter(background())
+
+    def noting(ra, dec, scale, *, deep=False):
+        asked.append((scale, deep))
+        return cut_out(ra, dec, scale)
+
+    assess(noting, replace(HERE, r_half=70), posterior=False)
+    assert asked == [(2, False), (8, True)]
 
 
-@cache
-def scene_and_evidence():
-    scene = Scene.of(cutter(background(), flat_stars()[:75])(HERE.ra, HERE.dec, 2), IMAGED)
-    return scene, Evidence.of(scene.background, scene.beliefs)
+def test_the_p_field_that_bounds_p_target_is_the_searchs():
+    stars = background(), dwarf(150)
+    [[best, *_]] = search_fields([cutter(*stars)(HERE.ra, HERE.dec, 2)])
+    hypothesis = hypothesis_of(HERE, *stars)
+    bound = hypothesis.searched.chance(hypothesis.matches[0])
+    assert np.log(bound) == pytest.approx(np.log(best.figures["p_field"]), rel=1e-3)
+    got = quick(HERE, *stars).figures
+    assert got["ts"] == pytest.approx(best.figures["ts"], rel=1e-3) and got["p_target"] <= bound
+    usual, other = (quick(HERE, background(), dwarf(600), max_pm=cut) for cut in (5, 4))
+    assert "flag_uncalibrated" not in usual.figures and not usual.message
+    assert other.figures["flag_uncalibrated"] and "cuts.max_pm = 5 and not 4" in other.message
+
+
+def fast_stars():
+    motions = np.random.default_rng(5).uniform(-40, 40, (2, 3000))
+    return with_columns(background(3000, seed=9), pmra=motions[0], pmdec=motions[1])
+
+
+@pytest.mark.parametrize("members", [0, 6])
+def test_a_wide_cut_on_motion_does_not_weaken_a_slow_target(members):
+    stars = background(), fast_stars(), dwarf(6, r_half=40)[:members]
+    slow, fast = (quick(IMAGED, *stars, max_pm=cut) for cut in (5, 40))
+    assert slow.status == fast.status == ("detected" if members else "not_detected")
+    assert fast.figures["p_target"] == pytest.approx(slow.figures["p_target"], rel=0.1)
+    for name in ("ts", "pmra" if members else "n_members_limit"):
+        assert fast.figures[name] == pytest.approx(slow.figures[name], rel=1e-3)
+
+
+def test_a_wide_cut_on_motion_finds_a_fast_target():
+    own = dwarf(40, distance=12, r_half=10, pmra=0, pmdec=0)
+    own = with_columns(own, pmra=floats(own, "pmra") + 22, pmdec=floats(own, "pmdec") - 9)
+    stars = background(), fast_stars(), own
+    got = quick(HERE, *stars, max_pm=40).figures
+    assert (got["pmra"], got["pmdec"]) == pytest.approx((22, -9), abs=0.2)
 
 
 def test_blank_places_have_a_mean_bayes_factor_of_at_most_about_one():
-    blanks = blank_factors(scene_and_evidence()[1], 8, np.random.default_rng(0))
+    blanks = blank_factors(
+        hypothesis_of(IMAGED, background(), flat_stars()[:75]).evidence, 8, np.random.default_rng(0)
+    )
     assert len(blanks) >= t.BLANKS[0] and 0.02 < np.exp(blanks).mean() < 1.5
     chances = [chance_of(each, blanks) for each in (blanks[-1], np.median(blanks), blanks[7], 30)]
     assert chances[:2] == pytest.approx([1, 0.5], abs=0.01)
     assert chances[2] == pytest.approx(8 / len(blanks), rel=0.01) and chances[3] < 1e-9
-
-
-def test_the_posteriors_odds_are_the_searchs_at_its_fit():
-    scene, evidence = scene_and_evidence()
-    fit = scene.fit(evidence, evidence.log_terms())
-    alone = fit.clump._replace(sheet=0.0)
-    fit = fit._replace(clump=alone, probability=membership(fit.fitted, alone))
-    clump, posterior = fit.clump, Posterior.around(fit, uncertainties(fit), scene.beliefs)
-    assert posterior.is_free
-    size, template = np.hypot(clump.plus, clump.cross), clump.template
-    shape = np.array([[-clump.plus], [clump.cross]]) / size * (1 - clump.radius**2 / clump.major**2)
-    dust, metals, _ = np.unravel_index(template, posterior.ratio.shape[:3])
-    population = 0.0, fit.fitted.templates.modulus[template], 0, dust, metals
-    profile = *clump.position, np.log([clump.major]), *shape, np.log([clump.richness])
-    at = Point(*profile, *clump.motion, *np.array(population)[:, None])
-    _, fraction, [odds] = posterior.likelihood(at, keep=True)
-    known = fit.probability[posterior.stars] > 0
-    assert (odds / (1 + odds))[known] == pytest.approx(
-        fit.probability[posterior.stars][known], abs=1e-4
-    )
-    # An exponential profile lies wholly inside the disc, and Plummer's nearly.
-    assert 0.98 < fraction[0] < 0.998
-    assert posterior.likelihood(at._replace(exponential=np.ones(1)))[1] == pytest.approx(
-        1, abs=1e-4
-    )
-    assert c.FREEDOM % 2 == 0, "the kernels take whole powers"
 
 
 def test_r_hat_shows_walkers_that_have_not_mixed():

@@ -16,7 +16,7 @@ from gaiaphase.measurement.target_lists import from_place, from_table
 def read(tmp_path):
     def rows(text, encoding="utf-8"):
         (tmp_path / "list.csv").write_bytes(text.encode(encoding))
-        return from_table(tmp_path / "list.csv").wishes
+        return from_table(tmp_path / "list.csv").entries
 
     return rows
 
@@ -49,7 +49,7 @@ def test_units_masks_and_errors_survive_any_format(tmp_path, suffix):
     table["r_half"] = MaskedColumn([90.0, 1], mask=[False, True], unit="arcsec")
     table["r_half_error"], table["ra_error"] = [6.0, 6] * u.arcsec, [36, np.nan] * u.arcsec
     table.write(path := tmp_path / f"list.{suffix}", format={"vot": "votable"}.get(suffix))
-    first, second = (listed := from_table(path)).wishes
+    first, second = (listed := from_table(path)).entries
     assert (first.name, second.name, known(second)) == ("7", "8", {"ra": 20, "dec": 1})
     expected = {"ra": 10, "dec": 0, "ra_error": 0.01, "r_half": 1.5, "r_half_error": 0.1}
     assert known(first) == pytest.approx(expected)
@@ -58,8 +58,8 @@ def test_units_masks_and_errors_survive_any_format(tmp_path, suffix):
 
 def test_tables_in_memory():
     frame = pd.DataFrame({"name": [None, "a\n b"], "ra": [15, 15], "dec": [-1.5, 2]})
-    assert [w.name for w in from_table(frame).wishes] == ["GP J010000.0-013000", "a b"]
-    [wish] = from_table(QTable({"ra": [1] * u.hourangle, "dec": [30] * u.arcmin})).wishes
+    assert [w.name for w in from_table(frame).entries] == ["GP J010000.0-013000", "a b"]
+    [wish] = from_table(QTable({"ra": [1] * u.hourangle, "dec": [30] * u.arcmin})).entries
     assert known(wish) == pytest.approx({"ra": 15, "dec": 0.5})
 
 
@@ -108,7 +108,7 @@ def test_a_table_of_candidates_is_no_list_of_priors(read):
 
 def test_a_name_brings_only_a_rough_size(shared):
     def sextans(**priors):
-        return from_place("Sextans", None, None, priors, shared / "reference").wishes[0]
+        return from_place("Sextans", None, None, priors, shared / "reference").entries[0]
 
     assert known(sextans()).keys() == {"ra", "dec", "r_half"} and sextans().expected.rough
     assert 10 < sextans().expected.r_half < 30 and sextans().name == "Sextans"

@@ -1,5 +1,7 @@
 """The measurement of a target on real Gaia tables, against the Local Volume Database."""
 
+from dataclasses import replace
+
 import pytest
 
 from gaiaphase.measurement import outcome
@@ -18,6 +20,23 @@ def test_draco_agrees_with_the_database():
     for name, largest in largest_errors.items():
         assert abs(draco.pull(found.figures, name)) < 2.5, name
         assert found.figures[f"{name}_error"] < largest, name
+
+
+@pytest.mark.parametrize("r_half", [2, 60])
+def test_draco_is_found_whatever_size_is_given(r_half):
+    given = replace(database()["draco_1"].given(), r_half=r_half)
+    found = real_sky("dwarf_draco_dr3.csv").measured(given, posterior=False).found
+    assert found.status == outcome.DETECTED and found.figures["flag_tension"]
+    assert "given r_half," in found.message and found.figures["r_half"] == pytest.approx(
+        9.3, rel=0.1
+    )
+
+
+def test_tucana_2_does_not_echo_a_wrong_distance():
+    given = replace(database()["tucana_2"].given(), distance=25, distance_error=1)
+    found = real_sky("paceli_tuc2_dr2.fits").measured(given, posterior=False).found
+    assert found.figures["flag_tension"] and "given distance," in found.message
+    assert found.figures["distance"] == pytest.approx(57, rel=0.12)
 
 
 def test_the_stars_of_ko_2_are_confirmed_in_a_real_field():

@@ -43,7 +43,9 @@ def assess(cut_out, expected, **_):
     draws = np.random.default_rng(0).normal((2, 1), 0.04, (500, 2)).T
     samples = dict(zip(("pmra", "pmdec"), draws, strict=True))
     figures = FOUND | dict.fromkeys(FLAGS, True)
-    return Measurement(outcome.DETECTED, figures, field, members, probability, samples)
+    return Measurement(
+        outcome.DETECTED, figures, field, members, probability, samples, "NOT CALIBRATED"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +57,7 @@ def measured(tmp_path_factory):
     stars = stars.append_column("phot_g_mean_mag", [np.where(count < 0, 20.5, 16 + count / 10)])
     names = ["../blank", HTML, "bad", "far"]
     targets = Table({"name": names, "ra": [29.5, 30.1, 30, 200], "dec": [-20.4, -20, 95, 40]})
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(match="1 of the targets, NOT CAL"):
         patch.setattr(assessment, "assess", assess)
         options = {"targets": targets, "rr_lyrae": Table({"source_id": [BIG_ID + 3]}), "workers": 0}
         return gaiaphase.measure(stars, tmp_path_factory.mktemp("measured"), **options).path

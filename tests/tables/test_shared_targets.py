@@ -99,7 +99,7 @@ def test_lists_of_targets(folder, name):
         assert row.values.keys() == expected.keys()
         for key, value in expected.items():
             assert row.values[key] == pytest.approx(value, abs=3e-4 if key in DRACO else 5e-3), key
-    assert not any(wish.fault for wish in from_table(source).wishes)
+    assert not any(wish.fault for wish in from_table(source).entries)
 
 
 def test_the_notice_names_what_served_and_what_did_not(folder, caplog):

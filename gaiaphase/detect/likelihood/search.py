@@ -61,7 +61,7 @@ class Searched:
             if len(own) >= field.settings.detection.min_stars:
                 found = self.found[number]
                 rows = self.prepared.stars.rows[found.stars[own]]
-                centre, figures = _figures(field, self.prepared, found, rows)
+                centre, figures = clump_figures(field, self.prepared, found, rows)
                 order, figures["p_field"] = np.argsort(rows), self.chance(found)
                 probability = calibrated(found.probability[own][order])
                 detections[number] = Detection(rows[order], figures, probability)
@@ -139,7 +139,7 @@ def _members(field: Field, found: list[Found]) -> list[Ints]:
     return lists
 
 
-def _figures(
+def clump_figures(
     field: Field, prepared: PreparedField, found: Found, rows: Ints
 ) -> tuple[Floats, dict[str, float]]:
     """An object's centre, scaled like the field's points, and its figures along east and north."""
