@@ -18,9 +18,11 @@ MAX_N_FALSE, SMALL_RUN_P_FIELD = 1.0, 0.01
 MIN_LATITUDE, MIN_HOST_LATITUDE = 20.0, 10.0
 """Cited: the least |b| of the paper's lists and forecast, and of its mocks' fields, in degrees."""
 SCALES = (2, 8, 20)
-"""Tuned: the widths of the fields that the likelihood searches, in degrees. The paper's is 2."""
+"""Tuned by judgement, on no recorded benchmark: the widths of the fields that the likelihood
+searches, in degrees. The paper's is 2."""
 SMALL_TABLE = 0.25
-"""Tuned: a table of fewer square degrees, a cone of 0.28°, may hold too little background."""
+"""Tuned on small cones of real stars: a table of fewer square degrees, which is a cone of 0.28°,
+may hold too little background."""
 
 MAX_SEED = 2**63 - 1
 ANGLES = {"ra": (-360, 360), "dec": (-90, 90), "radius": (0, 180), "min_latitude": (0, 90)}

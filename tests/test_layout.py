@@ -14,7 +14,7 @@ import gaiaphase
 
 ROOT = Path(gaiaphase.__file__).parent
 SOURCES = {path: path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py")}
-CONSTANTS = {"c": "detect/likelihood/constants.py", "t": "measurement/tuning.py"}
+CONSTANTS = {"c": "model/constants.py", "t": "measurement/tuning.py"}
 
 
 def test_no_test_imports_from_the_benchmarks():

@@ -13,12 +13,13 @@ from typing_extensions import TypedDict
 from gaiaphase.analysis import injection
 from gaiaphase.analysis.design import Design
 from gaiaphase.analysis.injection import MOCK_UNITS, MockTask, SearchedHost
-from gaiaphase.analysis.sites import Site, warn_if_uncalibrated
+from gaiaphase.analysis.sites import Site, why_uncalibrated
 from gaiaphase.compute.driver import Compute, Driver
 from gaiaphase.detect.likelihood.p_field import model_record
 from gaiaphase.errors import InputError, log, warn
 from gaiaphase.folders import Folder, remove_partials
 from gaiaphase.limits import check_count
+from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.store import SavedSettings, changed_settings
 from gaiaphase.settings import differences
 from gaiaphase.tables.reading import read_saved
@@ -72,8 +73,8 @@ def run_mocks(
     with folder.claim():
         left = np.setdiff1d(np.arange(mocks), _saved(design, folder)["mock_id"].to_numpy())
         _check_same(design, mocks, folder, mixing=0 < len(left) < mocks)
-        if len(left):
-            warn_if_uncalibrated(design.settings, design.source, sites)
+        if uncalibrated := why_uncalibrated(design.settings, design.source, sites):
+            warn(uncalibrated)
         if 0 < len(left) < mocks:
             log.info(f"{mocks - len(left):,} mocks are already done")
         try:
@@ -87,7 +88,7 @@ def run_mocks(
         finally:
             injection.host_field.cache_clear()
         rows = _saved(design, folder).sort_by("mock_id")
-        write_table(folder.path / "mocks.parquet", rows, MOCK_UNITS)
+        write_table(folder.path / "mocks.parquet", rows, MOCK_UNITS, schema.meta(uncalibrated))
         finish(to_astropy(rows, MOCK_UNITS))
         folder.write(folder.read() | {"complete": True})
 

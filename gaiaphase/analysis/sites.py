@@ -13,7 +13,6 @@ from gaiaphase.detect.detection import CutOut
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.p_field import calibration_warning
 from gaiaphase.detect.likelihood.preparation import used_columns
-from gaiaphase.errors import warn
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import FOOTPRINT_ORDER, Input
 from gaiaphase.pipeline.loading import BatchStars
@@ -71,12 +70,10 @@ class Site:
         return cut_out
 
 
-def warn_if_uncalibrated(settings: Settings, source: Input | None, sites: Sequence[Site]) -> None:
-    """Say so if no calibration covers a search of these sites."""
+def why_uncalibrated(settings: Settings, source: Input | None, sites: Sequence[Site]) -> str | None:
+    """Why no calibration covers a search of these sites; None if one does."""
     used = used_columns(source.columns if source else SCHEMA.names, settings)
-    scales = {scale for site in sites for scale in site.scales}
-    if text := calibration_warning(settings, used, scales):
-        warn(text)
+    return calibration_warning(settings, used, {scale for site in sites for scale in site.scales})
 
 
 def typical_density(latitude: ArrayLike) -> Floats:

@@ -12,15 +12,16 @@ from astropy.table import Table
 from gaiaphase.analysis.covered import Covered
 from gaiaphase.analysis.injection import MOCK_UNITS
 from gaiaphase.analysis.matching import Place, Significance, best, score_names
-from gaiaphase.analysis.sites import Site, site_at, warn_if_uncalibrated
+from gaiaphase.analysis.sites import Site, site_at, why_uncalibrated
 from gaiaphase.compute.cluster import Address
 from gaiaphase.compute.driver import Compute, Progress
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
-from gaiaphase.errors import InputError
+from gaiaphase.errors import InputError, warn
 from gaiaphase.folders import Folder
 from gaiaphase.limits import MAX_P_FIELD, MIN_SIGMA_P
 from gaiaphase.model.constants import SEARCHED_SHARE
+from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.inputs import Inputs, open_input
 from gaiaphase.pipeline.job import FEW_FIELDS
 from gaiaphase.pipeline.position import search_position
@@ -85,7 +86,8 @@ def validate(
     settings, cut = source.settings, cut.resolved(source.settings)
     near = np.flatnonzero(source.covers(*np.reshape([(e.ra, e.dec) for e in known], (-1, 2)).T))
     sites = [site_at(source, n, known[n].ra, known[n].dec) for n in near.tolist()]
-    warn_if_uncalibrated(settings, source, sites)
+    if uncalibrated := why_uncalibrated(settings, source, sites):
+        warn(uncalibrated)
     with compute.start(len(sites), FEW_FIELDS) as driver:
         work = partial(_search, known=known, fritz=fritz, cut=cut, backend=backend)
         found = driver.results(work, sites, "validate", "satellites", source.names[0])
@@ -94,9 +96,9 @@ def validate(
         raise InputError(
             f"{', '.join(source.names)}: covers none of the {len(known)} known satellites"
         )
-    table = to_astropy(pa.Table.from_pylist(rows), _UNITS)
+    meta = {"method": settings.method, "cut": cut.describe(settings.method)}
+    table = to_astropy(pa.Table.from_pylist(rows), _UNITS, meta | schema.meta(uncalibrated))
     table.sort(["m_v", "name"])
-    table.meta = {"method": settings.method, "cut": cut.describe(settings.method)}
     if folder:
         record = {"inputs": source.names, **asdict(cut), "settings": settings.model_dump()}
         with folder.claim():

@@ -27,7 +27,7 @@ STREAM_LIMITS = {
 
 @dataclass(frozen=True)
 class Stream:
-    """An even band of old stars along a great circle. Quantities are converted to the units below.
+    """An even ridge of old stars along a great circle. Quantities are converted to the units below.
 
     Attributes
     ----------

@@ -27,7 +27,8 @@ COVERING_RADIUS = 0.861
 """No point of the sphere is further than this from a centre of the tiling."""
 
 WIDE_PITCH = 0.7
-"""Tuned: the distance between wide fields, over their width. Each point then lies in two."""
+"""Tuned by judgement, on no recorded benchmark: the distance between wide fields, over their width.
+Each point then lies in about two."""
 
 
 def half_width(scale: float) -> float:

@@ -6,7 +6,7 @@ import pytest
 from astropy.table import Table
 
 import gaiaphase
-from gaiaphase import InputError
+from gaiaphase import GaiaphaseWarning, InputError
 from tests.helpers import plain_sky
 
 SATELLITES = """key,name,ra,dec,confirmed_real,rhalf,rhalf_physical,distance,M_V,pmra,pmdec
@@ -42,6 +42,18 @@ def test_each_covered_satellite_gets_a_status_and_residuals(reference, tmp_path,
     assert np.isnan(table["pmra_residual"][2]) and table["chance"][2] > table["chance"][0] == 0
     saved = Table.read(tmp_path / "out" / "validation.ecsv")
     assert list(saved["status"]) == list(table["status"]) and saved["pmra"].unit == "mas / yr"
+
+
+def test_a_satellite_gets_the_scores_and_the_warning_of_a_search_there(reference, tmp_path):
+    stars, settings = plain_sky(150, 20, 1.4, CLUMPS[:1]), {"cuts": {"max_pm": 4}}
+    with pytest.warns(GaiaphaseWarning, match="NOT CALIBRATED"):
+        gaiaphase.validate(stars, tmp_path / "out", settings=settings, reference=reference)
+    with pytest.warns(GaiaphaseWarning, match="NOT CALIBRATED"):
+        run = gaiaphase.search(stars, ra=150.5, dec=20, settings=settings)
+    table = Table.read(tmp_path / "out" / "validation.ecsv")
+    for name in ("ts", "p_field", "pmra", "n_stars"):
+        assert table[name][0] == run.candidates[name][0]
+    assert table.meta["calibration_warning"] == run.calibration_warning
 
 
 def test_a_wide_satellite_is_found_in_a_wide_field(reference, tmp_path):

@@ -70,13 +70,13 @@ def test_a_part_across_the_pole_moves_the_opposite_way():
 
 
 def test_the_ridge_of_the_disc_is_no_stream_but_what_crosses_it_or_runs_beside_it_is():
-    def band(b, turn):
+    def ridge(b, turn):
         middle, ahead = (SkyCoord(lon, b, unit="deg", frame="galactic").icrs for lon in (40, 41))
         angle = middle.position_angle(ahead).deg + turn
         place = {"ra": middle.ra.deg, "dec": middle.dec.deg, "position_angle": angle}
         return place | {"width": 1.5, "length": 20.0}
 
-    found = along_plane(segments(band(0.3, 0), band(0.3, 30), band(4, 0)))
+    found = along_plane(segments(ridge(0.3, 0), ridge(0.3, 30), ridge(4, 0)))
     assert found.tolist() == [True, False, False]
 
 

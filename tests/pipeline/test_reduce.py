@@ -125,14 +125,14 @@ def test_what_a_field_set_aside_is_kept_and_links_and_absorbs_nothing(tmp_path):
     ]
 
 
-def test_n_false_does_not_depend_on_the_bins_of_the_papers_filter(tmp_path):
-    stars, rates = plain_sky(150, 20, 1.2, [(150, 20, 1, -1)], density=100), []
-    run = gaiaphase.search(stars, tmp_path, workers=0)
-    for bins in (96, 15):
-        run.record["settings"]["filter"]["bins"] = bins
-        RunStore(tmp_path).write(run.record)
-        rates.append(list(gaiaphase.reduce(tmp_path).candidates["n_false"]))
-    assert len(run.fields) > 5 and rates[0] == rates[1] != []
+def test_the_likelihood_does_not_depend_on_the_bins_of_the_papers_filter():
+    stars = plain_sky(150, 20, 1.2, [(150, 20, 1, -1)], density=100)
+    usual, coarse = (
+        gaiaphase.search(stars, settings={"filter": {"bins": bins}}, workers=0) for bins in (96, 15)
+    )
+    assert len(usual.fields) > 5 and len(usual.candidates)
+    for name in ("ts", "p_field", "n_false", "ra", "pmra", "n_stars"):
+        assert list(usual.candidates[name]) == list(coarse.candidates[name])
 
 
 @pytest.mark.filterwarnings("ignore:Cuts NOT APPLIED")
