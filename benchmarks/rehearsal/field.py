@@ -18,6 +18,7 @@ from gaiaphase.sky import healpix
 from gaiaphase.sky.frames import GALACTIC_AXES, great_circle, sky_axes
 from gaiaphase.sky.projection import angles, unit_vectors
 from gaiaphase.sky.tiling import FIELD_AREA
+from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S
 from gaiaphase.stellar.population import distance_modulus, old_population
 from gaiaphase.stellar.survey import G_LIMIT, Survey, survey
@@ -214,7 +215,7 @@ def _galaxy_stars(ra: Floats, dec: Floats, rng: np.random.Generator, *, gaia: Su
     toward, flat = galaxy.sight_lines(axes[2]), galaxy.reddening(axes[2, 2])
     component, distance, g, bp_rp = galaxy.draw_stars(toward, gaia, rng, afresh=True)
     motions = galaxy.draw_motions(component, distance, axes, rng)
-    dimming, redder = gaia.extinction(bp_rp - gaia.extinction(bp_rp, flat)[1], flat)
+    dimming, redder = extinction(bp_rp - extinction(bp_rp, flat)[1], flat)
     colour = rng.normal(bp_rp - redder, 0.05)
     return TrueStars(ra, dec, np.vstack([1 / distance, motions]), g - dimming, colour)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,7 @@ from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.field import Field
 from gaiaphase.limits import MAX_SEED
 from gaiaphase.mocks.dwarf import LIMITS, PARAMETER_UNITS, Dwarf, draw_dwarf
-from gaiaphase.mocks.galaxy import reddening
+from gaiaphase.mocks.galaxy import FLAT_LAW, reddening
 from gaiaphase.mocks.host import MIN_STARS, Host
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.loading import Piece, cut_field, table_of
@@ -62,12 +63,12 @@ class HostField:
         return len(self.field) / self.field.coverage
 
     @cached_property
-    def ebv(self) -> float:
-        """The median reddening of the stars, or else that of a flat layer of dust."""
-        values = self.field.column("ebv")
-        if np.isfinite(values).any():
-            return float(np.clip(np.nanmedian(values), 0, 3))
-        return float(reddening(unit_vectors(self.site.ra, self.site.dec) @ GALACTIC_AXES[2]))
+    def dust(self) -> dict[str, Any]:
+        """Options of `draw_dwarf`: the stars' median reddening, or else a flat layer of dust."""
+        if np.isfinite(values := self.field.column("ebv")).any():
+            return {"ebv": float(np.clip(np.nanmedian(values), 0, 3))}
+        sin_b = unit_vectors(self.site.ra, self.site.dec) @ GALACTIC_AXES[2]
+        return {"ebv": float(reddening(sin_b)), "passbands": FLAT_LAW}
 
     def draw_centre(self, rng: np.random.Generator) -> tuple[float, float]:
         """RA and Dec of a covered point for which this field would be the nearest of a tiling."""
@@ -82,7 +83,7 @@ class HostField:
     ) -> pa.Table:
         """The stars of a dwarf that the input would have listed, with only the input's columns."""
         drawn = draw_dwarf(
-            dwarf, rng, release=self.release, host=self._lender, ebv=self.ebv, population=population
+            dwarf, rng, release=self.release, host=self._lender, population=population, **self.dust
         )
         drawn = apply_cuts(drawn, self.site.settings.cuts)[0]
         # Many tables were cut at a fixed parallax, which shows as their highest.
@@ -170,7 +171,7 @@ class Injection:
         added = self.host.draw(dwarf, rng, self.population)
         row = self.judge(dwarf, len(added), self.host.search(added, self.backend))
         about = {"field_id": self.host.site.number, "density": self.host.density}
-        return {**about, "ebv": self.host.ebv, **asdict(dwarf), **row}
+        return {**about, "ebv": self.host.dust["ebv"], **asdict(dwarf), **row}
 
     def judge(self, dwarf: Dwarf, n_observed: int, after: Sequence[Detection]) -> Row:
         """What became of a dwarf, given the candidates of a search with its stars."""
@@ -251,7 +252,7 @@ def search_host(site: Site, cut: Significance, backend: BackendName) -> Searched
     found, (longitude, latitude) = host.search(backend=backend), galactic(site.ra, site.dec)
     row: Row = {"field_id": site.number, "ra": site.ra, "dec": site.dec}
     row |= {"l": float(longitude), "b": float(latitude), "n_stars": len(host.field)}
-    row |= {"coverage": host.field.coverage, "density": host.density, "ebv": host.ebv}
+    row |= {"coverage": host.field.coverage, "density": host.density, "ebv": host.dust["ebv"]}
     return site, row | {"n_significant": sum(cut.passes(d.figures) for d in found)}, found
 
 
@@ -262,6 +263,6 @@ def run_task(task: MockTask, backend: BackendName) -> pa.Table:
     for number in task.ids:
         rng = np.random.default_rng([design.seed, 2, number])
         (ra, dec), seed = host.draw_centre(rng), int(rng.integers(MAX_SEED))
-        dwarf = design.draw_dwarf(seed=seed, ra=ra, dec=dec, radius=0, ebv=host.ebv)
+        dwarf = design.draw_dwarf(seed=seed, ra=ra, dec=dec, radius=0, **host.dust)
         rows.append({"mock_id": number, **trial.run(dwarf, rng)})
     return pa.Table.from_pylist(rows, mock_schema(design.settings.method))

@@ -13,16 +13,17 @@ from gaiaphase.detect.detection import CutOut
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.p_field import calibration_warning
 from gaiaphase.detect.likelihood.preparation import used_columns
+from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.batches import Batch, make_batches
 from gaiaphase.pipeline.inputs import FOOTPRINT_ORDER, Input
-from gaiaphase.pipeline.loading import BatchStars
+from gaiaphase.pipeline.loading import BatchStars, Piece, cut_field
 from gaiaphase.pipeline.plan import Area, Centres, plan_fields, with_wide_fields
 from gaiaphase.settings import Settings
 from gaiaphase.sky.frames import GALACTIC_AXES, galactic
 from gaiaphase.sky.healpix import pixel_of
 from gaiaphase.sky.projection import angles, deproject, separation, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH
-from gaiaphase.tables.stars import SCHEMA, floats
+from gaiaphase.tables.stars import SCHEMA, apply_cuts, floats
 
 DENSITIES = {10: 100_000, 20: 20_000, 30: 8_000, 40: 3_800, 50: 2_500, 70: 1_700, 90: 1_500}
 """Stars per field at the paper's latitudes. The ends are its own; the rest follow real cones."""
@@ -59,13 +60,19 @@ class Site:
 
     def sky(self) -> CutOut:
         """A source of the fields here, and of those that their last fits ask for."""
-        if not self.batches:
-            seed, widest = [self.seed, 0, self.number], self.scales[-1]
-            return SyntheticSky(self.ra, self.dec, self.n_stars, self.settings, seed, widest)
+        seed, settings = [self.seed, 0, self.number], self.settings
+        if not self.batches and settings.method == "likelihood":
+            return SyntheticSky(self.ra, self.dec, self.n_stars, settings, seed, self.scales[-1])
         stars = {scale: BatchStars(batch) for scale, batch in self.batches.items()}
 
         def cut_out(ra: float, dec: float, scale: int, *, deep: bool = False) -> Field:
-            return stars.get(scale, stars[2]).field(ra, dec, scale, deep=deep)
+            if stars:
+                return stars.get(scale, stars[2]).field(ra, dec, scale, deep=deep)
+            # The paper's method needs only this field. Stored runs resume on these very stars.
+            rng = np.random.default_rng(seed)
+            drawn = draw_field(self.ra, self.dec, self.n_stars, rng, release=settings.release)
+            piece = Piece.of(apply_cuts(drawn, settings.cuts)[0])
+            return cut_field([piece], ra, dec, scale, settings, deep=deep)
 
         return cut_out
 

@@ -15,6 +15,7 @@ from gaiaphase.releases import DEFAULT_RELEASE
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import deproject, unit_vectors
+from gaiaphase.stellar.extinction import LAWS, extinction
 from gaiaphase.stellar.motion import KM_S
 from gaiaphase.stellar.population import Population, distance_modulus, luminosity, old_population
 from gaiaphase.stellar.survey import G_LIMIT, survey
@@ -87,12 +88,13 @@ def expected_stars(
     ebv: float = 0.0,
     population: Population | None = None,
     cuts: Cuts | None = None,
+    passbands: str | None = None,
 ) -> float:
     """The mean number of stars that `draw_dwarf` gives, or of those that pass `cuts`.
 
     The second is good to a few per cent: it takes the median errors and the motion of the centre.
     """
-    g, _, counts = _visible(dwarf, release, ebv, population, G_LIMIT)
+    g, _, counts = _visible(dwarf, release, ebv, passbands, population, G_LIMIT)
     if cuts is not None:
         gaia = survey(release)
         factors = gaia.error_factors(unit_vectors(dwarf.ra, dwarf.dec))
@@ -114,6 +116,7 @@ def draw_dwarf(
     ebv: float = 0.0,
     population: Population | None = None,
     cuts: Cuts | None = None,
+    passbands: str | None = None,
 ) -> pa.Table:
     """Draw the stars of a dwarf for which Gaia has a parallax and a motion.
 
@@ -137,6 +140,8 @@ def draw_dwarf(
         In place of the built-in one; see `gaiaphase.read_population`.
     cuts
         For `n_observed` alone; by default those of a search.
+    passbands
+        "dr2" or "edr3": whose extinction law to apply, in place of that of the release.
 
     Returns
     -------
@@ -147,7 +152,7 @@ def draw_dwarf(
     if lender is not None and not isinstance(lender, Host):
         lender = Host.from_stars(lender, dwarf.ra, dwarf.dec, release)
     g_limit = lender.g_limit if lender else G_LIMIT
-    magnitudes, colours, counts = _visible(dwarf, release, ebv, population, g_limit)
+    magnitudes, colours, counts = _visible(dwarf, release, ebv, passbands, population, g_limit)
     running, expected = np.cumsum(counts), float(counts.sum())
 
     def draw(n: int) -> pa.Table:
@@ -186,12 +191,19 @@ def draw_dwarf(
 
 
 def _visible(
-    dwarf: Dwarf, release: str | None, ebv: float, population: Population | None, g_limit: float
+    dwarf: Dwarf,
+    release: str | None,
+    ebv: float,
+    passbands: str | None,
+    population: Population | None,
+    g_limit: float,
 ) -> tuple[Floats, Floats, Floats]:
     """G, BP-RP and the mean number of stars listed, at the points of the isochrone with any."""
     ebv = check_range("ebv", ebv, 0, 3, "mag")
     stars, gaia = population or old_population(), survey(release)
-    dimming, redder = gaia.extinction(stars.bp_rp, ebv)
+    if (law := passbands or gaia.passbands) not in LAWS:
+        raise InputError(f"passbands: expected one of {', '.join(LAWS)}, not {law!r}")
+    dimming, redder = extinction(stars.bp_rp, ebv, law)
     g = stars.m_g + distance_modulus(dwarf.distance) + dimming
     counts = luminosity(dwarf.m_v) * stars.weight * gaia.completeness(g)
     seen = (counts > 0) & (g <= g_limit)

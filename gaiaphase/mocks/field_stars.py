@@ -13,6 +13,7 @@ from gaiaphase.settings import Cuts
 from gaiaphase.sky.frames import GALACTIC_AXES, sky_axes
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import HALF_WIDTH, half_width
+from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.survey import G_LIMIT, Survey, survey
 from gaiaphase.tables.stars import floats
 
@@ -103,7 +104,7 @@ def _draw(
     icrs = sky_axes(ra, dec)
     axes, factors = GALACTIC_AXES @ icrs, gaia.error_factors(icrs[2])
     toward = galaxy.sight_lines(axes[2])
-    dimming, redder = gaia.extinction(0.6, galaxy.reddening(axes[2, 2]))
+    dimming, redder = extinction(0.6, galaxy.reddening(axes[2, 2]), galaxy.FLAT_LAW)
     share = _QUASARS * 10 ** (-_QUASAR_SLOPE * dimming) / density
     is_quasar = rng.random(len(ra)) < np.minimum(share, _MAX_QUASAR_SHARE)
 

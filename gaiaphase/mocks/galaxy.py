@@ -10,6 +10,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from gaiaphase.arrays import Floats, Ints
+from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import KM_S, SUN_RADIUS, SUN_VELOCITY
 from gaiaphase.stellar.population import kiloparsecs, old_population
 from gaiaphase.stellar.survey import G_LIMIT, Survey
@@ -44,6 +45,10 @@ _MODULI = np.arange(7.0, 20.0, _STEP)
 _LONGITUDES, _LATITUDES = np.linspace(0, np.pi, 10), np.linspace(0, np.pi / 2, 19)
 _SAMPLE = 4096
 _BLUR = 0.5  # mag: each use of a sampled star moves it along the line of sight, within this range
+
+FLAT_LAW = "dr2"
+"""The extinction law of the flat layer of dust in every release. The layer is only a rough model,
+and with one law a seed gives the same stars in every version of gaiaphase."""
 
 
 def reddening(sin_b: float | Floats) -> Floats:
@@ -164,7 +169,7 @@ def _line_of_sight(index: int, gaia: Survey) -> Callable[[Floats], Floats]:
         ]
     )
     component, m_g, bp_rp, local = _kinds()
-    dimming, redder = gaia.extinction(bp_rp, reddening(np.sin(lat)))
+    dimming, redder = extinction(bp_rp, reddening(np.sin(lat)), FLAT_LAW)
     g = (m_g + dimming)[:, None] + _MODULI
     weight = local[:, None] * (density * distance**3)[component.astype(int)]
     # A star whose parallax is 7 times the usual error never passes the cuts.

@@ -62,6 +62,7 @@ def draw_library(
     ebv: float = 0.0,
     population: Population | None = None,
     cuts: Cuts | None = None,
+    passbands: str | None = None,
 ) -> list[Dwarf]:
     """Draw the parameters of mock dwarfs; `draw_dwarf` turns each into stars.
 
@@ -73,7 +74,7 @@ def draw_library(
         The cone that holds the centres, in degrees; by default the whole sphere.
     ranges
         By default the paper's Table 1.
-    release, ebv, population, cuts
+    release, ebv, population, cuts, passbands
         With which the mean number of observed stars is worked out.
 
     Returns
@@ -97,7 +98,14 @@ def draw_library(
             m_v = SUN_M_V - 2.5 * float(np.log10(light))
             shape = rng.uniform(*ranges.ellipticity), rng.uniform(0, 180)
             dwarf = Dwarf(*position, m_v, r_half, distance, dispersion, *shape, *motion)
-            n = expected_stars(dwarf, release=release, ebv=ebv, population=population, cuts=cuts)
+            n = expected_stars(
+                dwarf,
+                release=release,
+                ebv=ebv,
+                population=population,
+                cuts=cuts,
+                passbands=passbands,
+            )
             if fewest <= n <= most:
                 return dwarf
         raise InputError(

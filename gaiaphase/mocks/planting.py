@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import MAX_STARS, Dwarf, draw_dwarf, expected_stars
-from gaiaphase.mocks.galaxy import reddening
+from gaiaphase.mocks.galaxy import FLAT_LAW, reddening
 from gaiaphase.mocks.library import draw_motion
 from gaiaphase.mocks.patches import SkyModel
 from gaiaphase.mocks.stream import Stream, draw_stream
@@ -51,7 +52,7 @@ def draw_planted_streams(streams: Sequence[Stream], sky: SkyModel) -> list[pa.Ta
     if (total := sum(each.linear_density * each.length for each in streams)) > MAX_STARS:
         raise InputError(f"streams: have {total:,.0f} stars, and the limit is {MAX_STARS:,}")
     drawn = (
-        draw_stream(stream, sky.rng("stream stars", number), release=sky.release, ebv=dust(stream))
+        draw_stream(stream, sky.rng("stream stars", number), **_seen(stream, sky))
         for number, stream in enumerate(streams)
     )
     return [_listed(stars, sky) for stars in drawn]
@@ -71,14 +72,19 @@ def draw_planted(dwarfs: Sequence[Dwarf], sky: SkyModel) -> list[pa.Table]:
             raise InputError(
                 f"dwarfs: item {number}, at {dwarf.ra:g}, {dwarf.dec:g}, lies outside the patch"
             )
-    total = sum(expected_stars(dwarf, release=sky.release, ebv=dust(dwarf)) for dwarf in dwarfs)
+    total = sum(expected_stars(dwarf, **_seen(dwarf, sky)) for dwarf in dwarfs)
     if total > MAX_STARS:
         raise InputError(f"dwarfs: have {total:,.0f} stars, and the limit is {MAX_STARS:,}")
     tables = []
     for number, dwarf in enumerate(dwarfs):
-        stars = draw_dwarf(dwarf, sky.rng("stars", number), release=sky.release, ebv=dust(dwarf))
+        stars = draw_dwarf(dwarf, sky.rng("stars", number), **_seen(dwarf, sky))
         tables.append(_listed(stars, sky))
     return tables
+
+
+def _seen(mock: Dwarf | Stream, sky: SkyModel) -> dict[str, Any]:
+    """The options with which a mock is drawn in this sky."""
+    return {"release": sky.release, "ebv": dust(mock), "passbands": FLAT_LAW}
 
 
 def _listed(stars: pa.Table, sky: SkyModel) -> pa.Table:
@@ -114,7 +120,7 @@ def _choose(ra: float, dec: float, sky: SkyModel, rng: np.random.Generator) -> D
     stars *= max(float(sky.density(unit_vectors(ra, dec))) / 1500, 1) ** 0.3
     shape = rng.uniform(0, 0.5), rng.uniform(0, 180)
     trial = Dwarf(ra, dec, 0, 100, distance, rng.uniform(3, 10), *shape, *motion)
-    m_v = -2.5 * np.log10(stars / expected_stars(trial, release=sky.release, ebv=dust(trial)))
+    m_v = -2.5 * np.log10(stars / expected_stars(trial, **_seen(trial, sky)))
     # The size-luminosity relation of Tan et al. 2025, held between 2 and 9 arcmin on the sky.
     r_half = 10 ** rng.normal(2.07 - 0.116 * (m_v + 6), 0.25)
     r_half = np.clip(r_half, *(1000 * distance * np.radians([2 / 60, 9 / 60])))

@@ -75,14 +75,17 @@ def draw_stream(
     *,
     release: str | None = DEFAULT_RELEASE,
     ebv: float = 0.0,
+    passbands: str | None = None,
 ) -> pa.Table:
     """Draw the stars of a stream, as a star table whose motions are uncut.
 
-    `release` and `ebv` are as for `draw_dwarf`. The errors are those at the stream's middle.
+    The options are those of `draw_dwarf`. The errors are those at the stream's middle.
     """
     at_rest = Dwarf(stream.ra, stream.dec, 0, 0.1, stream.distance, stream.dispersion)
     count = int(rng.poisson(stream.linear_density * stream.length))
-    stars = draw_dwarf(at_rest, rng, release=release, n_observed=count, ebv=ebv)
+    stars = draw_dwarf(
+        at_rest, rng, release=release, n_observed=count, ebv=ebv, passbands=passbands
+    )
     along, across = (
         rng.uniform(-1, 1, count) * stream.length / 2,
         rng.normal(0, stream.width, count),

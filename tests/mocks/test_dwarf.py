@@ -115,14 +115,15 @@ def test_a_dwarf_too_far_to_see_gives_an_empty_table():
     assert stars.schema == draw().schema
 
 
-def test_dust_dims_and_reddens():
+@pytest.mark.parametrize(("passbands", "redder"), [("dr2", 0.43), (None, 0.37)])
+def test_dust_dims_and_reddens(passbands, redder):
     near = replace(DWARF, distance=20)
-    clear, dusty = draw(near), draw(near, ebv=0.3)
+    clear, dusty = draw(near), draw(near, ebv=0.3, passbands=passbands)
     assert len(dusty) < 0.8 * len(clear)
     tips = [stars.sort_by(G).slice(0, 300) for stars in (clear, dusty)]
     shift = medians(tips[1], [G, "bp_rp"]) - medians(tips[0], [G, "bp_rp"])
     assert shift[0] == pytest.approx(0.73, abs=0.2)
-    assert shift[1] == pytest.approx(0.43, abs=0.05)
+    assert shift[1] == pytest.approx(redder, abs=0.03)
 
 
 def test_a_richer_population_has_redder_giants(unpublished):
