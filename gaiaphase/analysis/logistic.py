@@ -76,7 +76,8 @@ def _maximise(
         return -height, precision * at - terms.T @ (outcomes - expit(terms @ at))
 
     def curvature(at: Floats) -> Floats:
-        return terms.T * (expit(terms @ at) * expit(-terms @ at)) @ terms + np.diag(precision)
+        chance = expit(terms @ at)
+        return np.asarray(terms.T * (chance * (1 - chance)) @ terms + np.diag(precision))
 
     best = minimize(cost, start, jac=True, hess=curvature, method="trust-exact")
     volume = np.log(precision).sum() - np.linalg.slogdet(best.hess)[1]

@@ -206,6 +206,7 @@ def _cautions(row: Mapping[str, Any], first: str) -> str | None:
         "low latitude": abs(row["b"]) < MIN_HOST_LATITUDE,
         "dusty": (row["ebv"] or 0) > HIGH_EBV,
         "crowded": (row["field_stars"] or 0) > CROWDED or row["flag_crowded"],
+        "not calibrated": row.get("flag_uncalibrated"),
         "at an edge": row["flag_edge"],
         f"near {row['nearest_object']}": apart is not None and apart < NEAR_KNOWN,
     }

@@ -14,6 +14,7 @@ from gaiaphase.model import constants as c
 from gaiaphase.report import style
 from gaiaphase.report.isochrone_lines import Isochrone, draw_isochrones
 from gaiaphase.report.profile import draw_profile
+from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import project, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH_DEG
 from gaiaphase.tables.stars import floats
@@ -167,7 +168,10 @@ def _motions(
     if subject.second_motion:
         place = subject.second_motion
         axes.scatter(*place, 70, style.PURPLE, marker="x", label="second clump", zorder=7)
-    limits = (-subject.max_pm, subject.max_pm)
+    # Across a much wider cut than the usual one, a slow object would shrink to a dot.
+    shown = np.abs([*own["pmra"], *own["pmdec"], *(subject.second_motion or ())])
+    half = max(Cuts().max_pm, 1.5 * shown.max()) if len(shown) else np.inf
+    limits = (-min(half, subject.max_pm), min(half, subject.max_pm))
     axes.set(xlim=limits, ylim=limits, xlabel=style.PMRA, ylabel=style.PMDEC)
 
 

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from astropy.coordinates import SkyCoord
@@ -135,6 +136,22 @@ def test_the_likelihood_does_not_depend_on_the_bins_of_the_papers_filter():
         assert list(usual.candidates[name]) == list(coarse.candidates[name])
 
 
+@pytest.mark.filterwarnings("ignore:Cuts NOT APPLIED", "ignore:.*NOT CALIBRATED")
+def test_fast_stars_do_not_weaken_a_slow_dwarf_or_shrink_it_in_its_figure():
+    stars = plain_sky(150, 20, 1, [(150, 20, 1, -1)]).to_pandas()
+    fast = plain_sky(150, 20, 1, density=1000, seed=1).to_pandas()
+    fast[["pmra", "pmdec"]] *= 4
+    fast["source_id"] += 2**50
+    stars = pd.concat([stars, fast[fast[["pmra", "pmdec"]].abs().max(axis=1) > 5]])
+    usual, wide = (
+        gaiaphase.search(stars, ra=150, dec=20, settings={"cuts": {"max_pm": cut}})
+        for cut in (5, 40)
+    )
+    assert wide.fields["n_stars"][0] > 2 * usual.fields["n_stars"][0]
+    assert wide.candidates["ts"][0] == pytest.approx(usual.candidates["ts"][0], rel=0.1)
+    assert gaiaphase.plot_candidate(wide, inputs=stars).axes[1].get_xlim() == (-5, 5)
+
+
 @pytest.mark.filterwarnings("ignore:Cuts NOT APPLIED")
 @pytest.mark.parametrize("max_pm", [5, 4])
 def test_a_search_that_no_calibration_covers_says_so_everywhere(tmp_path, recwarn, max_pm):
@@ -152,6 +169,7 @@ def test_a_search_that_no_calibration_covers_says_so_everywhere(tmp_path, recwar
         assert (text in table.meta["warnings"]) == bool(said)
         files.append(table)
     assert all(set(table["flag_uncalibrated"]) == {bool(said)} for table in files)
+    assert ("not calibrated" in lists.targets["cautions"][0]) == bool(said)
     page = gaiaphase.write_report(run, top=0).read_text(encoding="utf-8")
     assert ("NOT CALIBRATED" in page) == bool(said)
 
