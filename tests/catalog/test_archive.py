@@ -1,5 +1,7 @@
+import gc
 import math
 import socket
+import warnings
 
 import astropy.units as u
 import numpy as np
@@ -110,6 +112,10 @@ def test_the_loopback_service_is_one_to_pyvo(server):
     service, query = pyvo.dal.TAPService(server.url), "SELECT ra FROM gaiadr3.gaia_source"
     for run in (service.run_sync, service.run_async):
         assert list(run(query)["ra"]) == list(SKY.ra)
+    # PyVO leaves a reply open, and the warning of that would otherwise fail a later test.
+    del service, run
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        gc.collect()
 
 
 def test_a_large_cone_is_a_job_that_is_deleted_afterwards(server):
