@@ -13,6 +13,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import typeof, types
 
 from gaiaphase.compiled.records import RECORDED, record
@@ -58,7 +59,10 @@ def save_calls(calls: Iterable[Call]) -> None:
 
 def _describe(kind: Any) -> Any:
     if isinstance(kind, types.Array) and isinstance(kind.dtype, types.Record):
-        return {"constants": RECORDED[kind.dtype.dtype.names]}
+        if (layout := kind.dtype.dtype).names in RECORDED:
+            return {"constants": RECORDED[layout.names]}
+        fields = [[name, layout[name].base.name, layout[name].shape] for name in layout.names]
+        return {"records": fields, "ndim": kind.ndim, "aligned": kind.dtype.aligned}
     if isinstance(kind, types.Array):
         return f"{kind.dtype} {kind.ndim} {kind.layout}" + ("" if kind.mutable else " readonly")
     if isinstance(kind, types.BaseNamedTuple):
@@ -75,6 +79,11 @@ def _rebuild(description: Any) -> Any:
     match description:
         case {"constants": module}:
             return typeof(record(import_module(module)))
+        case {"records": fields, "ndim": ndim, "aligned": aligned}:
+            layout = np.dtype(
+                [(name, kind, tuple(shape)) for name, kind, shape in fields], align=aligned
+            )
+            return typeof(np.zeros((1,) * ndim, layout))
         case {"class": name, "fields": fields}:
             return types.BaseTuple.from_types([*map(_rebuild, fields)], resolve_name(name))
         case [*members]:

@@ -159,7 +159,8 @@ def test_processes_that_start_together_compile_once(tmp_path):
 def test_every_kind_of_argument_survives_the_list(fresh, tmp_path, monkeypatch):
     frozen = np.zeros((2, 3), np.float32).T
     frozen.flags.writeable = False
-    arrays = frozen, np.zeros(4, bool)[::2], record(sys.modules[__name__])
+    rows = np.zeros(3, np.dtype([("flag", bool), ("place", float, 2)], align=True))
+    arrays = frozen, np.zeros(4, bool)[::2], rows, record(sys.modules[__name__])
     values = 1, 0.5, True, None, (1, 2), (1, arrays), Pair(1, 2), Pair(frozen, 0.5)
     signature = tuple(map(numba.typeof, values))
     monkeypatch.setattr(signatures, "LIST", tmp_path / "list")
@@ -169,7 +170,7 @@ def test_every_kind_of_argument_survives_the_list(fresh, tmp_path, monkeypatch):
 
 
 def test_the_listed_kernels_exist():
-    calls = [call for module in expected_calls().values() for call in module]
+    calls = [call for module in expected_calls.__wrapped__().values() for call in module]
     assert calls
     for call in calls:
         try:
