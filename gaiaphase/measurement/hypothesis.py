@@ -113,7 +113,7 @@ class Hypothesis:
 
         p is the chance from the blank places, and A is what the search's rivals take from the fit.
         E is the Bayes factor of any further terms. Its mean is 1 where there is nothing, so the
-        quotient is still a p-value (Ignatiadis, Wang & Ramdas 2024).
+        quotient is a p-value as far as the two are independent (Ignatiadis, Wang & Ramdas 2024).
         """
         background, match, log_bayes = (
             self.background,
