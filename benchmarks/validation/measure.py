@@ -1,11 +1,12 @@
 """`measure` on mocks that differ from its model: are its errors honest, and what does it gain?
 
-python -m benchmarks.validation.measure [intervals search limits power speed] [COUNT]
+python -m benchmarks.validation.measure [intervals search priors limits power speed] [COUNT]
 """
 
 import sys
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.detection import Detection
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.measurement.outcome import DETECTED, NOT_DETECTED, PARAMETERS
+from gaiaphase.measurement.outcome import DETECTED, FLAGS, PARAMETERS
 from gaiaphase.sky.projection import separation
 
 FIRST_SEED = 3_000_000
@@ -32,11 +33,11 @@ def truths(mock: Mock) -> dict[str, float]:
 
 def intervals(count: int = 300) -> None:
     """The truth's rank among the samples, for detected mocks. Half have priors from imaging."""
-    ranks, stars, tried, unconverged = defaultdict(list), list[Floats](), 0, 0
+    ranks, stars, drawn, flags = defaultdict(list), list[Floats](), 0, Counter[str]()
     while len(stars) < count:
-        mock, rng = draw_target(FIRST_SEED + tried), np.random.default_rng(tried)
-        result = mock.measured(mock.imaging if tried // 2 % 2 else mock.place, posterior=True)
-        tried += 1
+        mock, rng = draw_target(FIRST_SEED + drawn), np.random.default_rng(drawn)
+        result = mock.measured(mock.imaging if drawn // 2 % 2 else mock.place, posterior=True)
+        drawn += 1
         if result.status != DETECTED or result.stars is None:
             continue
         for name, values in result.samples.items():
@@ -47,8 +48,8 @@ def intervals(count: int = 300) -> None:
             ranks[name].append(np.mean(values < truth) + rng.random() * np.mean(values == truth))
         true = mock.is_member(result.stars.rows[result.members])
         stars.append(np.array([result.probability, true]))
-        unconverged += bool(result.figures["flag_unconverged"])
-    print(f"{count} detected of {tried}; {unconverged} unconverged")
+        flags.update(name for name in FLAGS if result.figures.get(name))
+    print(f"{count} detected of {drawn}; flags: {dict(flags)}")
     rows = []
     for name in PARAMETERS:
         apart = np.abs(np.array(ranks[name]) - 0.5)
@@ -99,6 +100,34 @@ def search(count: int = 600) -> None:
     reliability(np.hstack(stars))
 
 
+def priors(count: int = 100) -> None:
+    """What the quick fit makes of priors from imaging, as they are and with one of them wrong."""
+    changes = [
+        ("distance", 1.0),
+        ("distance", 0.4),
+        ("distance", 2.5),
+        ("r_half", 0.1),
+        ("r_half", 10),
+    ]
+    counts = defaultdict[tuple[str, float], Counter[str]](Counter)
+    for mock in map(draw_target, range(FIRST_SEED, FIRST_SEED + count)):
+        for name, factor in changes:
+            wrong = {key: factor * getattr(mock.imaging, key) for key in (name, f"{name}_error")}
+            result = mock.measured(replace(mock.imaging, **wrong), posterior=False)
+            got = defaultdict(lambda: np.nan, result.figures)
+            counts[name, factor].update({
+                "detected": result.status == DETECTED,
+                "flagged": got["flag_tension"] == 1,
+                "named": f"given {name}," in result.message,
+                "truth in 3 errors": abs(got[name] - truths(mock)[name]) < 3 * got[f"{name}_error"],
+            })  # fmt: skip
+    rows = [
+        [f"{name} × {by:g}", *(f"{n:d}" for n in map(int, own.values()))]
+        for (name, by), own in counts.items()
+    ]
+    print_table([f"{count} mocks", *counts[changes[0]]], rows)
+
+
 def limits(count: int = 300) -> None:
     """How often a mock is detected, or else lies within its limit on M_V. That should be 95%."""
     held, detected = [], 0
@@ -106,7 +135,7 @@ def limits(count: int = 300) -> None:
         mock = draw_target(seed, (2, 12))
         result = mock.measured(mock.imaging, posterior=False)
         detected += result.status == DETECTED
-        if result.status == NOT_DETECTED:
+        if "m_v_limit" in result.figures:
             held.append(mock.truth.m_v > result.figures["m_v_limit"])
     wrong = len(held) - sum(held)
     print(f"{detected} detected, {len(held)} with a limit, of which {wrong} are brighter than it")
@@ -147,7 +176,7 @@ def speed(count: int = 12) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (intervals, search, limits, power, speed)}
+    parts = {part.__name__: part for part in (intervals, search, priors, limits, power, speed)}
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
     for name in [word for word in sys.argv[1:] if not word.isdigit()] or parts:
         parts[name](*counts)

@@ -240,6 +240,7 @@ def blanks(count: int = 1000) -> None:
     seconds = [each.seconds for each in results]
     print(f"{len(results)} places, {60 * step:.0f} arcmin apart:", end=" ")
     print(dict(Counter(each.found.status for each in results)))
+    print("flags:", dict(Counter(f for it in results for f in flags(it.found.figures))))
     print(f"seconds: median {np.median(seconds):.2f}, most {max(seconds):.1f}")
     rows = []
     for group, values in sorted(groups.items()):

@@ -13,11 +13,10 @@ from gaiaphase.detect.detection import CutOut
 from gaiaphase.detect.likelihood.figures import uncertainties
 from gaiaphase.detect.likelihood.p_field import calibration_warning
 from gaiaphase.detect.likelihood.preparation import used_columns
-from gaiaphase.detect.likelihood.search import Searched
 from gaiaphase.detect.methods import one_thread
 from gaiaphase.measurement import cautions, outcome
 from gaiaphase.measurement import tuning as t
-from gaiaphase.measurement.hypothesis import Hypothesis, Verdict, sure_objects
+from gaiaphase.measurement.hypothesis import Hypothesis, SureObjects, Verdict, sure_objects
 from gaiaphase.measurement.outcome import Expected, Measurement
 from gaiaphase.measurement.posterior import Posterior
 from gaiaphase.measurement.priors import Priors
@@ -69,7 +68,7 @@ def assess(
         return _detection(best, expected, rng, posterior, level)
 
 
-def _searches(cut_out: CutOut, expected: Expected) -> Iterator[list[Searched]]:
+def _searches(cut_out: CutOut, expected: Expected) -> Iterator[list[SureObjects]]:
     """Those of each field that may serve and has stars, the best first."""
     narrowest = cut_out(expected.ra, expected.dec, 2)
     for scale in scales_for(expected, narrowest.settings):
@@ -78,7 +77,9 @@ def _searches(cut_out: CutOut, expected: Expected) -> Iterator[list[Searched]]:
             yield searches
 
 
-def _hypotheses(searches: Sequence[Searched], given: Expected, weight: float) -> list[Hypothesis]:
+def _hypotheses(
+    searches: Sequence[SureObjects], given: Expected, weight: float
+) -> list[Hypothesis]:
     """One for each cut on motion, weighted by the share of bound orbits that it adds."""
     inside = [share_inside_cut(each.prepared, given.limit_distance) for each in searches[:-1]]
     shares = (1 - t.SURPRISE) * np.diff([0, *inside, 1]) + t.SURPRISE / max(len(searches), 1)

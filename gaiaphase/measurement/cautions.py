@@ -20,7 +20,7 @@ def flags(fit: Fit) -> dict[str, bool]:
     small = field.grid.area() < t.SMALL_AREA * np.pi * clump.major**2
     return {
         "flag_crowded": clump.central_density / (60 * field.scale.zoom) ** 2 > t.CROWDED,
-        "flag_small": bool(small or fit.background.weights.sum() < t.BACKGROUND_STARS),
+        "flag_small": bool(small or fit.background.weights.sum() < c.DETAIL_STARS),
     }
 
 

@@ -24,21 +24,26 @@ from gaiaphase.measurement.evidence import Evidence
 from gaiaphase.measurement.outcome import Expected
 from gaiaphase.measurement.priors import Priors
 from gaiaphase.model import constants as c
-from gaiaphase.model.background import Background
+from gaiaphase.model.background import Background, PreparedField
 from gaiaphase.model.gaussians import diagonal
 from gaiaphase.model.terms import Term
 from gaiaphase.wavelet.backend import CPU
 
 
-def sure_objects(field: Field) -> list[Searched]:
-    """The search of a field under each cut on motion, for the objects that are beyond doubt."""
-    searches = []
-    for max_pm in motion_cuts(field.settings):
-        if prepared := prepare(field, max_pm):
-            contents = Contents.begin(prepared, t.SURE_TS, field.terms, with_traits=False)
-            contents.search(find_seeds([contents.background], CPU)[0], CPU)
-            searches.append(Searched(field, max_pm, contents))
-    return searches
+class SureObjects(Searched):
+    """A search that keeps only objects beyond doubt: with the ts of one that dominates a field."""
+
+    def __init__(self, field: Field, max_pm: float, prepared: PreparedField) -> None:
+        contents = Contents.begin(prepared, c.DOMINANT_TS, field.terms, with_traits=False)
+        [self.seeds] = find_seeds([contents.background], CPU)
+        contents.search(self.seeds, CPU)
+        super().__init__(field, max_pm, contents)
+
+
+def sure_objects(field: Field) -> list[SureObjects]:
+    """Those under each cut on motion that leaves enough stars."""
+    cuts = ((cut, prepare(field, cut)) for cut in motion_cuts(field.settings))
+    return [SureObjects(field, cut, prepared) for cut, prepared in cuts if prepared]
 
 
 class Hypothesis:
@@ -56,7 +61,7 @@ class Hypothesis:
         comes first, and is taken to be the target.
     """
 
-    def __init__(self, searched: Searched, given: Expected, weight: float) -> None:
+    def __init__(self, searched: SureObjects, given: Expected, weight: float) -> None:
         prepared, contents = searched.prepared, searched.contents
         self.searched, self.weight, self.priors = searched, weight, Priors(given, prepared.scale)
         self.matches = list(filter(self._matches, contents.objects))

@@ -74,7 +74,7 @@ class QuickFit:
         error = float(np.sqrt(2 * p @ (1 - p) + unseen))
         self.figures |= {"n_members": p.sum() + unseen, "n_members_error": error}
 
-        in_doubt = is_crowded or background.weights.sum() < t.BACKGROUND_STARS
+        in_doubt = is_crowded or background.weights.sum() < c.DETAIL_STARS
         of_m_v = c.M_V_FLOOR if stars.has_g else c.GUESSED_MAGNITUDE_SPREAD
         self.floors = np.hypot([t.PROFILE_FLOOR, 0, of_m_v], np.multiply(t.DOUBT_FLOORS, in_doubt))
         chances = template_posterior(background, fit.clump)

@@ -1,5 +1,6 @@
 """Samples of a posterior, from the ensemble sampler emcee (Foreman-Mackey et al. 2013)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import emcee
@@ -27,27 +28,21 @@ class Chain(NamedTuple):
 
 
 def sample(posterior: Posterior, errors: Uncertainties, rng: np.random.Generator) -> Chain:
-    """Run until converged, or for `MAX_STEPS`. The moves are differential evolution (ter Braak
-    2006), at times with a whole step, which can leap between modes."""
+    """After `STEPS` of burn-in, run until converged or for `MAX_STEPS`.
+
+    The moves are differential evolution (ter Braak 2006), at times with a whole step, which can
+    leap between modes.
+    """
     dimensions = posterior.bounds.shape[1]
-    short = emcee.moves.DEMove(sigma=0.3, gamma0=t.STEP_LENGTH)
-    moves = [(short, 0.95), (emcee.moves.DEMove(gamma0=1.0), 0.05)]
+    moves = [(emcee.moves.DEMove(sigma=0.3), 0.95), (emcee.moves.DEMove(gamma0=1.0), 0.05)]
     sampler = emcee.EnsembleSampler(
         t.WALKERS, dimensions, posterior.log_density, vectorize=True, moves=moves
     )
     sampler.random_state = np.random.MT19937(rng.integers(2**32)).state
-    walkers = _start(posterior, errors, rng)
-    for _ in range(2):
-        state = sampler.run_mcmc(
-            walkers, t.BURN_IN // 2, store=False, skip_initial_state_check=True
-        )
-        walkers, good = state.coords, state.log_prob > np.median(state.log_prob) - t.STUCK
-        walkers[~good] = walkers[rng.choice(np.flatnonzero(good), np.count_nonzero(~good))]
+    run = partial(sampler.run_mcmc, skip_initial_state_check=True)
+    walkers = run(_start(posterior, errors, rng), t.STEPS, store=False)
     while True:
-        steps = t.STEPS // t.THINNING
-        walkers = sampler.run_mcmc(
-            walkers, steps, thin_by=t.THINNING, skip_initial_state_check=True
-        )
+        walkers = run(walkers, t.STEPS // t.THINNING, thin_by=t.THINNING)
         values = sampler.get_chain()
         flat = values.reshape(-1, dimensions)
         kept = flat[np.linspace(0, len(flat) - 1, t.DRAWS).astype(np.int64)]

@@ -43,7 +43,7 @@ MIN_RATIO, MIN_ODDS = 0.1, 0.02
 POOL_STARS, POOL_FACTOR = 3000, 2.5
 """Tuned on the blank places: their stars are drawn from the nearest so many, or from so many times
 those of the target."""
-BLANKS, BLANK_WORK, ENOUGH_BETTER = (200, 2000), 2.5e7, 60
+BLANKS, BLANK_WORK, ENOUGH_BETTER = (200, 2000), 2e7, 40
 """Tuned on the blank places and their time: the fewest and the most, and the products that they may
 cost. They are drawn `ENOUGH_BETTER` at a time, until that many do better than the target."""
 TAIL_BLANKS, TAIL_SCALE, FAR_BEYOND = 8, 1.25, 20.0
@@ -54,11 +54,8 @@ ln B. No more are drawn for a target that is so far beyond them."""
 
 LIMIT_LEVEL, LIMIT_DISTANCE = 0.95, 100.0
 """Derived, as conventions of the output: the level of a limit, and its kpc if none is given."""
-LIMIT_STEPS = 12
-"""Tuned on the faint mocks: the values of λ at which the likelihood is found."""
-MIN_COVERED, BACKGROUND_STARS = 0.25, 100
-"""Tuned on the small real tables: the least share of a target that is covered, and the fewest stars
-that give it a background."""
+MIN_COVERED = 0.25
+"""Tuned on the small real tables: the least share of a target that is covered."""
 FARTHEST = 23.0
 """Derived: the apparent modulus at which Gaia sees only the top magnitude of the giant branch."""
 
@@ -72,11 +69,9 @@ EXPONENTIAL_SCALE = 1.678
 """Derived: the half-light radius of an exponential profile, in its scale lengths."""
 GRID_ERROR = 0.25 / 12**0.5
 """Derived, mag: the error of a modulus that is rounded to the nearest template's."""
-WALKERS, BURN_IN, STEPS, MAX_STEPS, THINNING = 64, 400, 900, 6000, 5
-"""Tuned on the mocks' time: the walkers; the steps that are dropped, added at a time, and taken at
-most; and the steps for each that is stored."""
-STEP_LENGTH, STUCK = 0.3, 25.0
-"""Tuned on the mocks' time."""
+WALKERS, STEPS, MAX_STEPS, THINNING = 64, 500, 6000, 5
+"""Tuned on the mocks' time: the walkers, the steps that are taken at a time and at most, and the
+steps for each that is stored."""
 MIN_EFFECTIVE, MAX_R_HAT, GROUPS = 400, 1.05, 4
 """Cited: converged chains have so many effective samples and a lower R̂, which is taken over at
 least four chains (Vehtari et al. 2021)."""
@@ -100,9 +95,7 @@ CROWDED = 150.0
 SMALL_AREA = 5.0
 """Tuned on the known objects: a table of fewer half-light circles leaves much to extrapolate."""
 
-# hypothesis and assessment
+# assessment
 
 SIZE_PER_WIDTH = 12.0
 """Tuned on the wide mocks: a field serves up to this r_half, in arcmin for each degree of it."""
-SURE_TS = 45.0
-"""Tuned on the blank places: an object of the search is no chance clump from this ts."""

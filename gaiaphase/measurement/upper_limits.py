@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
+from gaiaphase.detect.likelihood.clump import Clump
+from gaiaphase.detect.likelihood.fit import improve
 from gaiaphase.detect.likelihood.luminosity import absolute_magnitude, before_cuts
-from gaiaphase.detect.likelihood.objects import Contents
 from gaiaphase.limits import SMALL_TABLE
 from gaiaphase.measurement import tuning as t
 from gaiaphase.measurement.evidence import Evidence
-from gaiaphase.measurement.hypothesis import Hypothesis
+from gaiaphase.measurement.hypothesis import Hypothesis, SureObjects
 from gaiaphase.measurement.outcome import NO_BACKGROUND, NOT_DETECTED, Measurement
 from gaiaphase.model import constants as c
 from gaiaphase.model.priors import share_inside_cut
 from gaiaphase.stellar.population import distance_modulus
-
-_LOG_NEGLIGIBLE = np.log(c.NEGLIGIBLE)
 
 
 def without_detection(by_cut: Sequence[Hypothesis], figures: dict[str, float]) -> Measurement:
@@ -27,21 +27,15 @@ def without_detection(by_cut: Sequence[Hypothesis], figures: dict[str, float]) -
     distance = by_cut[0].priors.given.limit_distance
     slow = [h for h in by_cut if share_inside_cut(h.background.field, distance) >= t.LIMIT_LEVEL]
     hypothesis = (slow or by_cut)[0]
-    background, evidence, stars = (
-        hypothesis.background,
-        hypothesis.evidence,
-        hypothesis.searched.field,
-    )
-    field, scale = background.field, {"scale": float(stars.scale)}
+    background, evidence = hypothesis.background, hypothesis.evidence
+    field, stars = background.field, hypothesis.searched.field
+    scale = {"scale": float(stars.scale)}
     if not _has_background(hypothesis):
         return Measurement(NO_BACKGROUND, scale, stars)
     figures, message = figures | scale | {"limit_distance": distance}, ""
     usual = np.median(background.density[field.grid.covered > 0])
-    if host := next(filter(None, (_host(each.searched.contents) for each in by_cut)), None):
-        figures["flag_tension"], message = (
-            True,
-            f"the place lies within {host}, so it has no limits",
-        )
+    if host := next(filter(None, (_host(each.searched) for each in by_cut)), None):
+        figures["flag_tension"], message = True, f"no limits, since the place lies within {host}"
     elif field.grid.at_stars(background.density)[evidence.pool[0]] > c.CROWD_CONTRAST * usual:
         figures["flag_crowded"] = True
     elif not slow:
@@ -68,14 +62,14 @@ def upper_limit(evidence: Evidence) -> float:
         logs = evidence.log_summands(np.full(t.PROFILES, richness))[:, covered]
         return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
 
-    top = first = t.RICHNESSES[0] / evidence.fraction.max()
-    peak = -np.inf
-    # The range doubles until what lies beyond it is negligible.
-    while top < 1e6 * first and (now := log_likelihood(top) + np.log(top)) > peak + _LOG_NEGLIGIBLE:
-        top, peak = 2 * top, max(peak, now)
-    nodes, fine = top * np.linspace(0, 1, t.LIMIT_STEPS) ** 2, np.linspace(0, top, 1000)
-    logs = np.interp(fine, nodes, [log_likelihood(each) for each in nodes])
-    total = np.cumsum(np.exp(logs - logs.max()))
+    # λ doubles until what lies beyond it is negligible.
+    nodes = [0, 1 / evidence.fraction.max()]
+    logs = [log_likelihood(each) for each in nodes]
+    while logs[-1] > max(logs) + np.log(c.NEGLIGIBLE / nodes[-1]) and nodes[-1] < 1e6:
+        nodes.append(2 * nodes[-1])
+        logs.append(log_likelihood(nodes[-1]))
+    fine = np.linspace(0, nodes[-1], 4000)
+    total = np.cumsum(np.exp(CubicSpline(nodes, logs)(fine) - max(logs)))
     return float(np.interp(t.LIMIT_LEVEL * total[-1], total, fine))
 
 
@@ -84,16 +78,29 @@ def _has_background(hypothesis: Hypothesis) -> bool:
     background, priors = hypothesis.background, hypothesis.priors
     area = np.pi * (c.EXTENT * np.exp(priors.log_major.mean)) ** 2
     area = area if priors.given.r_half > 0 else SMALL_TABLE / priors.scale.zoom**2
-    is_large = background.field.grid.area() > area and background.weights.sum() > t.BACKGROUND_STARS
+    is_large = background.field.grid.area() > area and background.weights.sum() > c.DETAIL_STARS
     return bool(is_large and np.median(hypothesis.evidence.fraction) >= t.MIN_COVERED)
 
 
-def _host(contents: Contents) -> str:
-    """A sure object or ridge, listed or not, within whose `EXTENT` the target lies; or nothing."""
-    field, centre = contents.background.field, np.zeros((2, 1))
-    for clump in (each.clump for each in contents.found):
-        if np.hypot(clump.x, clump.y) < c.EXTENT * clump.major:
-            (ra, dec, _), size = field.on_sky(clump.x, clump.y), 60 * field.scale.zoom * clump.major
-            return f"an object of r_half {size:.1f} arcmin at RA {ra:.3f}, Dec {dec:+.3f}"
-    ridges = (each.ridge for each in contents.ridges)
-    return "a stream" * any(abs(each.frame(centre)[1]) < c.EXTENT * each.width for each in ridges)
+def _host(searched: SureObjects) -> str:
+    """What the target lies within, out to its `EXTENT`, or nothing.
+
+    That is a sure object or ridge, listed or not, or an excess that the field is too narrow to
+    judge. The seeds of the search are small, so for that they are moved to the target and widened.
+    """
+    contents, field, centre = searched.contents, searched.prepared, np.zeros((2, 1))
+    for clump in filter(_covers_centre, (each.clump for each in contents.found)):
+        (ra, dec, _), size = field.on_sky(clump.x, clump.y), 60 * field.scale.zoom * clump.major
+        return f"an object of r_half {size:.1f} arcmin at RA {ra:.3f}, Dec {dec:+.3f}"
+    if any(abs(e.ridge.frame(centre)[1]) < c.EXTENT * e.ridge.width for e in contents.ridges):
+        return "a stream"
+    if field.is_uneven or not searched.seeds:
+        return ""
+    starts = [each._replace(x=0, y=0, radius=c.MAX_RADIUS / 2) for each in searched.seeds]
+    wide = filter(_covers_centre, improve(contents.background, starts, c.SEED_STEPS))
+    is_excess = any(each.ts > c.STRONG_TS for each in wide)
+    return "a wide excess of comoving stars, which a larger r_half may detect" * is_excess
+
+
+def _covers_centre(clump: Clump) -> bool:
+    return bool(np.hypot(clump.x, clump.y) < c.EXTENT * clump.major)

@@ -275,7 +275,7 @@ def test_other_work_is_refused_by_name(stars, copied, change, named):
     ("module", "name", "named"),
     [
         (outcome, "TARGET_MODEL", "model.target was"),
-        (tuning, "SURE_TS", "model.target_constants was"),
+        (tuning, "TENSION", "model.target_constants was"),
         (constants, "AREA_POWER", "model.constants was"),
     ],
 )

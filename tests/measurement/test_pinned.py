@@ -44,7 +44,7 @@ def pinned(case):
 def test_the_statistics_are_as_pinned(case):
     got, wanted = pinned(case), json.loads(PINS.read_text())[case]
     assert got.keys() == wanted.keys()
-    # The draws of the blank places move p_target by up to about a third.
+    # p_target is a count among random blank places, and its tail is exponential in ln B.
     ratio = np.log(got.pop("p_target") / (chance := wanted["p_target"]))
     assert abs(ratio) < 0.35 - 0.03 * np.log(chance)
     margins = {"ts": 0.7, "log_bayes": 0.25, "n_members_limit": 0, "m_v_limit": 0.05}

@@ -102,6 +102,17 @@ def test_a_place_in_the_outskirts_of_a_sure_object_gets_no_limit():
     assert not beyond.message
 
 
+@pytest.mark.parametrize(("stars", "arcmin"), [(400, 45), (300, 70), (1000, 120)])
+@pytest.mark.parametrize("r_half", [2, np.nan])
+def test_a_dwarf_that_is_too_wide_for_the_field_gives_no_silent_limit(stars, arcmin, r_half):
+    own = dwarf(stars, r_half=arcmin * 60_000 / 3438)
+    found = quick(replace(HERE, r_half=r_half), background(3000), own)
+    assert "n_members_limit" not in found.figures
+    assert found.status == "detected" or (
+        found.figures["flag_tension"] and "within" in found.message
+    )
+
+
 def test_a_cluster_of_the_given_size_is_told_from_its_host():
     cluster = dwarf(20, r_half=10, distance=40, pmra=1.5, pmdec=-2.2, dec=DWARF.dec + 0.08)
     given = replace(HERE, dec=DWARF.dec + 0.08, r_half=0.9)
