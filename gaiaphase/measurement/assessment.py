@@ -64,7 +64,9 @@ def assess(
             return not (chance < level and searched.lists(verdict.fit.clump.motion)), chance
 
         if not (best := min(verdicts, key=rank)).figures["p_target"] < level:
-            return without_detection(main, best.figures)
+            free = [each for each in verdicts if each.hypothesis.priors.given is not expected]
+            hides = any(e.figures["p_target"] * e.hypothesis.weight < level for e in free)
+            return without_detection(main, best.figures, priors_hide_it=hides)
         return _detection(best, expected, rng, posterior, level)
 
 

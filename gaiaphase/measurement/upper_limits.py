@@ -18,11 +18,14 @@ from gaiaphase.model.priors import share_inside_cut
 from gaiaphase.stellar.population import distance_modulus
 
 
-def without_detection(by_cut: Sequence[Hypothesis], figures: dict[str, float]) -> Measurement:
+def without_detection(
+    by_cut: Sequence[Hypothesis], figures: dict[str, float], *, priors_hide_it: bool
+) -> Measurement:
     """The most stars, and the brightest M_V that has no more, from the narrowest cut that serves.
 
     There are no limits inside a sure object, or at a peak of the field's map, where the background
-    has taken in something else; nor if the target may well move beyond the last cut.
+    has taken in something else; nor if the place alone would give a detection, or if the target
+    may well move beyond the last cut.
     """
     distance = by_cut[0].priors.given.limit_distance
     slow = [h for h in by_cut if share_inside_cut(h.background.field, distance) >= t.LIMIT_LEVEL]
@@ -36,6 +39,10 @@ def without_detection(by_cut: Sequence[Hypothesis], figures: dict[str, float]) -
     usual = np.median(background.density[field.grid.covered > 0])
     if host := next(filter(None, (_host(each.searched) for each in by_cut)), None):
         figures["flag_tension"], message = True, f"no limits, since the place lies within {host}"
+    elif priors_hide_it:
+        names = " and ".join(hypothesis.priors.given.priors)
+        message = f"no limits, since it would be detected without the given {names}"
+        figures["flag_tension"] = True
     elif field.grid.at_stars(background.density)[evidence.pool[0]] > c.CROWD_CONTRAST * usual:
         figures["flag_crowded"] = True
     elif not slow:

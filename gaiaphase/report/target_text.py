@@ -137,7 +137,7 @@ class ReportedTarget:
         no_limit = {
             "edge": "It has no limits, since at its distance it may move faster than the cut.",
             "crowded": "It has no limits, since the stars crowd there without moving together.",
-            "tension": "The place lies within another object, which may be the one that was meant.",
+            "tension": "Something is there, but not of the size, distance or place that was given.",
         }
         if not self.is_detected:
             return [no_limit[flag] for flag in self.flags if flag in no_limit]

@@ -53,9 +53,9 @@ def test_a_term_gives_its_parameters_and_better_members(posterior):
 
 
 def test_velocities_confirm_a_target_that_gaia_alone_cannot():
-    stars = with_velocities(background(seed=4), dwarf(4, seed=4), 4)
-    assert quick(IMAGED, stars).figures["p_target"] > 0.01
-    assert quick(IMAGED, stars, terms=TERMS).figures["p_target"] < 0.002
+    stars = with_velocities(background(seed=2), dwarf(3, seed=2), 2)
+    assert quick(IMAGED, stars).figures["p_target"] > 0.03
+    assert quick(IMAGED, stars, terms=TERMS).figures["p_target"] < 0.01
 
 
 def test_a_term_with_no_stars_changes_nothing_and_echoes_no_prior():

@@ -101,7 +101,8 @@ def test_p_target_is_uniform_at_blank_places():
                 150 + x, 20 + y, r_half=rng.uniform(1, 4), distance=rng.uniform(30, 150)
             )
             chances.append(assess(cut_out, given, posterior=False).figures["p_target"])
-    assert kstest(chances, "uniform").pvalue > 0.02
+    # A part of the chance is kept for the hypothesis that the priors are wrong.
+    assert kstest(np.multiply(chances, 1 - t.SURPRISE), "uniform").pvalue > 0.02
 
 
 def test_a_second_motion_is_reported():

@@ -81,21 +81,28 @@ def test_a_comparison_is_the_product_of_its_densities():
         (600, 200, {"r_half": 0.5}),
         (40, 15, {"r_half": 20}),
         (40, 15, {"r_half": 100}),
-        (9, 90, {"r_half": 0.1}),
+        (14, 90, {"r_half": 0.1}),
         (7, 40, {"distance": 400}),
     ],
 )
 def test_a_wrong_prior_does_not_hide_a_dwarf(stars, parsecs, wrong):
-    """The last two are too faint to be sure objects of the search."""
     found = quick(replace(HERE, **wrong), background(), dwarf(stars, r_half=parsecs))
     assert found.status == "detected" and found.figures["flag_tension"]
     assert f"given {next(iter(wrong))}," in found.message
     assert found.figures["r_half"] == pytest.approx(3438 * parsecs / 60_000, rel=0.6)
 
 
+def test_a_wrong_size_that_hides_a_marginal_dwarf_gives_no_limit():
+    stars = background(), dwarf(9, r_half=90)
+    assert quick(HERE, *stars).status == "detected"
+    found = quick(replace(HERE, r_half=0.1), *stars)
+    assert found.status == "not_detected" and found.figures["flag_tension"]
+    assert "without the given r_half" in found.message and "n_members_limit" not in found.figures
+
+
 def test_a_place_in_the_outskirts_of_a_sure_object_gets_no_limit():
     stars = background(), dwarf(600, r_half=150)
-    inside, beyond = (quick(replace(IMAGED, dec=DWARF.dec + by), *stars) for by in (0.3, 0.6))
+    inside, beyond = (quick(replace(IMAGED, dec=DWARF.dec + by), *stars) for by in (0.3, -0.6))
     assert inside.status == beyond.status == "not_detected"
     assert inside.figures["flag_tension"] and "lies within an object of r_half 8." in inside.message
     assert "n_members_limit" not in inside.figures and beyond.figures["n_members_limit"] > 3
