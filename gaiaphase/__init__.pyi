@@ -28,6 +28,9 @@ from .mocks.simulation import read_truth as read_truth
 from .mocks.simulation import simulate as simulate
 from .mocks.stream import Stream as Stream
 from .mocks.stream import draw_stream as draw_stream
+from .model.likelihood import Model as Model
+from .model.shapes import Shape as Shape
+from .model.terms import Term as Term
 from .pipeline.job import search as search
 from .pipeline.run import Run as Run
 from .pipeline.run import open_run as open_run

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from gaiaphase.arrays import Bools, Floats
-from gaiaphase.errors import GaiaphaseError
+from gaiaphase.errors import GaiaphaseError, InputError
 from gaiaphase.model import constants as c
 from gaiaphase.model.background import Background
 from gaiaphase.model.gaussians import diagonal, student_t, widened
@@ -181,20 +181,28 @@ def inside_cut(motion: Floats, covariance: Floats, max_pm: float) -> tuple[Float
     return share.prod(axis=0), edges / (np.sqrt(2 * np.pi) * spread * share)
 
 
-def arguments(method: Callable[..., Floats], at: Mapping[str, Value]) -> dict[str, Value]:
+def arguments(method: Any, at: Mapping[str, Value]) -> dict[str, Value]:
     """Those of a model's parameters that a method of a term or of a shape names."""
+    for name, is_needed in _signature(method.__func__).items():
+        if is_needed and name not in at:
+            owner = type(method.__self__).__name__
+            raise InputError(f"{name}: is needed by {owner}, but has no value and no prior")
     return {name: at[name] for name in argument_names(method) if name in at}
 
 
-def argument_names(method: Callable[..., Floats]) -> tuple[str, ...]:
+def argument_names(method: Any) -> tuple[str, ...]:
     """The parameters that a method of a term or of a shape names."""
-    return _names(getattr(method, "__func__", method))
+    return tuple(_signature(method.__func__))
 
 
 @cache
-def _names(function: Callable[..., Floats]) -> tuple[str, ...]:
-    names = inspect.signature(function).parameters
-    return tuple(name for name in names if name not in ("self", "stars", "x", "y"))
+def _signature(function: Callable[..., Floats]) -> dict[str, bool]:
+    """The parameters that follow the stars or the positions, and whether each lacks a default."""
+    return {
+        name: each.default is each.empty
+        for name, each in inspect.signature(function).parameters.items()
+        if name not in ("self", "stars", "x", "y") and each.kind is not each.VAR_KEYWORD
+    }
 
 
 def _shares(values: Value, nodes: Floats) -> Floats:

@@ -3,10 +3,9 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-from gaiaphase.detect.likelihood.data import prepare, used_columns
 
+from gaiaphase.detect.likelihood.preparation import prepare, stars_of, used_columns
 from gaiaphase.detect.methods import search_fields
-from gaiaphase.model.background import PreparedField
 from gaiaphase.pipeline import schema
 from gaiaphase.sky.frames import sky_axes
 from gaiaphase.sky.projection import separation
@@ -241,5 +240,5 @@ def test_without_g_a_pattern_in_the_errors_is_not_taken_for_a_change_in_magnitud
         x = own.position[0]
         return np.median(own.magnitude[x < -0.3]) - np.median(own.magnitude[x > 0.3])
 
-    assert step(prepare(field)) > 0.4
-    assert abs(step(PreparedField(field).stars)) < 0.15
+    assert step(stars_of(field, np.arange(len(field)))) > 0.4
+    assert abs(step(prepare(field).stars)) < 0.15

@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
-from gaiaphase.detect.likelihood.unevenness import explained, scatter
 from scipy import optimize
 
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood import objects
+from gaiaphase.detect.likelihood.fit import comoving, motion_ratio, normalised
+from gaiaphase.detect.likelihood.preparation import prepare
 from gaiaphase.detect.likelihood.refit import refit
+from gaiaphase.detect.likelihood.rivals import explained, scatter
 from gaiaphase.detect.methods import search_fields
 from gaiaphase.mocks.dwarf import expected_stars
 from gaiaphase.mocks.field_stars import draw_wide_field
-from gaiaphase.model.background import Background, PreparedField
-from gaiaphase.model.mixture import QUASARS
+from gaiaphase.model.background import Background
+from gaiaphase.model.kernels.components import QUASARS
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import angles, project, unit_vectors
@@ -48,7 +50,7 @@ def wide(*tables, scale=8):
 
 
 def model_of(stars):
-    prepared = PreparedField(wide(stars))
+    prepared = prepare(wide(stars))
     return Background.fit(prepared, *np.ones((2, len(prepared.stars))))
 
 
@@ -91,7 +93,7 @@ def test_the_map_follows_a_step_in_depth_for_faint_stars_alone():
     stars = sky(density=6000)
     shallow = (plane(stars)[0] > 0) & (floats(stars, "phot_g_mean_mag") > 19.3)
     model = model_of(stars.filter(~shallow))
-    own, local = model.field.stars, model.mixture.odds() / model.odds
+    own, local = model.field.stars, model.local_density
     east, west = (side * own.position[0] > 0.3 for side in (1, -1))
     bright = own.magnitude < 17.5
     # The bright stars have no step. Their map starts from that of all, and sheds most of its step.
@@ -105,7 +107,7 @@ def test_a_dust_cloud_becomes_a_gap_and_the_rest_is_dereddened():
     x, y = plane(stars) / 4
     dimming, redder = extinction(0.9, 0.08 * (x + 1) + 0.8 * (np.hypot(x, y - 0.5) < 0.2))
     g, colour = floats(stars, "phot_g_mean_mag") + dimming, floats(stars, "bp_rp") + redder
-    prepared = PreparedField(wide(with_columns(stars, phot_g_mean_mag=g, bp_rp=colour)))
+    prepared = prepare(wide(with_columns(stars, phot_g_mean_mag=g, bp_rp=colour)))
     assert prepared.grid.covers(np.array([0, 0]), np.array([0.5, -0.5])).tolist() == [0, 1]
     own = prepared.stars
     east, west = (np.nanmedian(own.colour[side * own.position[0] > 0.6]) for side in (1, -1))
@@ -114,8 +116,8 @@ def test_a_dust_cloud_becomes_a_gap_and_the_rest_is_dereddened():
 
 def test_normalised_ratios_average_one_even_if_the_background_is_wrong():
     model, motion = model_of(sky()), np.array([[0.2], [-0.9]])
-    wrong = replace(model, odds=3 * model.odds).normalised(motion, 0)
-    stars, moving = wrong.comoving(motion, 0)
+    wrong = normalised(replace(model, odds=3 * model.odds), motion, 0)
+    moving = motion_ratio(wrong, stars := comoving(wrong, motion, 0), motion, 0)
     sums = moving @ wrong.templates.ratio[wrong.templates.cells[stars]] / model.field.grid.area()
     assert np.median(sums) == pytest.approx(1, abs=1e-3) and sums.max() < 1.001
 

@@ -5,16 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
-from gaiaphase.detect.likelihood.bands import integrals
-from gaiaphase.detect.likelihood.segments import listed_segments
 
 from gaiaphase import Stream, draw_stream
-from gaiaphase.detect.likelihood.objects import find_contents
-from gaiaphase.detect.likelihood.search import Searched
-from gaiaphase.model.background import PreparedField
+from gaiaphase.detect.likelihood.search import search_each
 from gaiaphase.sky.projection import project, separation, unit_vectors
 from gaiaphase.tables.stars import floats
-from gaiaphase.wavelet.backend import CPU
 from tests.detect.likelihood_support import (
     DEC,
     DWARF,
@@ -36,15 +31,15 @@ def stream(seed=0, **changes):
     return draw_stream(replace(STREAM, **changes), np.random.default_rng(seed))
 
 
-def field(*tables):
-    return field_of(pa.concat_tables(tables), RA, DEC, LIKELIHOOD)
+def searched_field(*tables):
+    return next(search_each([field_of(pa.concat_tables(tables), RA, DEC, LIKELIHOOD)], 5.0))
 
 
 @pytest.mark.parametrize("angle", [5, 35, 100, 170])
 def test_a_stream_is_no_dwarf_and_is_measured(angle):
-    searched = Searched(field(background(), stream(position_angle=angle)), CPU)
-    assert min(searched.chances, default=1) > 1e-3
-    [found] = (each.figures for each in listed_segments(searched))
+    searched = searched_field(background(), stream(position_angle=angle))
+    assert min(map(searched.chance, searched.found), default=1) > 1e-3
+    [found] = (each.figures for each in searched.segments())
     assert found["position_angle"] == pytest.approx(angle, abs=3)
     assert found["width"] == pytest.approx(0.08, rel=0.25)
     assert found["distance"] == pytest.approx(20, rel=0.15)
@@ -54,13 +49,11 @@ def test_a_stream_is_no_dwarf_and_is_measured(angle):
     assert (found["pmra"], found["pmdec"]) == pytest.approx((0.9, -2), abs=0.12)
 
 
-def test_the_stars_expected_of_a_band_are_its_integral_over_the_field():
-    prepared = PreparedField(field(background(), stream()))
-    [segment] = find_contents(prepared, CPU).bands
-    band, axis = segment.band, np.linspace(-1, 1, 801)
+def test_the_stars_expected_of_a_ridge_are_its_integral_over_the_field():
+    [segment] = searched_field(background(), stream()).contents.ridges
+    ridge, axis = segment.ridge, np.linspace(-1, 1, 801)
     points = np.reshape(np.meshgrid(axis, axis), (2, -1))
-    plain = 4 * band.density(*band.frame(points)).mean()
-    assert integrals(prepared.grid, band)[0, 0] == pytest.approx(plain, rel=0.02)
+    plain = 4 * ridge.density(points).mean()
     # At the maximum of the likelihood, that is the sum of the members' probabilities.
     assert segment.probability.sum() == pytest.approx(plain, rel=0.05)
 
@@ -76,19 +69,21 @@ def test_a_dwarf_with_tails_stays_a_candidate_of_its_own_size(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_very_flat_dwarf_is_no_stream(seed):
     flat = dwarf(30 + 40 * seed, seed, r_half=150, ellipticity=0.7, position_angle=25 * seed)
-    searched = Searched(field(background(seed=seed), flat), CPU)
-    assert sum(chance < 1e-4 for chance in searched.chances) == 1
-    assert not listed_segments(searched)
+    searched = searched_field(background(seed=seed), flat)
+    assert sum(chance < 1e-4 for chance in map(searched.chance, searched.found)) == 1
+    assert not searched.segments()
 
 
-def test_a_band_whose_stars_are_in_two_knots_is_no_stream():
-    searched = Searched(field(background(), stream()), CPU)
-    [segment] = searched.bands
-    s, _ = segment.band.frame(searched.prepared.stars.position[:, segment.stars])
-    assert listed_segments(searched)
+def test_a_ridge_whose_stars_are_in_two_knots_is_no_stream():
+    searched = searched_field(background(), stream())
+    [segment] = searched.contents.ridges
+    s, _ = segment.ridge.frame(searched.prepared.stars.position[:, segment.stars])
+    assert searched.segments()
     in_knots = np.abs(np.abs(s - np.median(s)) - 0.5) < 0.07
-    searched.bands = [segment._replace(probability=segment.probability * (in_knots + 0.01) / 1.01)]
-    assert not listed_segments(searched)
+    searched.contents.ridges = [
+        segment._replace(probability=segment.probability * (in_knots + 0.01) / 1.01)
+    ]
+    assert not searched.segments()
 
 
 def thinned(stars, kept):
@@ -102,20 +97,20 @@ def beside_stream(stars, angle):
 
 
 @pytest.mark.parametrize(("turn", "listed"), [(0, 0), (90, 1)])
-def test_a_band_is_no_stream_along_a_rim_but_is_across_one(turn, listed):
+def test_a_ridge_is_no_stream_along_a_rim_but_is_across_one(turn, listed):
     stars = background(8000)
     behind = beside_stream(stars, STREAM.position_angle + turn) > 0
-    searched = Searched(field(thinned(stars, np.where(behind, 0.25, 1)), stream()), CPU)
-    assert len(searched.bands) == 1 and len(listed_segments(searched)) == listed
+    searched = searched_field(thinned(stars, np.where(behind, 0.25, 1)), stream())
+    assert len(searched.contents.ridges) == 1 and len(searched.segments()) == listed
 
 
 def test_a_rich_dwarf_beside_a_stream_makes_no_rim():
     neighbour = dwarf(3000, ra=STREAM.ra + 0.14, dec=STREAM.dec - 0.09, distance=100, pmra=-2)
-    assert len(listed_segments(Searched(field(background(), stream(), neighbour), CPU))) == 1
+    assert len(searched_field(background(), stream(), neighbour).segments()) == 1
 
 
 @pytest.mark.parametrize(("dispersion", "listed"), [(25, 1), (70, 0)])
-def test_a_band_that_is_not_cold_is_no_stream(dispersion, listed):
+def test_a_ridge_that_is_not_cold_is_no_stream(dispersion, listed):
     warm = stream(dispersion=dispersion, linear_density=250)
-    searched = Searched(field(background(), warm), CPU)
-    assert searched.bands[0].ts > 100 and len(listed_segments(searched)) == listed
+    searched = searched_field(background(), warm)
+    assert searched.contents.ridges[0].ts > 100 and len(searched.segments()) == listed
