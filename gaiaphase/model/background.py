@@ -100,7 +100,7 @@ class Background:
         density: Floats | None = None,
     ) -> Self:
         """Fit it, from an earlier mixture or with a given map if there is one."""
-        steps = c.LATER_STEPS if start else c.FIRST_STEPS
+        steps = c.LATER_STEPS if start else c.MOST_STEPS
         start = start or FieldMixture.start(
             field.stars, weights, field.magnitude_nodes, field.max_pm, tilted=field.is_uneven
         )

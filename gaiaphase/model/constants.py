@@ -20,7 +20,10 @@ NEGLIGIBLE = 1e-3
 """Derived: a probability, or a share of the stars, that changes no result at the precision that we
 print. Stars below it are left out of sums, and shares are kept from falling below it."""
 TOLERANCE = 0.05
-"""Derived: a fit ends when a step gains less than this in ln L, which is a tenth of a unit of ts."""
+"""Derived: a fit ends when a step gains less than this in ln L, which is 0.1 in ts."""
+MOST_STEPS = 12
+"""Tuned on the compact mocks and the real tables: the most steps of any fit that starts from a
+rough guess: of a new mixture, of a ridge, and of a clump in turn with its background."""
 
 # preparation
 
@@ -30,8 +33,6 @@ dwarf's own dispersion."""
 PARALLAX_FLOOR = 0.04
 """Tuned on the real tables, mas: added to each star's error for the zero point and for a dwarf's
 own parallax."""
-GUESSED_ERRORS = 1.1
-"""Tuned on the compact mocks: widens motion errors that are guessed from parallax errors."""
 USUAL_PARALLAX_ERROR = 0.3
 """Derived, mas: the error of DR3 near G = 19.5, which serves if a table's errors are all zero."""
 MAX_ERROR, MAX_CORRELATION, MAX_EBV, COLOUR_RANGE, MAGNITUDE_RANGE = 1e3, 0.95, 3, (-5, 10), (0, 25)
@@ -119,8 +120,8 @@ STARS_PER_GAUSSIAN = 25
 """Tuned on the compact mocks: the mixture has a Gaussian for each doubling of this many stars."""
 MIXTURE_SAMPLE = 15_000
 """Tuned on the compact mocks in dense fields: the mixture is fitted to about this many stars."""
-FIRST_STEPS, LATER_STEPS = 12, 2
-"""Tuned on the compact mocks: steps of expectation-maximisation for a new mixture and an update."""
+LATER_STEPS = 2
+"""Tuned on the compact mocks: the steps of expectation-maximisation that update a mixture."""
 MAGNITUDE_NODES, COLOUR_NODES = (0.03, 0.25, 0.6, 0.95), (0.01, 0.06, 0.2, 0.45, 0.7, 0.93)
 """Tuned on the compact mocks: the quantiles of G and of colour between which the background is
 interpolated."""
@@ -154,8 +155,6 @@ COLOUR_SPREAD, MAGNITUDE_SPREAD = 0.035, 0.13
 """Tuned on the real tables, mag: the width of an isochrone."""
 GUESSED_MAGNITUDE_SPREAD = 0.35
 """Tuned on the real DR2 cones, mag: the same for a G that was guessed from the parallax error."""
-COLOUR_FREEDOM = 5
-"""Tuned on the compact mocks: the degrees of freedom of Student's t for the errors of colours."""
 MAGNITUDE_STEP, COLOUR_STEP = 0.125, 0.025
 """Derived, mag: a cell of the colour-magnitude diagram, a little narrower than an isochrone."""
 MAGNITUDES = np.arange(12, 22, MAGNITUDE_STEP) + MAGNITUDE_STEP / 2
@@ -174,8 +173,6 @@ METALLICITY = (-2.2, 0.8)
 """Derived: [M/H] is a + b × metals on that scale."""
 REDDER = ((-3.0, -2.0, 0.0, 2.5, 3.5, 6.0), (0.3, 0.17, 0.08, 0.05, 0.06, 0.05))
 """Tuned on PARSEC isochrones: values of M_G, and what one unit of metals adds to BP−RP there."""
-FAINTER = ((0.0, 3.0, 4.0), (0.0, 0.1, 0.25))
-"""Tuned on PARSEC isochrones: values of M_G, and what one unit of metals adds to it."""
 HB_MAGNITUDES, HB_COLOUR = (-0.2, 1.2), 0.78
 """Derived from the built-in isochrone: its horizontal branch has such M_G and a bluer colour."""
 RED_HB_SHARE, RED_HB_COLOURS = (0.4, 0.45), ((0.3, 0.15), (0.8, 0.1))
@@ -198,12 +195,15 @@ MIN_REDDENING = 0.04
 """Tuned on the real tables, mag of BP−RP: the least reddening of a field, and its least error."""
 BROAD_CMD, FINE_CMD = (0.7, 0.13), (0.3, 0.04)
 """Tuned on the compact mocks, mag of G and of colour: the two smoothings of the field's diagram."""
+STEADYING_STARS = 10
+"""Tuned on the wide mocks: it takes about so many stars of an object's motion, in one part of the
+diagram, to correct the background there."""
 
 # terms, shapes and priors
 
 FREEDOM = 14
-"""Tuned on the real tables: the degrees of freedom of Student's t for the errors of motions, which
-makes them 8% wider than quoted."""
+"""Tuned on the real tables: the degrees of freedom of Student's t for the errors of motions and
+of colours, which makes them 8% wider than quoted."""
 MOTION_CHI2 = 30.0
 """Derived: under that law, a member's χ² in motion exceeds this with a chance of 0.03%."""
 CUT_REACH = 3.5
@@ -214,9 +214,8 @@ MIN_RADIUS, MAX_RADIUS = 0.2 / 60, 40 / 60
 """Tuned on the real tables: its bounds. Anything wider cannot be told from a slope of the field."""
 ORBITS = ((0.9, 140.0), (0.08, 280.0))
 """Tuned on the known satellites: their shares, each with a dispersion on one axis in km/s."""
-FEW_STARS, MIN_OBSERVED, PRIOR_POWER = 5.0, 0.4, 3
-"""Tuned on the compact mocks and the ragged tables: below so many observed stars, and below such an
-observed fraction, the prior falls as this power."""
+FEW_STARS, PRIOR_POWER = 5.0, 3
+"""Tuned on the compact mocks: below so many observed stars, the prior falls as this power."""
 ELLIPTICITIES = (1.4, 2.5)
 """Tuned on the known satellites: the beta distribution of ellipticities, whose mean is 0.32."""
 MAX_ELLIPTICITY = 0.9
@@ -247,9 +246,9 @@ ROUND_BELOW = 40.0
 """Tuned on the compact mocks: a clump of fewer members is fitted as a circle."""
 MAX_SHEAR = 2
 """Derived: the bound on each component of the shear, at which the ellipticity is 0.76 or more."""
-MAX_BOOST, DAMPING = 1.6, 0.3
-"""Tuned on the compact mocks: the most by which a step is lengthened, and what is added to the
-information on each parameter so that a clump with no members stays where it is."""
+DAMPING = 0.3
+"""Tuned on the compact mocks: what is added to the information on each parameter, so that a clump
+with no members stays where it is."""
 BEYOND_CUT = 1.1
 """Tuned on the real clusters near the cut: the largest motion that is fitted, over the cut."""
 REFERENCE_VOLUME = np.log((0.5 / 60) ** 2 * 0.1**2 * 0.3 * 0.3 * 0.01)
@@ -258,29 +257,28 @@ REFERENCE_VOLUME = np.log((0.5 / 60) ** 2 * 0.1**2 * 0.3 * 0.3 * 0.01)
 
 # seeds
 
-SEEDS = 20
+SEEDS = 12
 """Tuned on the compact mocks: the peaks that are fitted."""
-SEED_GRIDS = (48, 24, 12)
+SEED_GRIDS = (32, 16, 8)
 """Tuned on the compact mocks: the cells across the field for each size of kernel. A kernel is one
-cell wide, which is 2.5′, 5′ and 10′ in a 2° field."""
+cell wide, which is 3.75′, 7.5′ and 15′ in a 2° field."""
 MEAN_WIDTH = 0.6
 """Tuned on the compact mocks: the width of the Gaussian that gives the local mean."""
-MODULUS_EDGES, SPACINGS = (16.3, 17.6, 18.6, 19.6, 20.6), (0.95, 0.65, 0.5, 0.4, 0.33, 0.3)
+MODULUS_EDGES, SPACINGS = (16.3, 17.6, 18.6, 19.6, 20.6), (1.2, 0.85, 0.65, 0.5, 0.43, 0.4)
 """Tuned on the compact mocks: the moduli that separate the bins of distance, and the step in mas/yr
 between the motions that are tried in each bin."""
 FASTEST, MAX_MOTIONS = 400.0, 24
 """Tuned on the compact mocks: the highest speed tried in km/s, and the most motions on an axis."""
 MIN_SEED_ODDS = 0.1
 """Tuned on the compact mocks: stars whose odds never reach this are left out, to save time."""
-PRIOR_WEIGHT, SIZE_BONUS = 0.22, 0.55
+PRIOR_WEIGHT = 0.22
 """Tuned on the compact mocks: what a peak's score gains, in standard deviations, for each e-fold of
-its prior and for each doubling of its size."""
+its prior."""
 
 # refit
 
-REFITS, REFIT_STEPS = 12, 5
-"""Tuned on the real tables: the most turns of background and clump, and the clump's steps in
-each."""
+REFIT_STEPS = 5
+"""Tuned on the real tables: the steps that a clump takes against each new background."""
 SETTLED = 0.015
 """Tuned on the real tables: a fit has converged when its members change by less than this share."""
 RICH = 100.0
@@ -303,6 +301,9 @@ HALF_PEAK_RADIUS = 0.64
 RIVAL_PENALTY = 10.0
 """Tuned on the troubled fields: what a rival must gain in ln L before it counts, since most places
 have none."""
+SHAPE_PENALTY = 15.0
+"""Tuned on the ragged real tables and on flat mock dwarfs: the same for a sheet or a ridge of stars
+like the clump's."""
 QUASAR_GROUP, QUASAR_CONTRAST = 8.0, 3.0
 """Tuned on the real blank cones: a group of quasars has at most so many members, or so many times
 their usual density."""
@@ -312,37 +313,35 @@ motion but are not bound."""
 BLUE_EDGE = 0.05
 """Tuned on the troubled fields, mag: the counts of stars of one colour change by e for each so much
 reddening, which bounds what a window in the dust can add."""
-POOR_SCAN = 2.5
-"""Tuned on the troubled fields: the significance of larger errors around a clump."""
 UNEVENNESS, UNEVEN_RADIUS = 0.15, 0.7
 """Tuned on the troubled skies: the background may be wrong by this share under a clump whose radius
 is so many degrees or more."""
 SCATTER_FACTOR = 3.0
 """Tuned on the troubled skies: or it may be wrong by so many times its scatter over the field."""
-SEGREGATION = 4.0
-"""Tuned on the real tables: the significance with which a rich, weak clump must be purer inside
-than outside."""
+ONE_SIDED = 0.4
+"""Tuned on the troubled skies: a wide clump is not listed if the centroid of its covered part is
+more than this many half-light radii from its centre. Half of a profile has about 0.6."""
 
 # ridges and streams
 
 RIDGE_RATIO, MIN_RIDGE_LENGTH, MIN_RIDGE_WIDTH = 6, 0.35, 0.02
 """Tuned on the mock streams: a ridge is at least so many times as long as it is wide, at least this
 long, and at least this wide, all as standard deviations."""
-RIDGE_GRADIENT, MAX_RIDGE_DISPERSION = 0.25, 0.6
-"""Tuned on the mock streams: the spread of the prior on the change of motion, in mas/yr a degree,
-and the bound on the dispersion in mas/yr."""
+RIDGE_GRADIENT = 0.25
+"""Tuned on the mock streams, mas/yr a degree: the spread of the prior on the change of motion."""
 RIDGE_POINTS, RIDGE_REACH = 1597, 4
 """Derived: a Fibonacci number of points samples a ridge, out to where under 0.01% of it is left."""
-RIDGE_STEPS, RIDGE_STRIDES = 15, (1, 1.5, 3, 1, 1.5, 0.5, 1, 1)
-"""Tuned on the mock streams: the most steps in the fit of a ridge, and the longest step in each of
-its `slopes`, in ln η and in ln λ."""
+RIDGE_STRIDES = (1, 1.5, 3, 1, 1.5, 0.5, 1, 1)
+"""Tuned on the mock streams: the longest step of a ridge in each of its `slopes`, in ln η and in
+ln λ."""
 STRIP_ANGLES = 36
 """Derived: with so many directions, a strip strays by about twice `MIN_RIDGE_WIDTH` at the edge."""
 STRIP_SIGMA = 4.0
 """Tuned on the mock streams: a ridge is fitted if a strip through a clump stands out by so many
 standard deviations."""
-RIDGE_PENALTY, RIDGE_SHARE = 15.0, 0.01
-"""Tuned on flat mock dwarfs: a ridge must add this to ln L, plus this share of the clump's ts."""
+RIDGE_SHARE = 0.01
+"""Tuned on flat mock dwarfs: a ridge must add `SHAPE_PENALTY` to ln L, plus this share of the
+clump's ts."""
 RIDGE_MARGIN = 5.0
 """Tuned on flat mock dwarfs: what a ridge's further parameters gain in ln L by chance."""
 RIDGE_UNEVENNESS = 0.25
@@ -363,8 +362,6 @@ SEED_STEPS, SEED_MARGINS = 3, (14.0, 4.0)
 the second and in the third stage if its ts is within these margins of what a refit needs."""
 KEPT_TS = 27.0
 """Tuned on the compact mocks: the least ts of an object."""
-REFIT_GAIN = 2.0
-"""Tuned on the compact mocks: what the refit may add to the ts of a weak clump."""
 STRONG_TS, PASSES = 60.0, 5
 """Tuned on the real tables: an object of this ts is beyond doubt and may hide others, so the field
 is seeded again, up to so many times. A ridge needs this ts to be listed."""
@@ -391,6 +388,9 @@ flat."""
 MAX_MISSING_INFORMATION = 0.85
 """Tuned on the compact mocks: the most of the information on the motion that doubt about the
 members takes away."""
+ISOCHRONE_STARS = 20
+"""Tuned on the wide mocks and the real tables: further members do not sharpen the choice among the
+templates."""
 MODULUS_FLOOR, M_V_FLOOR = 0.2, 0.1
 """Tuned on the real tables, mag: the errors of the modulus and of M_V that all stars share."""
 MIN_PASSING = 0.2

@@ -83,9 +83,7 @@ class Diagram:
 
     def density(self, weights: Floats) -> Floats:
         """The smoothed share of the weighted stars in each occupied cell."""
-        counts = np.zeros(_ROWS * _COLUMNS, dtype=np.float32)
-        counts[self.occupied] = np.bincount(self.cells, weights)
-        return _smoothed(counts.reshape(_ROWS, _COLUMNS)).ravel()[self.occupied].astype(np.float64)
+        return _smoothed(self._histogram(weights)).ravel()[self.occupied].astype(np.float64)
 
     def templates(self, weights: Floats) -> Templates:
         """Every template, against the field that the weighted stars make.
@@ -96,6 +94,31 @@ class Diagram:
         shares = self._table, self._places, scale, self._per_template
         ratio = template_ratios(*shares, c.OUTLIERS, len(self.prior))
         return Templates(self.prior, self.modulus, ratio, self.cells)
+
+    def surplus(self, stars: Ints, counted: Floats, weights: Floats) -> Floats:
+        """Z in each occupied cell: the stars of one motion that it holds, over those expected.
+
+            Z = (K m + k m̄) / (K w + k m̄)        m̄ = Σ m² / Σ m
+
+        m is what some `stars` are `counted` as, whose mean is 1 if the background is right, and w
+        are the `weights` of all stars. K is a broad smoothing, and then a fine one that corrects
+        it. k = `STEADYING_STARS` stars of the typical m at that magnitude pull Z towards 1.
+        """
+        seen, squares = (self._histogram(each, stars) for each in (counted, counted**2))
+        expected, surplus = self._histogram(weights), np.ones(seen.shape, dtype=np.float32)
+        for widths in (c.BROAD_CMD, c.FINE_CMD):
+            rows, colours = map(_kernel, ("G", "colour"), widths)
+            columns = np.eye(_COLUMNS, dtype=np.float32) * colours.max()
+            columns[:_NO_COLOUR, :_NO_COLOUR] = colours
+            typical = (rows @ squares.sum(axis=1) + 1e-6) / (rows @ seen.sum(axis=1) + 1e-6)
+            few = c.STEADYING_STARS * rows.max() * colours.max() * typical[:, None]
+            surplus *= (rows @ seen @ columns + few) / (rows @ (expected * surplus) @ columns + few)
+        return surplus.ravel()[self.occupied].astype(np.float64)
+
+    def _histogram(self, weights: Floats, stars: Ints | slice = slice(None)) -> Singles:
+        counts = np.zeros(_ROWS * _COLUMNS, dtype=np.float32)
+        counts[self.occupied] = np.bincount(self.cells[stars], weights, len(self.occupied))
+        return counts.reshape(_ROWS, _COLUMNS)
 
     def _observe(self, table: Singles, shifts: Ints) -> None:
         """u is the isochrones reddened by each shift, times the completeness, and normalised again.

@@ -29,7 +29,7 @@ def isochrone_table(has_g: bool) -> Singles:
         counts = np.histogram2d(m_g, colour, (edges, colour_edges), weights=weight)[0]
         absolute = edges[:-1] + c.ABSOLUTE_STEP / 2
         tables += [gaussian_matrix(c.MAGNITUDES, absolute + m, width) @ counts for m in c.MODULI]
-    table, freedom = np.stack(tables, axis=-1), c.COLOUR_FREEDOM
+    table, freedom = np.stack(tables, axis=-1), c.FREEDOM
     spreads = np.hypot(colour_error(np.minimum(c.MAGNITUDES, G_LIMIT)), c.COLOUR_SPREAD)
     for row, spread in zip(table, spreads, strict=True):
         offset = (c.COLOURS[:, None] - c.COLOURS) / spread
@@ -63,11 +63,10 @@ def population(metals: float) -> tuple[Floats, Floats, Floats]:
     old, (bright, faint) = old_population(c.ISOCHRONE_STEP), c.HB_MAGNITUDES
     horizontal = (old.m_g > bright) & (old.m_g < faint) & (old.bp_rp < c.HB_COLOUR)
     colour = old.bp_rp + np.where(horizontal, 0, metals * np.interp(old.m_g, *c.REDDER))
-    m_g = old.m_g + metals * np.interp(old.m_g, *c.FAINTER)
     share, *ends = (polyval(metals, line) for line in (c.RED_HB_SHARE, *c.RED_HB_COLOURS))
     red = np.arange(min(ends), max(ends), c.COLOUR_STEP / 2)
     level, by_colour, by_metals = c.RED_HB_MAGNITUDE
     red_weight = np.full(len(red), share * old.weight[horizontal].sum() / len(red))
-    m_g = np.append(m_g, level - by_colour * red + by_metals * metals)
+    m_g = np.append(old.m_g, level - by_colour * red + by_metals * metals)
     weight = np.append(old.weight * np.where(horizontal, 1 - share, 1), red_weight)
     return m_g, np.append(colour, red), weight

@@ -47,11 +47,6 @@ def log_richness_prior(observed: Floats) -> Floats:
     return np.asarray(-np.log1p((c.FEW_STARS / observed) ** c.PRIOR_POWER))
 
 
-def log_fraction_prior(fraction: Floats) -> Floats:
-    """3 ln min(f / `MIN_OBSERVED`, 1): a centre beyond an edge explains any few stars along it."""
-    return np.asarray(c.PRIOR_POWER * np.log(np.minimum(fraction / c.MIN_OBSERVED, 1)))
-
-
 def log_ellipticity_prior(ellipticity: Floats) -> Floats:
     """A beta distribution up to `MAX_ELLIPTICITY`, less its constant. It plays no part in ts."""
     share, (a, b) = np.clip(ellipticity / c.MAX_ELLIPTICITY, 1e-9, 1 - 1e-9), c.ELLIPTICITIES

@@ -57,7 +57,7 @@ def test_the_mixture_gives_the_densities_of_its_formula(seed, tilted):
     fitted, _ = spoilt(seed)
     stars, nodes = fitted.stars, fitted.field.magnitude_nodes
     mixture = FieldMixture.start(stars, fitted.weights, nodes, 5.0, tilted=tilted)
-    mixture = mixture.fitted(fitted.weights, c.FIRST_STEPS)
+    mixture = mixture.fitted(fitted.weights, c.MOST_STEPS)
     parts, ours = mixture.components, mixture.densities()
     parallax = parallax_densities(stars, parts)
     rest = weights_at(stars, mixture, nodes) * parallax[: parts.size]

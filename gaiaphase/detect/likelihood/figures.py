@@ -4,6 +4,7 @@ shape."""
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.likelihood.clump import Clump, ellipse_of
@@ -99,13 +100,17 @@ def traits(fit: Fit) -> dict[str, float]:
 
 
 def fitted_population(background: Background, posterior: Floats, p: Floats) -> FittedPopulation:
-    """From the log posterior of the templates. The members need G and colour, and must look old."""
+    """From the log posterior of the templates. The members need G and colour, and must look old.
+
+    Our isochrones are too crude for all that many stars could tell, so the likelihood is tempered
+    by the power `ISOCHRONE_STARS` / Σ p², if that is below 1 (Bissiri, Holmes & Walker 2016).
+    """
     stars, diagram = background.stars, background.field.diagram
     if not (stars.has_g and stars.has_colour and p @ np.isfinite(stars.colour) > 1):
         return FittedPopulation()
-    weights = np.exp(np.maximum(posterior[OLD], -100))
-    old, moduli = weights.sum(), background.templates.modulus[OLD]
-    weights /= old
+    old, moduli = np.exp(posterior[OLD]).sum(), background.templates.modulus[OLD]
+    power, prior = c.ISOCHRONE_STARS / max(p @ p, c.ISOCHRONE_STARS), np.log(diagram.prior[OLD])
+    weights = softmax(prior + power * (posterior[OLD] - prior))
     cube = weights.reshape(-1, len(c.METALS), len(c.MODULI))
     # At either end of the grid, the true distance may lie anywhere beyond it.
     if old < 1 / 2 or cube[:, :, [0, -1]].sum() > 1 / 2:

@@ -38,14 +38,13 @@ def improve(
     star has the weight p q in position, with q = 1 / (1 + r²), just as it has p w in motion (Lange,
     Little & Taylor 1989). With offsets (x, y):
 
-        Δ centre = k Σ p q (x, y) / Σ p q
-        Δ ln a   = (Σ p (2 − 4 q) − ln(a / a₀) / s²) / (⁴⁄₃ Σ p / k + 1 / s²)
+        Δ centre = Σ p q (x, y) / Σ p q
+        Δ ln a   = (Σ p (2 − 4 q) − ln(a / a₀) / s²) / (⁴⁄₃ Σ p + 1 / s²)
         e₊, e×   = Σ p q (x² − y², 2 x y) / (a² Σ p (1 − q)) × (1 − (`ROUND_BELOW` / Σ p²)²)
-        Δ motion = k (Σ p w C⁻¹)⁻¹ Σ p ∂ ln u / ∂μ
+        Δ motion = (Σ p w C⁻¹)⁻¹ Σ p ∂ ln u / ∂μ
 
-    a₀ and s are those of the prior. k = √(Σ p / Σ p²) lengthens the step where memberships are
-    uncertain. The unobserved part of the profile is filled in with its expected stars, so that an
-    edge or a gap does not move the centre or shrink the radius.
+    a₀ and s are those of the prior. The unobserved part of the profile is filled in with its
+    expected stars, so that an edge or a gap does not move the centre or shrink the radius.
     """
     rows, summary = np.array(clumps, _CLUMP), np.empty(len(clumps), _SUMMARY)
     kernels.climb(_surroundings(background), rows, summary, steps, choose, record(c))
@@ -74,7 +73,6 @@ def log_volume(field: PreparedField, clumps: NDArray[Any], summary: NDArray[Any]
         - 0.5 * np.log(in_motion * on_sky * (stars + 1))
         + priors.log_radius_prior(field, radius)
         + priors.log_richness_prior(clumps["richness"] * fraction)
-        + priors.log_fraction_prior(fraction)
         + clumps["template_volume"]
         - c.REFERENCE_VOLUME
     )
@@ -137,22 +135,22 @@ def stars_like(background: Background, clump: Clump) -> tuple[Ints, Floats]:
 
 
 def normalised(background: Background, motion: Floats, variance: float) -> Background:
-    """The background for objects of one motion, with each template's ratio divided by Z:
+    """The background for objects of one motion, with each template's ratio divided by Z.
 
-        Z = Σᵢ (1 − pᵢ) ratioᵢ / area
-
-    Z is 1 if the background is right. An uneven field has enough stars to measure it, and needs to,
-    because an error of a tenth outweighs a faint dwarf there. Z is kept from falling below 1, since
-    the sum falls short where the field has no star at all.
+    Z is the `Diagram.surplus` of the field's stars that have this motion. It is 1 if the background
+    is right. An uneven field has enough stars to measure it, and needs to, because an error of a
+    tenth outweighs a faint dwarf there.
     """
     field, templates = background.field, background.templates
     if not field.is_uneven:
         return background
-    stars = comoving(background, motion, variance)
-    moving = motion_ratio(background, stars, motion, variance) * background.unexplained[stars]
-    sums = np.bincount(templates.cells[stars], moving, len(templates.ratio)).astype(np.float32)
-    scale = np.maximum(sums @ templates.ratio / np.float32(field.grid.area()), 1)
-    ratio = np.asarray(templates.ratio / scale, dtype=np.float32)
+    stars, density = (
+        comoving(background, motion, variance),
+        background.weights.sum() / field.grid.area(),
+    )
+    counted = motion_ratio(background, stars, motion, variance) * background.unexplained[stars]
+    surplus = field.diagram.surplus(stars, counted * density, background.weights)
+    ratio = templates.ratio / surplus.astype(np.float32)[:, None]
     return replace(background, templates=replace(templates, ratio=ratio))
 
 

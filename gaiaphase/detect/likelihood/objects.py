@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from gaiaphase.arrays import Floats, Ints, median
+from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.association import is_part
 from gaiaphase.detect.likelihood.clump import Clump
 from gaiaphase.detect.likelihood.figures import Uncertainties, traits, uncertainties
-from gaiaphase.detect.likelihood.fit import improve, improved
+from gaiaphase.detect.likelihood.fit import improve, improved, membership
 from gaiaphase.detect.likelihood.further_terms import with_terms
 from gaiaphase.detect.likelihood.refit import Fit, dominant_start, filling_start, refit
-from gaiaphase.detect.likelihood.ridges import RidgeParameters
-from gaiaphase.detect.likelihood.rivals import discount
+from gaiaphase.detect.likelihood.ridges import RidgeParameters, best_strip
+from gaiaphase.detect.likelihood.rivals import discount, explained_by_unevenness
 from gaiaphase.detect.likelihood.seeds import find_seeds
 from gaiaphase.detect.likelihood.streams import Segment, find_ridge
 from gaiaphase.limits import SMALL_TABLE
@@ -63,12 +63,15 @@ class Contents:
         Further terms for the fit of each object.
     with_traits
         Whether the objects get their distance, brightness and shape.
+    may_fill
+        Whether an object may fill the whole input, so that an even sheet is no rival of it.
     """
 
     background: Background
     least_ts: float
     terms: Sequence[Term] = ()
     with_traits: bool = False
+    may_fill: bool = False
     found: list[Found] = field(default_factory=list)
     ridges: list[Segment] = field(default_factory=list)
 
@@ -102,7 +105,7 @@ class Contents:
             for clump in self._fitted(find_seeds([seeded], backend)[0] if turn else seeds):
                 if self.background is not seeded:
                     clump = improved(self.background, clump)
-                if clump.ts > self.least_ts - c.REFIT_GAIN:
+                if clump.ts > self.least_ts and self._is_promising(clump):
                     self.accept(clump)
             new = [each.ts for each in self.found[known:]]
             new += [each.ts for each in self.ridges[known_ridges:]]
@@ -142,14 +145,25 @@ class Contents:
 
     def _fitted(self, seeds: Sequence[Clump]) -> list[Clump]:
         """Fit all the seeds roughly, with a few templates, and then the better ones well."""
-        background, promising = self.background, self.least_ts - c.REFIT_GAIN
+        background, least = self.background, self.least_ts
         coarse = replace(background, templates=background.templates.by_distance)
         clumps = _distinct(improve(coarse, seeds, c.SEED_STEPS))
         clumps = [each._replace(template=0) for each in clumps]
         for margin in c.SEED_MARGINS:
-            if clumps := [each for each in clumps if each.ts > promising - margin]:
+            if clumps := [each for each in clumps if each.ts > least - margin]:
                 clumps = improve(background, clumps, c.SEED_STEPS)
-        return _distinct([each for each in clumps if each.ts > promising])
+        return _distinct([each for each in clumps if each.ts > least])
+
+    def _is_promising(self, clump: Clump) -> bool:
+        """Whether a clump is worth the time of a refit. In an uneven field most are slight errors
+        of the background, and matter only if they may lead to a ridge."""
+        if not (background := self.background).field.is_uneven:
+            return True
+        probability = membership(background, clump)
+        ts = clump.ts - explained_by_unevenness(background, clump, probability)
+        is_own = clump.major > background.field.scale.smallest_radius / 2
+        least = self.least_ts - c.SEED_MARGINS[0] if is_own else c.STRONG_TS
+        return ts > least or best_strip(background, clump, probability) is not None
 
     def _judged(self, clump: Clump) -> tuple[Fit, Fit]:
         """The fit with all terms, whose ts allows for its rivals; and that of the default model."""
@@ -158,14 +172,15 @@ class Contents:
         # A clump that is left to a narrower field is only taken out, and so needs no contest.
         is_own = plain.clump.major > plain.fitted.field.scale.smallest_radius
         if fit.clump.ts > self.least_ts and is_own:
-            ts = fit.clump.ts - discount(plain.fitted, plain.clump, plain.probability)
+            judged = plain.fitted, plain.clump, plain.probability, fit.clump.ts - self.least_ts
+            ts = fit.clump.ts - discount(*judged, may_fill=self.may_fill)
             fit = fit._replace(clump=fit.clump._replace(ts=ts))
         return fit, plain
 
     def _filling(self, first: Background) -> list[Found]:
         """The object that fills a small table, if most of it lies inside that."""
         background, clump = filling_start(first)
-        tried = Contents(background, c.DOMINANT_TS, self.terms, self.with_traits)
+        tried = Contents(background, c.DOMINANT_TS, self.terms, self.with_traits, may_fill=True)
         tried.accept(clump)
         return [
             replace(each, fills_table=True)
@@ -196,45 +211,27 @@ def _is_small_table(field: PreparedField) -> bool:
 def _why_not_listed(fit: Fit) -> str:
     """Nothing, unless the clump is of a size for another scale, or is a slope of the field."""
     clump, field = fit.clump, fit.fitted.field
-    if np.abs(clump.motion).max() >= field.max_pm:
+    # The tail of a faster object piles up inside the cut, and is fitted with a large dispersion.
+    if np.abs(clump.motion).max() + np.sqrt(clump.variance) >= field.max_pm:
         return "beyond_cut"
     if clump.major <= field.scale.smallest_radius:
         return "too_small"
     if clump.major >= field.scale.largest_radius:
         return "too_wide"
-    return "slope" if _is_off_field(fit) or _is_mixed(fit) else ""
+    at_edge = np.abs(clump.position).max() >= HALF_WIDTH_DEG
+    return "slope" if at_edge or _is_one_sided(clump, field) else ""
 
 
-def _is_off_field(fit: Fit) -> bool:
-    """Whether a clump's centre has run to the edge, or a large clump's is not in the searched
-    part."""
-    clump, field = fit.clump, fit.fitted.field
-    offset = np.abs(clump.position).max()
-    inside = offset < field.searched and field.grid.covers(*clump.position)
-    return bool(offset >= HALF_WIDTH_DEG or (clump.radius > 0.125 and not inside))
+def _is_one_sided(clump: Clump, field: PreparedField) -> bool:
+    """Whether a wide field sees a clump from one side only, as it would the outskirts of anything.
 
-
-def _is_mixed(fit: Fit) -> bool:
-    """Whether the kind of star of a rich, weak clump is not gathered at its centre.
-
-    Any crowd can be split into the stars of one motion and the rest, if both share one profile. So
-    membership by position alone must correlate with membership by all else: ρ √N > `SEGREGATION`.
-    Crowding spoils the measurements in a cluster's core, so it is enough if the outer half shows
-    it.
+    The contest cannot decide this. With tens of thousands of stars, a Plummer profile beats a slope
+    merely because the edge of a Magellanic Cloud is curved.
     """
-    background, probability, unclaimed = fit.fitted, fit.probability, fit.fitted.unclaimed
-    if probability.sum() < max(c.RICH, fit.clump.ts):
-        return False
-    field = background.field
-    spatial = fit.clump.density(field.stars.position) / field.grid.at_stars(background.density)
-    ratio = probability / np.maximum(1 - probability, 1e-12) / spatial
-    share = min(probability.sum() / unclaimed.sum(), 1 - c.NEGLIGIBLE)
-    by_kind = share * ratio / (1 - share + share * ratio)
-    for weights in (unclaimed, unclaimed * (spatial <= median(spatial))):
-        [[aa, ab], [_, bb]] = np.cov(by_kind, spatial / (1 + spatial), aweights=weights + 1e-9)
-        if ab * np.sqrt(weights.sum()) > c.SEGREGATION * np.sqrt(aa * bb):
-            return False
-    return True
+    offsets = np.array(Plummer().points(c.FEW_POINTS, **clump.geometry())) - clump.position
+    seen = field.grid.covers(*(offsets + clump.position)) * (np.hypot(*offsets) < 2 * clump.major)
+    centroid = np.hypot(*(offsets @ seen)) / max(seen.sum(), 1)
+    return field.scale.is_wide and bool(centroid > c.ONE_SIDED * clump.radius or not seen.any())
 
 
 def _is_fragment(new: Found, host: Found) -> bool:
@@ -245,7 +242,7 @@ def _is_fragment(new: Found, host: Found) -> bool:
     """
     central, there = new.clump.central_density, host.clump.density(new.clump.position).item()
     in_core = central < there and 4 * there > host.clump.central_density
-    in_crowd = in_core and host.clump.richness > c.RICH and not host.reason
+    in_crowd = in_core and host.clump.richness > c.RICH and host.reason in ("", "beyond_cut")
     own = new.motion_error**2 * (max(new.probability.sum(), 1) if in_crowd else 1)
     error = np.sqrt(own + host.motion_error**2 + host.clump.variance)
     return bool(is_part(central, there, np.hypot(*(new.clump.motion - host.clump.motion)), error))

@@ -152,8 +152,7 @@ def _covariance(
     has_errors = _mostly(east + north)
     for own, factor in zip((east, north), factors, strict=True):
         if (missing := np.isnan(own)).any():
-            ratio = c.GUESSED_ERRORS * _median(own / error, factor)
-            np.copyto(own, ratio * error, where=missing)
+            np.copyto(own, _median(own / error, factor) * error, where=missing)
     east, north = np.maximum([east, north], np.maximum(east, north) / c.MAX_ERROR_RATIO)
     correlation = np.clip(column("pmra_pmdec_corr"), -c.MAX_CORRELATION, c.MAX_CORRELATION)
     shared = np.where(np.isnan(correlation), 0, correlation * east * north)

@@ -35,14 +35,15 @@ class Fit(NamedTuple):
 def refit(background: Background, clump: Clump) -> Fit:
     """Fit the background, with the weights 1 − p, and the clump in turn."""
     probability = membership(background, clump)
-    for _ in range(c.REFITS):
+    for _ in range(c.MOST_STEPS):
         before, members = clump, probability.sum()
         background = background.without(probability)
-        fitted = normalised(background, clump.motion, clump.variance)
-        if members < c.RICH or probability @ probability < c.RICH / 2:
-            clump = improved(fitted, clump)
+        # Members that are mostly in doubt would show the field's diagram, and not their own.
+        if members > c.RICH and probability @ probability > members / 2:
+            fitted, clump = _fit_rich(background, clump, probability)
         else:
-            fitted, clump = _fit_rich(fitted, clump, probability)
+            fitted = normalised(background, clump.motion, clump.variance)
+            clump = improved(fitted, clump)
         probability = membership(fitted, clump)
         # A change by less than the Poisson noise, or than the error of the motion, means nothing.
         still = (
@@ -101,7 +102,7 @@ def _start(
     background = Background.fit(field, weights, background.unclaimed, density=flat)
     field_like = len(background.templates.prior) - 1
     clump = clump._replace(template=field_like, richness=(1 - weights).sum() + 1)
-    return background, improve(background, [clump], c.REFIT_STEPS, choose=False)[0]
+    return background, improve(background, [clump], c.MOST_STEPS, choose=False)[0]
 
 
 def _fit_rich(
@@ -123,7 +124,7 @@ def _fit_rich(
     fitted = normalised(replace(background, templates=blend), clump.motion, clump.variance)
     clump = _with_dispersion(background, clump, probability)
     clump = clump._replace(template=0, template_volume=chosen.template_volume)
-    return fitted, improve(fitted, [clump], 2 * c.REFIT_STEPS, choose=False)[0]
+    return fitted, improve(fitted, [clump], c.MOST_STEPS, choose=False)[0]
 
 
 def _with_dispersion(background: Background, clump: Clump, probability: Floats) -> Clump:

@@ -123,8 +123,9 @@ class RidgeFit(NamedTuple):
         return probability
 
 
-def best_strip(background: Background, clump: Clump) -> RidgeParameters | None:
-    """The strip near a clump in which its kind of star stands out most, leaving out its own core.
+def best_strip(background: Background, clump: Clump, members: Floats) -> RidgeParameters | None:
+    """The strip near a clump in which its kind of star stands out most, leaving out its core and
+    the stars that are its `members`.
 
         z = 2 (√(T + ⅜) − √(E + ⅜))        T = Σ ln(1 + ratio × the clump's density at half light)
 
@@ -137,7 +138,7 @@ def best_strip(background: Background, clump: Clump) -> RidgeParameters | None:
     core, bins = min(2 * clump.radius, c.MIN_REACH), int(HALF_WIDTH_DEG / step)
     offset = background.stars.position.take(stars, 1) - clump.position
     weight = np.log1p(start.ratio(background, stars) * clump.central_density / 4)
-    weight *= np.square(offset).sum(axis=0) > core**2
+    weight *= (np.square(offset).sum(axis=0) > core**2) * (1 - members[stars])
     cells = grid.covered_centres(every=3) - clump.position
     kept, beyond = weight > c.NEGLIGIBLE * weight.max(initial=0), np.hypot(*cells) > core
     if not (kept.any() and beyond.any()):
@@ -186,7 +187,7 @@ def fit_ridge(
     position, unexplained = field.stars.position.take(stars, 1), background.unexplained[stars]
     colours, own = background.templates.of(stars, ridge.template), np.zeros(len(stars)) + core
     best = RidgeFit(ridge, -np.inf, stars, own)
-    for _ in range(c.RIDGE_STEPS):
+    for _ in range(c.MOST_STEPS):
         ratio = motion_ratio(background, stars, ridge.motion_at(position), ridge.variance) * colours
         if field.is_uneven:
             ratio /= max(ratio @ unexplained / area, 1)  # Z of `normalised`, for this motion.
@@ -278,5 +279,5 @@ def _motion_step(
         pmdec=pmdec,
         pmra_gradient=pmra_gradient,
         pmdec_gradient=pmdec_gradient,
-        variance=min(max(variance, 0), c.MAX_RIDGE_DISPERSION**2),
+        variance=min(max(variance, 0), c.MAX_STREAM_DISPERSION**2),
     )

@@ -30,23 +30,34 @@ _KINDS, _WINDOWS = slice(-6, -3), slice(-3, None)
 """The lanes that follow those of the mixture's components."""
 
 
-def discount(background: Background, clump: Clump, probability: Floats) -> float:
-    """A: the most ts that any other explanation takes from a clump."""
-    return explained_by_sheet(background, clump) + max(
-        explained_by_field_stars(background, clump),
-        explained_by_slope_or_step(background, clump),
-        explained_by_unevenness(background, clump, probability),
-    )
+def discount(
+    background: Background,
+    clump: Clump,
+    probability: Floats,
+    enough: float = np.inf,
+    *,
+    may_fill: bool = False,
+) -> float:
+    """A: the most ts that any other explanation takes from a clump.
+
+    To save time, the contest ends once A is more than `enough`. A clump that `may_fill` its
+    table cannot be told from a sheet, and has its own law of chance.
+    """
+    taken = explained_by_unevenness(background, clump, probability)
+    if taken < enough and not may_fill:
+        taken = max(taken, explained_by_like_stars(background, clump))
+    if taken < enough:
+        taken = max(taken, explained_by_field_stars(background, clump))
+    return taken
 
 
-def _taken(clump: float, rival: float, both: float) -> float:
-    """A, from ln L of the clump alone, of a rival alone, and of both. With h = `RIVAL_PENALTY`,
+def _taken(clump: float, rival: float, both: float, penalty: float) -> float:
+    """A, from ln L of the clump alone, of a rival alone, and of both. With the rival's penalty h,
 
         2 ln L − A = 2 max(ln L(clump), ln L(both) − h) − 2 max(0, ln L(rival) − h)
 
     which is the likelihood ratio when the rival is allowed both with and without the clump.
     """
-    penalty = c.RIVAL_PENALTY
     return 2 * (clump - max(clump, both - penalty) + max(0, rival - penalty))
 
 
@@ -85,35 +96,33 @@ def significant_sheet(contest: Contest, clump: Clump) -> float:
     return contest.sheet * (1 - c.DETAIL_SIGMA**2 / gain) if gain > c.DETAIL_SIGMA**2 else 0.0
 
 
-def explained_by_sheet(background: Background, clump: Clump) -> float:
-    """A for such a sheet, which counts as background: 2 ln L(η = 0) − 2 ln L(η)."""
-    contest = Contest.of(background, clump)
-    if not (sheet := significant_sheet(contest, clump)):
-        return 0.0
-    without, against = (
-        best_amplitudes(own[None], [contest.fraction], [clump.richness])[1]
-        for own in (contest.own, contest.own / (1 + sheet * contest.ratio))
-    )
-    return 2 * (without - against)
+def explained_by_like_stars(background: Background, clump: Clump) -> float:
+    """A for a sheet of stars like the clump's, plus that for a slope or a step on top of it.
 
-
-def explained_by_slope_or_step(background: Background, clump: Clump) -> float:
-    """A for the likeliest slope or step. Every fit here includes a sheet over the whole field."""
+    The sheet that is fitted beside the clump counts as background. A sheet that could take the
+    clump's place is a rival, and the greater of the two losses stands.
+    """
     contest, grid = Contest.of(background, clump), background.field.grid
-    x, y = background.stars.position[:, contest.stars]
+    alone, beside = (
+        best_amplitudes(own[None], [contest.fraction], [clump.richness])[1]
+        for own in (contest.own, contest.own / (1 + contest.sheet * contest.ratio))
+    )
     evenly = (contest.sheet + clump.richness * contest.fraction / contest.area,)
     (sheet,), base = best_amplitudes(contest.ratio[None], (contest.area,), evenly)
-    taken = 0.0
+    in_its_place = _taken(alone, base, contest.log_likelihood, c.SHAPE_PENALTY)
+    by_sheet, by_shape = max(2 * (alone - beside), in_its_place), 0.0
+    x, y = background.stars.position[:, contest.stars]
     for shape, at in _likeliest_shapes(background, contest, clump):
         total = shape.observed(grid, **at).item()
         odds = np.array([contest.ratio, contest.ratio * shape.density(x, y, **at), contest.own])
         totals, half = (contest.area, total, contest.fraction), clump.richness / 2
         start = sheet / 2, half * contest.fraction / (total + 1e-9), half
-        _, alone = best_amplitudes(odds[:2], totals[:2], start[:2])
-        if alone - base > c.RIVAL_PENALTY:
+        _, rival = best_amplitudes(odds[:2], totals[:2], start[:2])
+        if rival - base > c.RIVAL_PENALTY:
             _, both = best_amplitudes(odds, totals, start)
-            taken = max(taken, _taken(contest.log_likelihood - base, alone - base, both - base))
-    return taken
+            gains = contest.log_likelihood - base, rival - base, both - base
+            by_shape = max(by_shape, _taken(*gains, c.RIVAL_PENALTY))
+    return by_sheet + by_shape
 
 
 def _likeliest_shapes(
@@ -146,9 +155,9 @@ def explained_by_field_stars(background: Background, clump: Clump) -> float:
     A kind k has the odds profile × kᵢ / (⟨k⟩ Σᵢ).
     """
     stars, disc = background.stars, Disc.of(background, clump)
-    near = np.union1d(stars.in_disc(clump.x, clump.y, disc.radius), disc.stars)
-    own = np.zeros(len(near))
-    own[near.searchsorted(disc.stars)] = disc.odds / clump.richness
+    near, own = stars.in_disc(clump.x, clump.y, disc.radius), np.zeros(len(stars))
+    own[disc.stars] = disc.odds / clump.richness
+    own = own[near]
     kinds, means = _odds_by_kind(background, clump, near)
     profile = clump.density(stars.position[:, near]) / clump.richness
     counts, gains = _single_amplitudes(odds := kinds.T * profile.astype(np.float32), disc.fraction)
@@ -161,7 +170,7 @@ def explained_by_field_stars(background: Background, clump: Clump) -> float:
     pair, start = np.array([own, odds[best]]), (clump.richness / 2, counts[best] / 2)
     _, both = best_amplitudes(pair, [disc.fraction] * 2, start, np.array([np.inf, counts[best]]))
     alone = np.log1p(clump.richness * own).sum() - clump.richness * disc.fraction
-    return max(_taken(alone, gains[best], both), 0.0)
+    return max(_taken(alone, gains[best], both, c.RIVAL_PENALTY), 0.0)
 
 
 def _single_amplitudes(odds: Singles, fraction: float) -> tuple[Singles, Singles]:
@@ -227,26 +236,10 @@ def _most_stars(
     density = background.density.ravel()[field.grid.cells[near]]
     usual = median(density) * np.pi * clump.radius**2 / field.scale.zoom
     most[QUASARS] = max(c.QUASAR_GROUP, c.QUASAR_CONTRAST * means[QUASARS] * usual)
-    nearness = clump._replace(radius=2 * clump.radius).density(field.stars.position[:, near])
-    if not _is_poorly_scanned(background, near, (1 - members) * nearness):
-        logs = np.log(kinds[:, _WINDOWS].T * density + c.NEGLIGIBLE)
-        contrast = np.expm1(field.reddening.patchiness / c.BLUE_EDGE)
-        most[_WINDOWS] = contrast * usual / np.exp(logs @ members / members.sum())
+    logs = np.log(kinds[:, _WINDOWS].T * density + c.NEGLIGIBLE)
+    contrast = np.expm1(field.reddening.patchiness / c.BLUE_EDGE)
+    most[_WINDOWS] = contrast * usual / np.exp(logs @ members / members.sum())
     return most
-
-
-def _is_poorly_scanned(background: Background, near: Ints, weights: Floats) -> bool:
-    """Whether the field's stars around a clump have larger errors, and so scatter to rare motions.
-
-    Σ w (e − ⟨e⟩) > `POOR_SCAN` × √(var(e) Σ w²)        e = ln(trace C / σ²(G))
-    """
-    stars, everywhere = background.stars, background.weights + 1e-9
-    usual = background.field.survey.parallax_error(stars.magnitude) if stars.has_g else 1.0
-    excess = np.log((stars.covariance[0] + stars.covariance[2]) / usual**2)
-    excess -= np.average(excess, weights=everywhere)
-    weights = weights * background.unclaimed[near]
-    noise = np.sqrt(np.average(excess**2, weights=everywhere) * weights @ weights)
-    return bool(weights @ excess[near] > c.POOR_SCAN * noise)
 
 
 def explained_by_unevenness(background: Background, clump: Clump, probability: Floats) -> float:

@@ -49,7 +49,7 @@ def find_seeds(backgrounds: Sequence[Background], backend: Backend) -> list[list
 
 
 def _best(background: Background, trials: Trials, sizes: Peaks) -> list[Clump]:
-    """worth = score + `PRIOR_WEIGHT` ln prior + `SIZE_BONUS` log₂ size"""
+    """worth = score + `PRIOR_WEIGHT` ln prior"""
     field, peaks = background.field, []
     for score, which in sizes:
         centres, width = _centres(len(score)), _SIDE / len(score)
@@ -60,7 +60,7 @@ def _best(background: Background, trials: Trials, sizes: Peaks) -> list[Clump]:
         top = np.maximum(np.maximum(top[:, :-2], top[:, 2:]), top[:, 1:-1])
         row, column = np.nonzero((score == top) & np.isfinite(score))
         bonus = c.PRIOR_WEIGHT * priors.log_radius_prior(field, np.array(width))
-        worth = score[row, column] + bonus + c.SIZE_BONUS * np.log2(width)
+        worth = score[row, column] + bonus
         radius = np.full(len(row), width)
         peaks.append([worth, centres[column], centres[row], radius, which[row, column]])
     worth, x, y, radius, trial = np.concatenate(peaks, axis=1)

@@ -35,7 +35,7 @@ class Segment(NamedTuple):
 def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
     """The ridge through a clump, if there is one, and the background with that ridge in it.
 
-    A strip must first stand out by `STRIP_SIGMA`. With h = `RIDGE_PENALTY`, the ridge is:
+    A strip must first stand out by `STRIP_SIGMA`. With h = `SHAPE_PENALTY`, the ridge is:
 
         absent   unless ln L(both) > ln L(clump) + h
         tails    if the clump is then too dense to be a part of the ridge
@@ -44,9 +44,9 @@ def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
     A rich dwarf departs from its profile by more than h, so the penalty grows with its ts.
     """
     background, clump = fit.fitted, fit.clump
-    if (strip := best_strip(background, clump)) is None:
+    if (strip := best_strip(background, clump, fit.probability)) is None:
         return None
-    least = c.RIDGE_PENALTY + c.RIDGE_SHARE * max(clump.ts, 0)
+    least = c.SHAPE_PENALTY + c.RIDGE_SHARE * max(clump.ts, 0)
     alone, joint = _both(background, clump, strip._replace(core=clump.richness / 2))
     if joint.log_likelihood < alone + least:
         return None
@@ -62,7 +62,7 @@ def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
     single = fit_ridge(background, joint.ridge._replace(core=0), joint.stars)
     central = clump._replace(richness=joint.ridge.core).central_density
     stands_out = not is_part(central, joint.ridge.density(clump.position), 0, 0)
-    if stands_out and joint.log_likelihood > single.log_likelihood + c.RIDGE_PENALTY:
+    if stands_out and joint.log_likelihood > single.log_likelihood + c.SHAPE_PENALTY:
         # The sheet moves with the ridge, and may gain by that alone.
         own_gain = (np.log1p(joint.odds) - joint.odds / (1 + joint.odds)).sum()
         gain = min(joint.log_likelihood - alone, own_gain)

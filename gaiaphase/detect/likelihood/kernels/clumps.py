@@ -244,15 +244,14 @@ def _step(
         of_vv += w * load(values, at + _VV)
     stars = total(of_p) + richness * hidden.share + 1e-9
     weight, certain, radius = total(of_q) + richness * hidden.weight, total(of_pp), clump.radius
-    boost = min(math.sqrt(stars / (certain + 1e-9)), c.MAX_BOOST)
 
-    length = boost / (weight + c.DAMPING)
+    length = 1 / (weight + c.DAMPING)
     clump.x = _within(clump.x + length * (total(x) + richness * hidden.x), field.half_width)
     clump.y = _within(clump.y + length * (total(y) + richness * hidden.y), field.half_width)
 
     prior = 1 / c.RADIUS_SPREAD**2
     slope = 2 * stars - 4 * weight - prior * math.log(radius / field.usual_radius)
-    growth = _within(slope / (c.PLUMMER_INFORMATION * stars / boost + prior), c.MAX_STEP)
+    growth = _within(slope / (c.PLUMMER_INFORMATION * stars + prior), c.MAX_STEP)
     clump.radius = min(max(radius * math.exp(growth), c.MIN_RADIUS), c.MAX_RADIUS)
 
     unit = 1 - (c.ROUND_BELOW / max(certain, c.ROUND_BELOW)) ** 2
@@ -262,7 +261,7 @@ def _step(
 
     u, v = total(pull_u), total(pull_v)
     uu, uv, vv = total(of_uu) + c.DAMPING, total(of_uv) + 0.0, total(of_vv) + c.DAMPING
-    length, limit = boost / (uu * vv - uv * uv), c.BEYOND_CUT * field.max_pm
+    length, limit = 1 / (uu * vv - uv * uv), c.BEYOND_CUT * field.max_pm
     clump.pmra = _within(clump.pmra + length * (vv * u - uv * v), limit)
     clump.pmdec = _within(clump.pmdec + length * (uu * v - uv * u), limit)
 
