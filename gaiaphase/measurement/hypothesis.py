@@ -133,7 +133,7 @@ class Hypothesis:
         terms = [term for term in self.searched.field.terms if term.applies_to(members).any()]
         fit, gain = with_terms(plain, terms), 0.0
         if terms:  # The terms get no credit for what further steps gain without them.
-            [further] = improve(plain.fitted, [plain.clump], c.REFIT_STEPS, choose=False)
+            [further] = improve(plain.fitted, [plain.clump], c.STEPS, choose=False)
             gain = (fit.clump.ts - further.ts) / 2
         lost = discount(plain.fitted, plain.clump, plain.probability) if log_bayes > 0 else 0.0
         ts = match.ts if match else fit.clump.ts - lost

@@ -57,7 +57,7 @@ class PreparedField:
         self.ra, self.dec, self.scale, self.max_pm, self.survey = ra, dec, scale, max_pm, survey
         grid = SkyGrid.around(stars.position)
         self.density = grid.density(np.ones(len(stars)))
-        self.stars, self.grid, self.reddening = deredden(stars, grid, self.density, scale, survey)
+        self.stars, self.grid, self.reddening = deredden(stars, grid, scale, survey)
         self.magnitude_nodes = np.unique(quantiles(self.stars.magnitude, c.MAGNITUDE_NODES))
         self.diagram = Diagram(self.stars, self.reddening, survey)
         self.reflex = np.array(solar_reflex(ra, dec, 1.0))

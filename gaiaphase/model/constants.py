@@ -21,6 +21,9 @@ NEGLIGIBLE = 1e-3
 print. Stars below it are left out of sums, and shares are kept from falling below it."""
 TOLERANCE = 0.05
 """Derived: a fit ends when a step gains less than this in ln L, which is 0.1 in ts."""
+STEPS = 3
+"""Tuned on the compact mocks and the real tables: the steps in one stage of a fit, such as those
+that a clump takes against each new background."""
 MOST_STEPS = 12
 """Tuned on the compact mocks and the real tables: the most steps of any fit that starts from a
 rough guess: of a new mixture, of a ridge, and of a clump in turn with its background."""
@@ -64,11 +67,9 @@ SMALLEST_WIDE = 0.08
 WIDEST = 4.0
 """Tuned on the troubled skies, degrees: the largest half-light radius that is listed. On larger
 scales the halo itself changes."""
-CONTRAST, WIDE_CONTRAST = 18.0, 5.4
-"""Tuned on the compact and on the wide mocks: the central density of a barely detectable dwarf,
-over the square root of the field's density, in a 2° field and in a wide one."""
-DUST_PASSES = 4
-"""Tuned on the troubled skies: the passes that it takes to follow the dust across a wide field."""
+CONTRAST = 1.0
+"""Tuned on the compact and the wide mocks: the central density of a barely detectable dwarf, times
+its half-light radius, over the square root of the field's density."""
 CROWDED_STARS = 200_000
 """Tuned on synthetic fields of the disc: a 2° field of more stars shows the disc's gradients."""
 
@@ -91,7 +92,8 @@ LANE_CONTRAST = 8
 the squares on both sides of it hold this many times its stars."""
 DETAIL_STARS, DETAIL_SIGMA = 100, 3.0
 """Tuned on the troubled fields: the map shows no detail that holds fewer stars than the first, or
-is less significant than the second."""
+is less significant than the second. The background may also be wrong by so many times its scatter
+over an uneven field."""
 MAP_OCTAVES = (3, 2, 2, 1, 1, 0, 0)
 """Tuned on the troubled fields: log₂ of the smoothing of each pass, over the finest smoothing."""
 
@@ -195,7 +197,7 @@ MIN_REDDENING = 0.04
 """Tuned on the real tables, mag of BP−RP: the least reddening of a field, and its least error."""
 BROAD_CMD, FINE_CMD = (0.7, 0.13), (0.3, 0.04)
 """Tuned on the compact mocks, mag of G and of colour: the two smoothings of the field's diagram."""
-STEADYING_STARS = 10
+STEADYING_STARS = 20
 """Tuned on the wide mocks: it takes about so many stars of an object's motion, in one part of the
 diagram, to correct the background there."""
 
@@ -262,25 +264,21 @@ SEEDS = 12
 SEED_GRIDS = (32, 16, 8)
 """Tuned on the compact mocks: the cells across the field for each size of kernel. A kernel is one
 cell wide, which is 3.75′, 7.5′ and 15′ in a 2° field."""
-MEAN_WIDTH = 0.6
-"""Tuned on the compact mocks: the width of the Gaussian that gives the local mean."""
 MODULUS_EDGES, SPACINGS = (16.3, 17.6, 18.6, 19.6, 20.6), (1.2, 0.85, 0.65, 0.5, 0.43, 0.4)
 """Tuned on the compact mocks: the moduli that separate the bins of distance, and the step in mas/yr
 between the motions that are tried in each bin."""
-FASTEST, MAX_MOTIONS = 400.0, 24
-"""Tuned on the compact mocks: the highest speed tried in km/s, and the most motions on an axis."""
-MIN_SEED_ODDS = 0.1
-"""Tuned on the compact mocks: stars whose odds never reach this are left out, to save time."""
+FASTEST = 3 * ORBITS[0][1]
+"""Derived, km/s: the highest speed that is tried, which 1% of the usual orbits exceed."""
+MAX_MOTIONS = 24
+"""Tuned on the compact mocks with a wide cut: the most motions that are tried on one axis."""
+MIN_SEED_ODDS = np.exp(-3)
+"""Derived: `wavelet.starlet` gives no weight to a star of lower odds, so it is left out."""
 PRIOR_WEIGHT = 0.22
 """Tuned on the compact mocks: what a peak's score gains, in standard deviations, for each e-fold of
 its prior."""
 
 # refit
 
-REFIT_STEPS = 5
-"""Tuned on the real tables: the steps that a clump takes against each new background."""
-SETTLED = 0.015
-"""Tuned on the real tables: a fit has converged when its members change by less than this share."""
 RICH = 100.0
 """Tuned on the real tables: from this many members, a clump's own diagram and dispersion are
 fitted."""
@@ -316,8 +314,6 @@ reddening, which bounds what a window in the dust can add."""
 UNEVENNESS, UNEVEN_RADIUS = 0.15, 0.7
 """Tuned on the troubled skies: the background may be wrong by this share under a clump whose radius
 is so many degrees or more."""
-SCATTER_FACTOR = 3.0
-"""Tuned on the troubled skies: or it may be wrong by so many times its scatter over the field."""
 ONE_SIDED = 0.4
 """Tuned on the troubled skies: a wide clump is not listed if the centroid of its covered part is
 more than this many half-light radii from its centre. Half of a profile has about 0.6."""
@@ -331,9 +327,6 @@ RIDGE_GRADIENT = 0.25
 """Tuned on the mock streams, mas/yr a degree: the spread of the prior on the change of motion."""
 RIDGE_POINTS, RIDGE_REACH = 1597, 4
 """Derived: a Fibonacci number of points samples a ridge, out to where under 0.01% of it is left."""
-RIDGE_STRIDES = (1, 1.5, 3, 1, 1.5, 0.5, 1, 1)
-"""Tuned on the mock streams: the longest step of a ridge in each of its `slopes`, in ln η and in
-ln λ."""
 STRIP_ANGLES = 36
 """Derived: with so many directions, a strip strays by about twice `MIN_RIDGE_WIDTH` at the edge."""
 STRIP_SIGMA = 4.0
@@ -357,9 +350,9 @@ sides."""
 
 # objects and search
 
-SEED_STEPS, SEED_MARGINS = 3, (14.0, 4.0)
-"""Tuned on the compact mocks: the steps in each stage of the fit of the seeds. A seed takes part in
-the second and in the third stage if its ts is within these margins of what a refit needs."""
+SEED_MARGINS = (14.0, 4.0)
+"""Tuned on the compact mocks: the seeds are fitted in three stages. One takes part in the second
+and in the third if its ts is within these margins of the least that is listed."""
 KEPT_TS = 27.0
 """Tuned on the compact mocks: the least ts of an object."""
 STRONG_TS, PASSES = 60.0, 5

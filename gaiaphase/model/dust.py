@@ -26,21 +26,21 @@ class Reddening(NamedTuple):
 
 
 def deredden(
-    stars: Stars, grid: SkyGrid, density: Floats, scale: Scale, survey: Survey
+    stars: Stars, grid: SkyGrid, scale: Scale, survey: Survey
 ) -> tuple[Stars, SkyGrid, Reddening]:
     """The stars with the differential reddening taken out, their grid, and what remains.
 
     In a wide field the differential extinction is taken out of G too, and dust clouds become gaps
     in the grid, because too few stars shine through them to measure it.
     """
-    ordinary, removed = _field_stars(stars, grid, density), median(stars.dereddened)
+    removed = median(stars.dereddened)
     if not stars.has_g:
         # A G that was guessed from errors shows the pattern in which Gaia scanned the field.
-        pattern, _ = _local_offsets(stars.magnitude, grid, ordinary)
+        pattern, _ = _local_offsets(stars.magnitude, grid, np.arange(len(stars)))
         stars = replace(stars, magnitude=stars.magnitude - pattern)
-    known = ordinary[~np.isnan(stars.colour[ordinary])]
+    known = np.flatnonzero(~np.isnan(stars.colour))
     magnitude, spreads = stars.magnitude, []
-    for _ in range(scale.dust_passes):
+    for _ in range(c.STEPS):
         offsets, spread = _local_offsets(stars.colour, grid, known)
         spreads.append(spread)
         if not spread:
@@ -68,15 +68,6 @@ def _mean_reddening(stars: Stars, known: Ints) -> float:
         return c.MIN_REDDENING
     brighter = known[stars.magnitude[known] <= median(stars.magnitude[known])]
     return max(float(quantiles(stars.colour[brighter], 1 / 4)) - c.BLUE_QUARTILE, c.MIN_REDDENING)
-
-
-def _field_stars(stars: Stars, grid: SkyGrid, density: Floats) -> Ints:
-    """The stars, less any that move with a peak of the map, which may be a bright dwarf."""
-    local, usual = grid.at_stars(density), median(density[grid.covered > 0])
-    if local.max() <= c.CROWD_CONTRAST * usual:
-        return np.arange(len(stars))
-    crowd = np.median(stars.motion[:, local > (local.max() + usual) / 2], axis=1, keepdims=True)
-    return np.flatnonzero(~stars.move_with(crowd))
 
 
 def _local_offsets(values: Floats, grid: SkyGrid, known: Ints) -> tuple[Floats, float]:

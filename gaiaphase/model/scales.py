@@ -18,9 +18,6 @@ class Scale(NamedTuple):
     smallest_radius: float
     largest_radius: float
     """The range of major axes that the field lists."""
-    seed_contrast: float
-    """The central density of a barely detectable dwarf, over the root of the field's density."""
-    dust_passes: int
 
     @property
     def zoom(self) -> float:
@@ -38,6 +35,4 @@ def scale_of(width: int) -> Scale:
         usual_radius=c.WIDE_RADIUS if is_wide else c.USUAL_RADIUS,
         smallest_radius=c.SMALLEST_WIDE if is_wide else 0.0,
         largest_radius=min(c.MAX_RADIUS, 2 * c.WIDEST / width),
-        seed_contrast=c.WIDE_CONTRAST if is_wide else c.CONTRAST,
-        dust_passes=c.DUST_PASSES if is_wide else 1,
     )

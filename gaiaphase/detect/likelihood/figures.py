@@ -109,7 +109,10 @@ def fitted_population(background: Background, posterior: Floats, p: Floats) -> F
     if not (stars.has_g and stars.has_colour and p @ np.isfinite(stars.colour) > 1):
         return FittedPopulation()
     old, moduli = np.exp(posterior[OLD]).sum(), background.templates.modulus[OLD]
-    power, prior = c.ISOCHRONE_STARS / max(p @ p, c.ISOCHRONE_STARS), np.log(diagram.prior[OLD])
+    power, prior = (
+        c.ISOCHRONE_STARS / max(float(p @ p), c.ISOCHRONE_STARS),
+        np.log(diagram.prior[OLD]),
+    )
     weights = softmax(prior + power * (posterior[OLD] - prior))
     cube = weights.reshape(-1, len(c.METALS), len(c.MODULI))
     # At either end of the grid, the true distance may lie anywhere beyond it.

@@ -52,7 +52,7 @@ def improve(
     return list(map(Clump._make, rows.tolist()))
 
 
-def improved(background: Background, clump: Clump, steps: int = c.REFIT_STEPS) -> Clump:
+def improved(background: Background, clump: Clump, steps: int = c.STEPS) -> Clump:
     """The same for one clump, whose template may be of another set of templates."""
     return improve(background, [clump._replace(template=0)], steps)[0]
 

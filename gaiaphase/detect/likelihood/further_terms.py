@@ -56,7 +56,7 @@ def with_terms(fit: Fit, terms: Sequence[Term]) -> Fit:
     fitted, ordinary = (
         replace(each, odds=each.odds * ratio) for each in (background, fit.background)
     )
-    [clump] = improve(fitted, [clump], c.REFIT_STEPS, choose=False)
+    [clump] = improve(fitted, [clump], c.STEPS, choose=False)
     figures = {}
     for name, values in found.draws.items():
         figures[name] = float(found.weights @ values)

@@ -147,11 +147,11 @@ class Contents:
         """Fit all the seeds roughly, with a few templates, and then the better ones well."""
         background, least = self.background, self.least_ts
         coarse = replace(background, templates=background.templates.by_distance)
-        clumps = _distinct(improve(coarse, seeds, c.SEED_STEPS))
+        clumps = _distinct(improve(coarse, seeds, c.STEPS))
         clumps = [each._replace(template=0) for each in clumps]
         for margin in c.SEED_MARGINS:
             if clumps := [each for each in clumps if each.ts > least - margin]:
-                clumps = improve(background, clumps, c.SEED_STEPS)
+                clumps = improve(background, clumps, c.STEPS)
         return _distinct([each for each in clumps if each.ts > least])
 
     def _is_promising(self, clump: Clump) -> bool:

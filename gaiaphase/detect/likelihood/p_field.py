@@ -144,17 +144,13 @@ def calibration_warning(
     extras = {"pmra_error": "+errors", "phot_g_mean_mag": "+g", "bp_rp": "+colour"}
     columns = "astrometry" + "".join(word for name, word in extras.items() if name in used_columns)
     names = {Conditions(columns, 1, 1, scale).name for scale in scales}
-    own, causes = settings.likelihood.calibration, []
-    if own and own.model != c.MODEL:
-        causes.append(f"likelihood.calibration is of model {own.model}, and not of {c.MODEL}")
-    elif own and own.constants != constants_digest():
-        causes.append("likelihood.calibration was made with other constants of the model")
-    elif own and own.cuts != settings.cuts:
-        causes.append(f"likelihood.calibration {_made_with(own.cuts, settings.cuts)}")
-    usual = built_in().cuts or Cuts()
-    if not (own and own.tails.keys() >= names) and settings.cuts != usual:
+    own = settings.likelihood.calibration
+    serving = {"likelihood.calibration": own} if own else {}
+    if not (own and own.tails.keys() >= names):
         lacking = ", which serves for the columns or scales that yours lacks," * bool(own)
-        causes.append(f"the built-in calibration{lacking} {_made_with(usual, settings.cuts)}")
+        serving[f"the built-in calibration{lacking}"] = built_in()
+    faults = {name: _fault(each, settings.cuts) for name, each in serving.items()}
+    causes = [f"{name} {fault}" for name, fault in faults.items() if fault]
     if not causes:
         return None
     return (
@@ -163,12 +159,17 @@ def calibration_warning(
     )
 
 
-def _made_with(made: Cuts | None, now: Cuts) -> str:
-    if made is None:
+def _fault(calibration: Calibration, cuts: Cuts) -> str | None:
+    """Why a calibration does not fit today's model with these cuts, if it does not."""
+    if calibration.model != c.MODEL:
+        return f"is of model {calibration.model}, and not of {c.MODEL}"
+    if calibration.constants != constants_digest():
+        return "was made with other constants of the model"
+    if calibration.cuts is None:
         return "does not record its cuts"
-    changed = (
-        f"cuts.{name} = {value:g} and not {getattr(now, name):g}"
-        for name, value in made
-        if value != getattr(now, name)
-    )
-    return f"is for {', and '.join(changed)}"
+    changed = [
+        f"cuts.{name} = {value:g} and not {getattr(cuts, name):g}"
+        for name, value in calibration.cuts
+        if value != getattr(cuts, name)
+    ]
+    return f"is for {', and '.join(changed)}" if changed else None

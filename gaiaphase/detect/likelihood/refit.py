@@ -46,10 +46,8 @@ def refit(background: Background, clump: Clump) -> Fit:
             clump = improved(fitted, clump)
         probability = membership(fitted, clump)
         # A change by less than the Poisson noise, or than the error of the motion, means nothing.
-        still = (
-            np.abs(clump.motion - before.motion).max() < c.MAX_DISPERSION / np.sqrt(members + 1) / 3
-        )
-        if still and abs(probability.sum() - members) < max(c.SETTLED * members, c.PSEUDO_STARS):
+        noise, moved = np.sqrt(members + 1), np.abs(clump.motion - before.motion).max()
+        if abs(probability.sum() - members) < noise and moved < c.MOTION_FLOOR / noise:
             break
         if clump.radius >= c.MAX_RADIUS or (
             background.field.is_uneven

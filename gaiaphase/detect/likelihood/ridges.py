@@ -190,7 +190,7 @@ def fit_ridge(
     for _ in range(c.MOST_STEPS):
         ratio = motion_ratio(background, stars, ridge.motion_at(position), ridge.variance) * colours
         if field.is_uneven:
-            ratio /= max(ratio @ unexplained / area, 1)  # Z of `normalised`, for this motion.
+            ratio /= max(float(ratio @ unexplained) / area, 1)  # Its mean should be 1.
         odds = np.array([ridge.density(position) * ratio, ridge.sheet * ratio, ridge.core * own])
         total, (points, expected) = 1 + odds.sum(axis=0), _lattice(field.grid, ridge)
         others = [ridge.sheet * area, ridge.core * fraction]
@@ -214,7 +214,7 @@ def fit_ridge(
 
 
 def _lattice(grid: SkyGrid, ridge: RidgeParameters) -> tuple[Floats, Floats]:
-    """(2, points) of a Fibonacci lattice along a ridge, and the observed stars that each stands for."""
+    """The points of a Fibonacci lattice on a ridge, and the observed stars of each."""
     corner, steps = np.sqrt(2) * HALF_WIDTH_DEG, np.arange(c.RIDGE_POINTS) + 0.5
     (middle,), (beside,) = ridge.frame(np.zeros((2, 1)))
     low, high = np.clip(
@@ -227,7 +227,7 @@ def _lattice(grid: SkyGrid, ridge: RidgeParameters) -> tuple[Floats, Floats]:
 
 
 def _spatial_step(ridge: RidgeParameters, gradient: Floats, information: Floats) -> RidgeParameters:
-    """One step. A parameter that would leave its bounds is held there, and the others follow."""
+    """One step, of at most 1 in any parameter. One that would leave its bounds is held there."""
     of_curvature, of_width = 2, 5
     shortest = max(c.RIDGE_RATIO * ridge.width, c.MIN_RIDGE_LENGTH)
     low, high = np.full(len(gradient), -np.inf), np.full(len(gradient), np.inf)
@@ -239,7 +239,7 @@ def _spatial_step(ridge: RidgeParameters, gradient: Floats, information: Floats)
         step, free = step.clip(low, high) * held, np.flatnonzero(~held)
         rest = (gradient - information @ step)[free]
         step[free] = np.linalg.solve(information[free][:, free], rest)
-    step /= max(np.abs(step / c.RIDGE_STRIDES).max(), 1)
+    step /= max(np.abs(step).max(), 1)
     level, slope, curvature, shift, turn, widen, sheet, core = step.clip(low, high).tolist()
     return ridge._replace(
         x=ridge.x - shift * ridge.width * math.sin(ridge.angle),

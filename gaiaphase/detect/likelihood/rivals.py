@@ -179,7 +179,7 @@ def _single_amplitudes(odds: Singles, fraction: float) -> tuple[Singles, Singles
     Newton's method is applied to 1/s − 1/f, with s = ∂ ln L / ∂λ + f, which is nearly linear.
     """
     odds, counts = np.ascontiguousarray(odds), np.zeros(len(odds), dtype=np.float32)
-    for _ in range(c.SEED_STEPS):
+    for _ in range(c.STEPS):
         shares = odds / (1 + counts[:, None] * odds)
         slope, curvature = shares.sum(axis=1), np.einsum("ij,ij->i", shares, shares)
         counts = np.maximum(counts + slope * (slope / fraction - 1) / (curvature + 1e-20), 0)
@@ -249,7 +249,7 @@ def explained_by_unevenness(background: Background, clump: Clump, probability: F
     if field.is_uneven:
         stars, ratio = stars_like(background, clump)
         varied = scatter(background, stars, ratio, clump.central_density / 4, 2 * clump.radius)
-        share = max(share, c.SCATTER_FACTOR * varied)
+        share = max(share, c.DETAIL_SIGMA * varied)
     return explained(probability, share)
 
 

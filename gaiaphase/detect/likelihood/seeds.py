@@ -81,7 +81,7 @@ def _weighted_points(background: Background, trials: Trials) -> WeightedPoints:
     motion, own_bin, spacing = trials
     # One blur serves all bins, so that a star's weights are a single product of matrices.
     blur = median(spacing) ** 2 / 12
-    central = field.scale.seed_contrast * np.sqrt(background.density)
+    central = c.CONTRAST * np.sqrt(background.density) / field.scale.usual_radius
     peak = field.grid.at_stars(central) * background.odds
     measured = stars.motion, stars.covariance, peak, bins.cells, np.log(bins.ratio)
     kept, features = seed_features(*measured, blur, record(c))
@@ -128,7 +128,8 @@ def _exposures(background: Background) -> list[Floats]:
 
 @cache
 def _starlet() -> Starlet:
-    (most, *fewer), (down, up) = c.SEED_GRIDS, np.full(2, c.MEAN_WIDTH / np.sqrt(2))
+    """The local mean is taken over the largest radius that a clump may have."""
+    (most, *fewer), (down, up) = c.SEED_GRIDS, np.full(2, c.MAX_RADIUS / np.sqrt(2))
     finest, coarse, smooths = _centres(most), _centres(fewer[-1] // 2), [np.eye(most)]
     for cells in fewer:
         matrix = gaussian_matrix(_centres(cells), finest, _SIDE * np.sqrt(cells**-2 - most**-2))

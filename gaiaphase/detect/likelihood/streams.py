@@ -104,7 +104,7 @@ def _segment(
     # Its own stars are no part of the field, even if only a core's have been left out so far.
     others = replace(background, weights=np.minimum(background.weights, 1 - p))
     varied = scatter(others, stars, ridge.ratio(background, stars), typical, 4 * ridge.width)
-    ts -= explained(p, max(c.RIDGE_UNEVENNESS, c.SCATTER_FACTOR * varied))
+    ts -= explained(p, max(c.RIDGE_UNEVENNESS, c.DETAIL_SIGMA * varied))
     own = np.flatnonzero(p > c.NEGLIGIBLE)
     segment = Segment(ridge, float(ts), own, p[own], population.figures["distance"], has_core)
     return segment, background.with_object(p)
