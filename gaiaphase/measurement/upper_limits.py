@@ -104,7 +104,7 @@ def _host(searched: SureObjects) -> str:
     if field.is_uneven or not searched.seeds:
         return ""
     starts = [each._replace(x=0, y=0, radius=c.MAX_RADIUS / 2) for each in searched.seeds]
-    wide = filter(_covers_centre, improve(contents.background, starts, c.SEED_STEPS))
+    wide = filter(_covers_centre, improve(contents.background, starts, c.STEPS))
     is_excess = any(each.ts > c.STRONG_TS for each in wide)
     return "a wide excess of comoving stars, which a larger r_half may detect" * is_excess
 
