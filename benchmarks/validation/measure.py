@@ -115,11 +115,12 @@ def priors(count: int = 100) -> None:
             wrong = {key: factor * getattr(mock.imaging, key) for key in (name, f"{name}_error")}
             result = mock.measured(replace(mock.imaging, **wrong), posterior=False)
             got = defaultdict(lambda: np.nan, result.figures)
+            pull = (got[name] - truths(mock)[name]) / got[f"{name}_error"]
             counts[name, factor].update({
                 "detected": result.status == DETECTED,
-                "flagged": got["flag_tension"] == 1,
+                "flagged": bool(result.figures.get("flag_tension")),
                 "named": f"given {name}," in result.message,
-                "truth in 3 errors": abs(got[name] - truths(mock)[name]) < 3 * got[f"{name}_error"],
+                "truth in 3 errors": bool(abs(pull) < 3),
             })  # fmt: skip
     rows = [
         [f"{name} × {by:g}", *(f"{n:d}" for n in map(int, own.values()))]
