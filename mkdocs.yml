@@ -65,6 +65,7 @@ nav:
       - measure.md
       - report.md
       - mocks.md
+      - extending.md
   - How it works:
       - likelihood.md
       - wide.md

@@ -31,6 +31,7 @@ from .mocks.stream import draw_stream as draw_stream
 from .model.likelihood import Model as Model
 from .model.shapes import Shape as Shape
 from .model.terms import Term as Term
+from .pipeline.field_model import field_model as field_model
 from .pipeline.job import search as search
 from .pipeline.run import Run as Run
 from .pipeline.run import open_run as open_run

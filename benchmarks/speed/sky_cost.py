@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,18 +47,21 @@ def cost(sky: Path, scale: int) -> float:
 
 def costs(sky: Path) -> list[float]:
     """The cost of each scale, once every kernel is loaded."""
-    for _ in range(2):
-        found = [cost(sky, scale) for scale in WITHIN]
-    return found
+    cost(sky, 8)
+    return [cost(sky, scale) for scale in WITHIN]
+
+
+def python(checkout: Path, *arguments: object) -> str:
+    """The output of Python with the package of a checkout."""
+    variables = os.environ | {"PYTHONPATH": str(checkout), "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.check_output(command, cwd=checkout, env=variables, text=True)
 
 
 def costs_with(checkout: Path, sky: Path) -> list[float]:
-    """The same in a process that has the package of a checkout."""
+    """`costs` in a process that has the package of a checkout."""
     code = f"import runpy, sys; print(runpy.run_path({__file__!r})['costs'](sys.argv[1]))"
-    variables = os.environ | {"PYTHONPATH": str(checkout), "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", code, str(sky)]
-    done = subprocess.run(command, cwd=checkout, env=variables, stdout=subprocess.PIPE, check=True)
-    return list(json.loads(done.stdout))
+    return list(json.loads(python(checkout, "-c", code, sky)))
 
 
 def main() -> None:
@@ -71,12 +75,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         sky, density = (options.work or Path(scratch)).resolve() / "sky", float(STARS)
         if not sky.exists():
-            area = {"ra": RA, "dec": DEC, "radius": RADIUS}
+            area: dict[str, Any] = {"ra": RA, "dec": DEC, "radius": RADIUS}
             simulate(sky, **area, dwarfs=DWARFS, min_density=density, max_density=density)
         turns = [[costs_with(each.resolve(), sky) for each in checkouts] for _ in range(TURNS)]
     best, y = np.min(turns, axis=0), measure_y()
     rows = [
-        [str(checkout), *(f"{1000 * each:.1f}" for each in (*own, own.sum())), f"{y / own.sum():.0f}"]
+        [
+            str(checkout),
+            *(f"{1000 * each:.1f}" for each in (*own, own.sum())),
+            f"{y / own.sum():.0f}",
+        ]
         for checkout, own in zip(checkouts, best, strict=True)
     ]
     print_table(["checkout", *(f"{scale}°, ms" for scale in WITHIN), "all", "fields in Y"], rows)

@@ -1,8 +1,8 @@
 """What the likelihood method finds, and how honest its p_field is.
 
-    python -m benchmarks.validation.likelihood [recovery honesty dr4] [--cache DIR] [--picture FILE]
+    python -m benchmarks.validation.likelihood [recovery honesty] [--cache DIR] [--picture FILE]
 
-All parts take about 15 CPU minutes. Results are kept in the cache, so a run can be interrupted;
+All parts take about 8 CPU minutes. Results are kept in the cache, so a run can be interrupted;
 empty the cache after a change to the method. It reads real tables from ../shared.
 """
 
@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.validation.likelihood_runs import ASTROMETRY, PAPER, Row, Runs, chances, column
+from benchmarks.validation.likelihood_runs import ASTROMETRY, PAPER, Row, Runs, column
 from gaiaphase.arrays import Floats
 from gaiaphase.cli.console import print_table
 
 SERIES = (
-    ("everything", 2_500, 3000, 300),
+    ("everything", 2_500, 2000, 300),
     (ASTROMETRY, 2_500, 1000, 300),
     (PAPER, 2_500, 1000, 300),
     ("everything", 20_000, 100, 100),
@@ -46,7 +46,6 @@ def recovery(runs: Runs) -> None:
             runs.real(name, stars, count, mock=True),
         )
         scores, loose, strict = column(mocks), cut(empty, 0.05), cut(empty, 0.001)
-        lost = (scores <= loose) & (column(mocks, "from_truth") > loose)
         rows.append(
             [
                 *(LABELS[name], f"{stars:,}", f"{fields:,}", f"{count}"),
@@ -57,20 +56,15 @@ def recovery(runs: Runs) -> None:
                     percent(scores > strict),
                 ),
                 percent(scores[column(mocks, "members") <= 12] > loose),
-                "" if name == PAPER else f"{100 * lost.mean():.1f}%",
             ]
         )
     heads = ["statistic", "stars", "empty", "mocks", "cut", "at 5%", "cut", "at 0.1%"]
-    print_table([*heads, "8-12 stars, at 5%", "lost before the fit"], rows, left=("statistic",))
+    print_table([*heads, "8-12 stars, at 5%"], rows, left=("statistic",))
     print("With fewer than 1,000 empty fields the cut for 0.1% is their highest score.")
 
 
 def honesty(runs: Runs) -> None:
-    synthetic = runs.synthetic(200)
-    sets = {"synthetic": synthetic}
-    for low, high in ((0, 1000), (1000, 10_000), (10_000, 1_000_000)):
-        within = (column(synthetic, "stars") >= low) & (column(synthetic, "stars") < high)
-        sets[f"  {low:,} to {high:,} stars"] = [synthetic[at] for at in np.flatnonzero(within)]
+    sets = {"synthetic": runs.synthetic(200)}
     for name, stars, fields, _ in SERIES:
         if name != PAPER:
             sets[f"DR3, {stars:,} stars: {LABELS[name]}"] = runs.real(
@@ -81,18 +75,12 @@ def honesty(runs: Runs) -> None:
     _print_chances(sets)
 
 
-def dr4(runs: Runs) -> None:
-    """The calibration has seen no field with the errors of DR4."""
-    counts = {2: 1500, 8: 60, 20: 24}
-    _print_chances({f"DR4, {s}°": runs.synthetic(count, "dr4", s) for s, count in counts.items()})
-
-
 def _print_chances(sets: dict[str, list[Row]]) -> None:
     rows = [
         [
             name,
             f"{len(each):,}",
-            *(f"{(chances(each) < p).sum()} / {p * len(each):.3g}" for p in LEVELS),
+            *(f"{(column(each, 'p_field') < p).sum()} / {p * len(each):.3g}" for p in LEVELS),
         ]
         for name, each in sets.items()
     ]
@@ -107,12 +95,12 @@ def draw(runs: Runs, path: Path) -> None:
     panels = dict(zip((2_500, 20_000), figure.subplots(1, 2, sharey=True), strict=True))
     colours = {"everything": "#0072b2", ASTROMETRY: "#009e73", PAPER: "#d55e00"}
     for name, stars, fields, count in SERIES:
-        empty = np.sort(column(runs.real(name, stars, fields, mock=False)))[::-1][: fields // 3]
+        empty = np.sort(column(runs.real(name, stars, fields, mock=False)))[::-1][: fields // 15]
         scores = column(runs.real(name, stars, count, mock=True))
         rate, found = np.arange(1, len(empty) + 1) / fields, (scores > empty[:, None]).mean(axis=1)
         panels[stars].step(rate, 100 * found, where="pre", color=colours[name], label=LABELS[name])
     for stars, panel in panels.items():
-        panel.set(xscale="log", xlim=(3e-4, 0.3), ylim=(0, 100), title=f"{stars:,} stars a field")
+        panel.set(xscale="log", xlim=(3e-4, 0.07), ylim=(0, 100), title=f"{stars:,} stars a field")
         panel.set_xlabel("share of empty fields with a false alarm")
         panel.grid(alpha=0.3)
     panels[2_500].set_ylabel("mocks recovered (%)")
@@ -121,7 +109,7 @@ def draw(runs: Runs, path: Path) -> None:
 
 
 def main() -> None:
-    parts = {"recovery": recovery, "honesty": honesty, "dr4": dr4}
+    parts = {"recovery": recovery, "honesty": honesty}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--cache", type=Path, default=Path("build/likelihood"))

@@ -8,25 +8,18 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from gaiaphase.detect.likelihood.signal import Clumps
+import pyarrow as pa
 
 from gaiaphase.analysis.empty_skies import moved
 from gaiaphase.analysis.false_alarms import synthetic_sky
 from gaiaphase.arrays import Floats
 from gaiaphase.detect.field import Field
-from gaiaphase.detect.likelihood.fit import improve
-from gaiaphase.detect.likelihood.objects import find_objects
-from gaiaphase.detect.likelihood.p_field import Conditions, p_field
-from gaiaphase.detect.likelihood.refit import refit
-from gaiaphase.detect.methods import one_thread, search_fields
-from gaiaphase.model.background import Background, PreparedField
+from gaiaphase.pipeline.loading import Piece, cut_field
+from gaiaphase.pipeline.position import search_position
 from gaiaphase.settings import Cuts, Settings
-from gaiaphase.sky.frames import axis_turn, turned
-from gaiaphase.sky.projection import deproject, project, unit_vectors
-from gaiaphase.sky.tiling import HALF_WIDTH_DEG
+from gaiaphase.sky.projection import deproject, separation
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts
-from gaiaphase.wavelet.backend import CPU
 from tests.support.likelihood_fields import Case, as_columns, real_case, troubled_case
 from tests.support.real_data import SHARED
 
@@ -69,79 +62,49 @@ class Runs:
     def troubled(self, name: str, kind: str, count: int) -> list[Row]:
         return self.rows(f"{name} {kind}", count, lambda at: score(troubled_case(kind, at), name))
 
-    def synthetic(self, count: int, release: str | None = None, scale: int = 2) -> list[Row]:
-        settings = Settings(method="likelihood", release=release)
-        return self.rows(
-            f"synthetic {release} {scale}",
-            count,
-            lambda at: _trial(
-                (sky := synthetic_sky(at, at, settings, scale))(sky.ra, sky.dec, scale)
-            ),
-        )
+    def synthetic(self, count: int) -> list[Row]:
+        def trial(seed: int) -> Row:
+            sky = synthetic_sky(seed, seed, Settings())
+            found = search_position(sky, sky.ra, sky.dec, [2]).candidates
+            return _best([each.figures for each in found], "ts")
+
+        return self.rows("synthetic", count, trial)
 
     def cones(self, count: int) -> list[Row]:
-        return self.rows("cones", count, lambda seed: score(_cone_case(seed), "everything"))
+        return self.rows("cones", count, lambda at: score(_cone_case(at), "everything", "dr2"))
 
 
 def column(rows: list[Row], name: str = "score") -> Floats:
     return np.array([row[name] for row in rows], dtype=np.float64)
 
 
-def chances(rows: list[Row]) -> Floats:
-    """The p_field of each field's best clump, by the built-in calibration."""
-    conditions = (Conditions._make(row[name] for name in Conditions._fields) for row in rows)
-    pairs = zip(column(rows), conditions, strict=True)
-    return np.array([p_field(*pair, Settings().likelihood) for pair in pairs])
-
-
-def score(case: Case, name: str) -> Row:
-    """The field's highest score; with a mock, the highest at the mock's place and motion."""
-    settings = Settings(method="paper" if name == PAPER else "likelihood", release="dr3")
+def score(case: Case, name: str, release: str = "dr3") -> Row:
+    """The best candidate of a whole search; with a mock, the best at its place and motion."""
+    settings = Settings(method="paper" if name == PAPER else "likelihood", release=release)
     if name == ASTROMETRY:
         settings = settings.updated({"likelihood.ignore": ["phot_g_mean_mag", "bp_rp"]})
-    field = Field.cut_out(case.columns, case.ra, case.dec, settings)
-    with one_thread():
-        if name != PAPER and case.dwarf is None:
-            return _trial(field)
-        if name == PAPER:
-            found = [each.figures for each in search_fields([field])[0]]
-            places = [(_in_field(case, each), each["sigma_w"]) for each in found]
-        else:
-            prepared = PreparedField(field)
-            clumps = [each.clump for each in find_objects(prepared, CPU)]
-            places = [(np.append(each.position, each.motion), each.ts[0]) for each in clumps]
-        if case.dwarf is None:
-            return {"score": max((value for _, value in places), default=0.0)}
-        truth, size = _in_field(case, vars(case.dwarf)), case.dwarf.angular_size
-        best = max((value for place, value in places if _matches(place, truth, size)), default=0.0)
-        row: Row = {"score": best, "members": case.members, "from_truth": best}
-        if name in ("everything", ASTROMETRY) and best < 50:
-            start = Clumps.start(truth[:2, None], np.array([size]), truth[2:, None], np.array([0]))
-            model = Background.fit(prepared, *np.ones((2, len(field))))
-            clump = refit(model, improve(model, improve(model, start, 3, uniform=False), 5)).clump
-            if _matches(np.append(clump.position, clump.motion), truth, size):
-                row["from_truth"] = max(best, clump.ts[0])
-        return row
+    stars = Piece.of(pa.table({"source_id": np.arange(len(case.columns["ra"])), **case.columns}))
+
+    def cut_out(ra: float, dec: float, scale: int, *, deep: bool = False) -> Field:
+        return cut_field([stars], ra, dec, scale, settings, deep=deep)
+
+    found = [each.figures for each in search_position(cut_out, case.ra, case.dec, [2]).candidates]
+    if mock := case.dwarf:
+        near = np.clip(2 * mock.angular_size, 0.12, 1 / 3)
+        found = [
+            row
+            for row in found
+            if separation(row["ra"], row["dec"], mock.ra, mock.dec) < near
+            and np.hypot(row["pmra"] - mock.pmra, row["pmdec"] - mock.pmdec) < 1
+        ]
+    return _best(found, PAPER if name == PAPER else "ts") | {"members": case.members}
 
 
-def _matches(place: Floats, truth: Floats, size: float) -> bool:
-    x, y, u, v = place - truth
-    return bool(
-        np.hypot(x, y) < min(max(2 * size, 0.12), HALF_WIDTH_DEG / 3) and np.hypot(u, v) < 1
-    )
-
-
-def _in_field(case: Case, figures: dict[str, float]) -> Floats:
-    ra, dec = np.array(figures["ra"]), np.array(figures["dec"])
-    motion = np.array([figures["pmra"], figures["pmdec"]])
-    place = np.degrees(project(unit_vectors(ra, dec), case.ra, case.dec))
-    return np.append(place, turned(motion, axis_turn(ra, dec, case.ra, case.dec)))
-
-
-def _trial(field: Field) -> Row:
-    with one_thread():
-        found = find_objects(prepared := PreparedField(field), CPU)
-    return {"score": found[0].ts if found else 0.0, **Conditions.of(prepared)._asdict()}
+def _best(found: list[dict[str, float]], statistic: str) -> Row:
+    return {
+        "score": max((row[statistic] for row in found), default=0.0),
+        "p_field": min((row.get("p_field", 1.0) for row in found), default=1.0),
+    }
 
 
 @cache

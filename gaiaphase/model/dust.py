@@ -39,10 +39,10 @@ def deredden(
         pattern, _ = _local_offsets(stars.magnitude, grid, np.arange(len(stars)))
         stars = replace(stars, magnitude=stars.magnitude - pattern)
     known = np.flatnonzero(~np.isnan(stars.colour))
-    magnitude, spreads = stars.magnitude, []
-    for _ in range(c.STEPS):
-        offsets, spread = _local_offsets(stars.colour, grid, known)
-        spreads.append(spread)
+    magnitude, spread = stars.magnitude, 0.0
+    # One pass falls short of a thick cloud, because the residuals are clipped.
+    for _ in range(c.STEPS if scale.is_wide else 1):
+        offsets, spread = _local_offsets(stars.colour, grid, known, spread)
         if not spread:
             break
         if scale.is_wide:
@@ -50,7 +50,7 @@ def deredden(
         colour, dereddened = stars.colour - offsets, stars.dereddened + offsets
         stars = replace(stars, colour=colour, magnitude=magnitude, dereddened=dereddened)
     remaining = 0.0 if stars.ebv is not None else _mean_reddening(stars, known)
-    patchiness = max(c.PATCHINESS * (removed + remaining), 2 * max(spreads))
+    patchiness = max(c.PATCHINESS * (removed + remaining), 2 * spread)
     reddening = Reddening(removed, remaining, patchiness)
     if scale.is_wide:
         local = grid.histogram(stars.dereddened - removed) / np.maximum(grid.histogram(None), 1)
@@ -70,7 +70,9 @@ def _mean_reddening(stars: Stars, known: Ints) -> float:
     return max(float(quantiles(stars.colour[brighter], 1 / 4)) - c.BLUE_QUARTILE, c.MIN_REDDENING)
 
 
-def _local_offsets(values: Floats, grid: SkyGrid, known: Ints) -> tuple[Floats, float]:
+def _local_offsets(
+    values: Floats, grid: SkyGrid, known: Ints, least: float = 0.0
+) -> tuple[Floats, float]:
     """How much higher than usual the values are around each star, and the spread S of that.
 
     The map m is a local mean of residuals that are clipped at their median size (Huber 1964). With
@@ -79,7 +81,8 @@ def _local_offsets(values: Floats, grid: SkyGrid, known: Ints) -> tuple[Floats, 
         offset = m S² / (S² + N)        S² = (1.48 median |m|)² − 2 median N
 
     The noise is taken off twice, so that S is zero in even dust and nothing is moved. That also
-    holds if a dwarf changes the colours in one part of the field.
+    holds if a dwarf changes the colours in one part of the field. S is at `least` that of an
+    earlier pass.
     """
     if len(known) < 3 * c.PATCH_STARS:  # Fewer than three patches have no median.
         return np.zeros(len(values)), 0.0
@@ -95,6 +98,6 @@ def _local_offsets(values: Floats, grid: SkyGrid, known: Ints) -> tuple[Floats, 
     noise = residual.var() * ((x * x) @ counts @ (y * y) + 1) / weight**2
     mean -= median(mean[covered])
     variance = (c.MAD_TO_SIGMA * median(np.abs(mean[covered]))) ** 2 - 2 * median(noise[covered])
-    if variance <= 0:
+    if (variance := max(variance, least**2)) <= 0:
         return np.zeros(len(values)), 0.0
     return grid.at_stars(mean * variance / (variance + noise)), float(np.sqrt(variance))

@@ -31,7 +31,7 @@ class Model:
     Parameters
     ----------
     background
-        From `fit_background`.
+        That of one field. `field_model` fits it, and makes the model for you.
     shape, terms
         By default a Plummer ellipse, with the motion, the parallax and the photometry.
     """
@@ -63,6 +63,13 @@ class Model:
         x, y = self.stars.position * zoom
         density = self.shape.density(x, y, **arguments(self.shape.density, at))
         return np.asarray(richness * density * ratio / (1 + sheet * ratio))
+
+    def without_members(self, **at: Value) -> "Model":
+        """The model again, with this object's stars left out of the background.
+
+        A background that is fitted to all stars takes in part of any object, which lowers ln L.
+        """
+        return Model(self.background.without(self.membership(**at)), self.shape, self.terms)
 
     def membership(self, **at: Value) -> Floats:
         """The probability that each of `stars` belongs to the object."""

@@ -110,7 +110,9 @@ def test_the_fit_reaches_the_maximum_that_scipy_finds_of_the_model():
     assert clump.motion.ravel() == pytest.approx(best[3:5], abs=0.005)
     assert clump.richness == pytest.approx(best[5], rel=0.03)
     assert clump.ts == pytest.approx(2 * model.log_likelihood(**at(best)), abs=1) and clump.ts > 80
-    assert fit.membership(fitted, clump) == pytest.approx(model.membership(**at(best)), abs=0.03)
+    disc = fit.Disc.of(fitted, clump).stars
+    wanted = model.membership(**at(best))[disc]
+    assert fit.membership(fitted, clump)[disc] == pytest.approx(wanted, abs=0.03)
 
 
 @FEW

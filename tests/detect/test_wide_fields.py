@@ -31,6 +31,7 @@ from tests.detect.likelihood_support import (
     RA,
     background,
     dwarf,
+    fitted_background,
     offset,
     plane,
     search,
@@ -132,7 +133,7 @@ def test_a_higher_background_explains_low_contrast_and_not_high():
 
 
 def test_the_scatter_is_that_put_in_and_none_for_chance():
-    model, rng = model_of(sky()), np.random.default_rng(0)
+    model, rng = fitted_background(background(30_000)), np.random.default_rng(0)
     x = model.field.stars.position[0]
     for swing in (0, 0.3):
         stars = np.flatnonzero(rng.random(len(x)) < (1 + swing * np.sign(x)) / 3)

@@ -78,7 +78,7 @@ def test_the_mixture_learns_a_law_of_motions_that_the_cut_truncates():
     shares = np.array([0.8, 0.2])
     inside = shares @ [(law.cdf(5) - law.cdf(-5)).prod() for law in laws]
     truth = shares @ [law.pdf(fitted.stars.motion).prod(axis=0) for law in laws] / inside
-    error = np.log(fitted.mixture.densities().motion / truth)
+    error = np.log(fitted.mixture.fitted(fitted.weights, 60).densities().motion / truth)
     # The mean is the Kullback-Leibler divergence of the fit from the truth.
     assert abs(error.mean()) < 0.02 and error.std() < 0.2
 

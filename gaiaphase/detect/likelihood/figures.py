@@ -135,6 +135,11 @@ def local_reddening(background: Background, reddening: float, p: Floats) -> floa
     return max(float(reddening + more), 0.0)
 
 
+def expected_members(clump: Clump, p: Floats) -> float:
+    """The richness, lowered as much as the probabilities are when they are `calibrated`."""
+    return float(clump.richness * (calibrated(p).sum() + 1) / (p.sum() + 1))
+
+
 def _brightness(fit: Fit, population: FittedPopulation) -> dict[str, float]:
     """M_V, with the errors of the count and of the distance."""
     if np.isnan(population.modulus):
@@ -142,8 +147,7 @@ def _brightness(fit: Fit, population: FittedPopulation) -> dict[str, float]:
     background, p = fit.background, fit.probability
     step = np.hypot(population.modulus_error, c.MODULUS_FLOOR) * np.array([-1, 0, 1])
     apparent = population.modulus + population.dimming + step
-    stars = fit.clump.richness * before_cuts(background, p, fit.clump.motion)
-    stars *= (calibrated(p).sum() + 1) / (p.sum() + 1)
+    stars = expected_members(fit.clump, p) * before_cuts(background, p, fit.clump.motion)
     near, m_v, far = absolute_magnitude(background, stars, apparent, population.metals)
     counting = (2.5 / np.log(10)) ** 2 / (p @ p + 1)
     error = np.sqrt(counting + ((far - near) / 2) ** 2 + c.M_V_FLOOR**2)

@@ -135,22 +135,26 @@ def stars_like(background: Background, clump: Clump) -> tuple[Ints, Floats]:
 
 
 def normalised(background: Background, motion: Floats, variance: float) -> Background:
-    """The background for objects of one motion, with each template's ratio divided by Z.
+    """The background for objects of one motion, corrected by the field's stars of that motion.
 
-    Z is the `Diagram.surplus` of the field's stars that have this motion. It is 1 if the background
-    is right. An uneven field has enough stars to measure it, and needs to, because an error of a
-    tenth outweighs a faint dwarf there.
+    Each template's ratio is divided by the `Diagram.surplus` of those stars, and then by
+
+        Z = Σᵢ (1 − pᵢ) ratioᵢ / area
+
+    Both are 1 if the background is right. An uneven field has enough stars to measure them, and
+    needs to, because an error of a tenth outweighs a faint dwarf there. Z is kept from falling
+    below 1, since the sum falls short where the field has no star at all.
     """
     field, templates = background.field, background.templates
     if not field.is_uneven:
         return background
-    stars, density = (
-        comoving(background, motion, variance),
-        background.weights.sum() / field.grid.area(),
-    )
-    counted = motion_ratio(background, stars, motion, variance) * background.unexplained[stars]
-    surplus = field.diagram.surplus(stars, counted * density, background.weights)
+    stars, weights = comoving(background, motion, variance), background.weights
+    moving = motion_ratio(background, stars, motion, variance) * background.unexplained[stars]
+    moving /= field.grid.area()
+    surplus = field.diagram.surplus(stars, moving * weights.sum(), weights)
     ratio = templates.ratio / surplus.astype(np.float32)[:, None]
+    sums = np.bincount(templates.cells[stars], moving, len(ratio)).astype(np.float32)
+    ratio /= np.maximum(sums @ ratio, 1)
     return replace(background, templates=replace(templates, ratio=ratio))
 
 

@@ -10,7 +10,7 @@ from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.association import is_part
 from gaiaphase.detect.likelihood.clump import Clump
 from gaiaphase.detect.likelihood.figures import Uncertainties, traits, uncertainties
-from gaiaphase.detect.likelihood.fit import improve, improved, membership
+from gaiaphase.detect.likelihood.fit import improve, improved, membership, normalised
 from gaiaphase.detect.likelihood.further_terms import with_terms
 from gaiaphase.detect.likelihood.refit import Fit, dominant_start, filling_start, refit
 from gaiaphase.detect.likelihood.ridges import RidgeParameters, best_strip
@@ -156,14 +156,21 @@ class Contents:
 
     def _is_promising(self, clump: Clump) -> bool:
         """Whether a clump is worth the time of a refit. In an uneven field most are slight errors
-        of the background, and matter only if they may lead to a ridge."""
+        of the background, and matter only if they may lead to a stream."""
         if not (background := self.background).field.is_uneven:
             return True
+        weights = background.weights * (1 - membership(background, clump))
+        background = normalised(replace(background, weights=weights), clump.motion, clump.variance)
+        if (clump := improved(background, clump)).ts < self.least_ts:
+            return False
         probability = membership(background, clump)
         ts = clump.ts - explained_by_unevenness(background, clump, probability)
         is_own = clump.major > background.field.scale.smallest_radius / 2
-        least = self.least_ts - c.SEED_MARGINS[0] if is_own else c.STRONG_TS
-        return ts > least or best_strip(background, clump, probability) is not None
+        least = self.least_ts - c.SEED_MARGINS[-1] if is_own else c.STRONG_TS
+        if ts > least:
+            return True
+        strip = best_strip(background, clump)
+        return strip is not None and strip.width < c.MAX_STREAM_WIDTH
 
     def _judged(self, clump: Clump) -> tuple[Fit, Fit]:
         """The fit with all terms, whose ts allows for its rivals; and that of the default model."""

@@ -123,9 +123,8 @@ class RidgeFit(NamedTuple):
         return probability
 
 
-def best_strip(background: Background, clump: Clump, members: Floats) -> RidgeParameters | None:
-    """The strip near a clump in which its kind of star stands out most, leaving out its core and
-    the stars that are its `members`.
+def best_strip(background: Background, clump: Clump) -> RidgeParameters | None:
+    """The strip near a clump in which its kind of star stands out most, leaving out its own core.
 
         z = 2 (√(T + ⅜) − √(E + ⅜))        T = Σ ln(1 + ratio × the clump's density at half light)
 
@@ -138,7 +137,7 @@ def best_strip(background: Background, clump: Clump, members: Floats) -> RidgePa
     core, bins = min(2 * clump.radius, c.MIN_REACH), int(HALF_WIDTH_DEG / step)
     offset = background.stars.position.take(stars, 1) - clump.position
     weight = np.log1p(start.ratio(background, stars) * clump.central_density / 4)
-    weight *= (np.square(offset).sum(axis=0) > core**2) * (1 - members[stars])
+    weight *= np.square(offset).sum(axis=0) > core**2
     cells = grid.covered_centres(every=3) - clump.position
     kept, beyond = weight > c.NEGLIGIBLE * weight.max(initial=0), np.hypot(*cells) > core
     if not (kept.any() and beyond.any()):

@@ -7,6 +7,7 @@ import numpy as np
 from gaiaphase.arrays import Floats, Ints
 from gaiaphase.detect.detection import Detection, describe
 from gaiaphase.detect.field import Field
+from gaiaphase.detect.likelihood.figures import expected_members
 from gaiaphase.detect.likelihood.objects import Contents, Found
 from gaiaphase.detect.likelihood.p_field import Conditions, p_field, ts_at
 from gaiaphase.detect.likelihood.preparation import motion_cuts, prepare
@@ -164,7 +165,7 @@ def clump_figures(
         "sigma_w": np.nan,
         "sigma_p": sigma_p,
         "flag_crowded": False,
-        "n_members": clump.richness,
+        "n_members": expected_members(clump, found.probability),
         "ra_error": ra_error * zoom,
         "dec_error": dec_error * zoom,
         "pmra_error": pmra_error,

@@ -44,7 +44,7 @@ def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
     A rich dwarf departs from its profile by more than h, so the penalty grows with its ts.
     """
     background, clump = fit.fitted, fit.clump
-    if (strip := best_strip(background, clump, fit.probability)) is None:
+    if (strip := best_strip(background, clump)) is None:
         return None
     least = c.SHAPE_PENALTY + c.RIDGE_SHARE * max(clump.ts, 0)
     alone, joint = _both(background, clump, strip._replace(core=clump.richness / 2))
@@ -56,7 +56,13 @@ def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
     ordinary = fit.background.without(1 - neither)
     background = normalised(ordinary, clump.motion, clump.variance)
     clump = improved(background, clump)
-    alone, joint = _both(background, clump, joint.ridge._replace(template=clump.template))
+    alone = Contest.of(background, clump).log_likelihood
+    # A clump that was fitted alone has spread along the ridge, so it is fitted again beside it.
+    for _ in range(c.LATER_STEPS):
+        beside = background.with_object(joint.probability(background))
+        clump = improved(beside, clump, c.MOST_STEPS)
+        ridge = joint.ridge._replace(template=clump.template, core=clump.richness)
+        core_alone, joint = _both(background, clump, ridge)
     if joint.log_likelihood < alone + least:
         return None
     single = fit_ridge(background, joint.ridge._replace(core=0), joint.stars)
@@ -65,7 +71,7 @@ def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
     if stands_out and joint.log_likelihood > single.log_likelihood + c.SHAPE_PENALTY:
         # The sheet moves with the ridge, and may gain by that alone.
         own_gain = (np.log1p(joint.odds) - joint.odds / (1 + joint.odds)).sum()
-        gain = min(joint.log_likelihood - alone, own_gain)
+        gain = min(joint.log_likelihood - core_alone, own_gain)
         tails, rest = _segment(ordinary, joint, 2 * gain, has_core=True)
         return (tails, rest) if tails.ts > 2 * least else None
     return _polished(ordinary, single) if single.log_likelihood > alone + c.RIDGE_MARGIN else None
