@@ -7,7 +7,7 @@ from gaiaphase.catalog.adql import rr_lyrae_table, table_of
 from gaiaphase.catalog.tap import QueryFailed, TapService, answer_rows, result_of
 from gaiaphase.errors import GaiaphaseError, InputError, warn
 from gaiaphase.releases import gaia_release
-from gaiaphase.tables.columns.dr4_flags import DERIVATIONS
+from gaiaphase.tables.columns.derived import FLAG_RECIPES, FOR_FLAG
 from gaiaphase.tables.stars import PARALLAX_BIAS, REQUIRED, SCHEMA
 
 PUBLISHED = ("dr2", "edr3", "dr3")
@@ -46,7 +46,7 @@ def archive_columns(service: TapService, release: str, *, rr_lyrae: bool = False
     found = [name for name in wanted if (table_of(release, name), name) in listed]
     absent = [name for name in expected if name not in found]
     for name in gaia_release(release).derived:
-        ingredients = DERIVATIONS[name].ingredients
+        ingredients = [need.removeprefix(FOR_FLAG) for need in FLAG_RECIPES[name].needs]
         if name in absent and all((table_of(release), each) in listed for each in ingredients):
             found += ingredients
             absent.remove(name)

@@ -20,7 +20,7 @@ ORDER = 3
 def read_members(source: TableSource) -> Points:
     """The stream's member stars that have a position and a motion."""
     parts = [
-        [read_quantity(part[n].values, n, part[n].unit, part[n].where) for n in PHASE_SPACE]
+        [read_quantity(part[name], name) for name in PHASE_SPACE]
         for part in iter_columns(source, PHASE_SPACE)
     ]
     columns = np.concatenate(parts, axis=1)

@@ -13,6 +13,7 @@ from gaiaphase.mocks.dwarf import LIMITS, Dwarf
 from gaiaphase.mocks.stream import STREAM_LIMITS, Stream
 from gaiaphase.tables.columns.values import read_numbers
 from gaiaphase.tables.reading import TableSource, iter_columns, origin_of
+from gaiaphase.tables.units import unit_scale
 from gaiaphase.tables.writing import to_astropy
 
 Mock = TypeVar("Mock", Dwarf, Stream)
@@ -53,7 +54,11 @@ def _read(source: TableSource, kind: type[Mock], limits: Limits) -> list[Mock]:
     required = [each.name for each in fields(kind) if each.default is MISSING]
     mocks: list[Mock] = []
     for part in iter_columns(source, required, list(limits)):
-        columns = [read_numbers(g.values, g.unit, limits[n][2], g.where) for n, g in part.items()]
+        columns = [
+            read_numbers(given.values, given.where)
+            * unit_scale(given.unit, limits[name][2], given.where)
+            for name, given in part.items()
+        ]
         for row in np.transpose(columns).tolist():
             try:
                 mocks.append(kind(**dict(zip(part, row, strict=True))))

@@ -12,8 +12,7 @@ import pyarrow.parquet as pq
 from gaiaphase.errors import InputError, warn
 from gaiaphase.tables.columns import Wanted, standardise
 from gaiaphase.tables.columns.choice import Served, choose, join_served, served_by
-from gaiaphase.tables.columns.derived import Quantities, plan
-from gaiaphase.tables.columns.dr4_flags import has_ingredients
+from gaiaphase.tables.columns.derived import FOR_FLAG, Quantities, plan
 from gaiaphase.tables.columns.values import Given as Given
 from gaiaphase.tables.columns.values import to_arrow
 from gaiaphase.tables.formats import TableSource as TableSource
@@ -69,7 +68,7 @@ def iter_table(
     for piece in _gathered(read_pieces(source, wanted)):
         if piece.matched != given or not rows:
             given = piece.matched
-            if any(name in given for name in FLUXES) or has_ingredients(given):
+            if any(key in FLUXES or key.startswith(FOR_FLAG) for key in given):
                 release = table_record(source).release or release
             matched = choose(*piece, columns, origin, release)
             if served is not None:

@@ -14,8 +14,7 @@ import pyarrow as pa
 from gaiaphase.errors import InputError, warn
 from gaiaphase.tables import stars
 from gaiaphase.tables.columns.choice import EXTRA, RIVAL, TWIN, ambiguous, check_twins, listed
-from gaiaphase.tables.columns.derived import Quantities, plan
-from gaiaphase.tables.columns.dr4_flags import derive_flags, match_ingredients
+from gaiaphase.tables.columns.derived import FLAG_RECIPES, FOR_FLAG, Quantities, plan
 from gaiaphase.tables.columns.families import Families, Standing, any_survey
 from gaiaphase.tables.columns.ids import point_at, read_ids
 from gaiaphase.tables.columns.spellings import Spelling, spellings, squeezed
@@ -81,7 +80,7 @@ class Wanted:
             raise InputError(f"{origin}: has none of the columns that are sought")
         if self.exact and len(set(matched.values())) < len(matched):
             raise InputError(f"{origin}: the column mapping gives one column two meanings")
-        matched |= match_ingredients(names, matched) if self.exact else {}
+        matched |= _for_flags(names, matched) if self.exact else {}
         extra = stars.extra_names(self.extra_columns)
         return matched | {EXTRA + name: _own_name(name, name, names, origin) for name in extra}
 
@@ -137,6 +136,13 @@ def _star_columns(families: Families, mapped: Mapping[str, str]) -> dict[str, st
             if name not in matched.values():
                 matched[key] = name
     return matched
+
+
+def _for_flags(names: Sequence[str], matched: Mapping[str, str]) -> dict[str, str]:
+    """The columns from which the flags that a table lacks would follow, if its release allows."""
+    own = {FOR_FLAG + name.strip().lower(): name for name in names}
+    ways = (plan(flag, own) for flag in FLAG_RECIPES if flag not in matched)
+    return {key: own[key] for way in ways if way for key in way.reads()}
 
 
 def _is_doubtful(families: Families, found: Spelling) -> bool:
@@ -206,14 +212,11 @@ def standardise(
     for key in (*SCHEMA.names[1:], *(key for key in matched if key.startswith(EXTRA))):
         where = f"{origin}: column {(name := matched.get(key))!r}"
         if key.startswith(EXTRA):
-            arrays[key[1:]] = to_arrow(read_numbers(table[name], "", "", where), pa.float64())
+            arrays[key[1:]] = to_arrow(read_numbers(table[name], where), pa.float64())
         elif key.startswith("in_") and name:
             arrays[key] = read_flags(table[name], where)
         elif (column := quantities.get(key)) is not None:
             values[key], arrays[key] = column, to_arrow(column, SCHEMA.field(key).type)
-    arrays |= derive_flags(
-        matched, release, lambda name: read_numbers(table[name], "", "", f"{origin}: {name!r}")
-    )
     ids = read_ids(table[matched["source_id"]] if "source_id" in matched else None, values, origin)
     ra, dec = quantities.place
     for factor, unit in ((15, "hours"), (1 / 15, "degrees")):

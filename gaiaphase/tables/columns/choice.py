@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.errors import InputError, warn
-from gaiaphase.tables.columns.derived import Quantities, formula, plan, zero_point
-from gaiaphase.tables.columns.dr4_flags import flag_formulas
+from gaiaphase.releases import gaia_release
+from gaiaphase.tables.columns.derived import FLAG_RECIPES, Quantities, formula, plan, zero_point
 from gaiaphase.tables.columns.families import Families, any_survey, says_gaia
 from gaiaphase.tables.columns.ids import are_long, exact_ids, point_at
 from gaiaphase.tables.columns.spellings import spellings
@@ -70,7 +70,7 @@ def _alike(table: pa.Table, standard: str, names: Sequence[str]) -> bool:
     if standard == "source_id":
         return all(np.array_equal(exact_ids(first)[0], exact_ids(each)[0]) for each in others)
     try:
-        one, *more = (read_numbers(table[name], "", "", name) for name in names)
+        one, *more = (read_numbers(table[name], name) for name in names)
     except InputError:
         return False
     return all(np.array_equal(one, each, equal_nan=True) for each in more)
@@ -114,8 +114,11 @@ def choose(
         rows = Quantities(table if is_open(matched) else table[:_SAMPLE], matched, origin, release)
         matched = _settle(rows, names, {standard.casefold() for standard in mapping})
     lost = [n for n in FLUXES if n in matched and zero_point(n, matched[n], release) is None]
-    matched = {key: name for key, name in matched.items() if key.partition(TWIN)[0] not in lost}
-    used = {matched[key] for name in COLUMNS if (way := plan(name, matched)) for key in way.reads()}
+    other_flags = FLAG_RECIPES.keys() - gaia_release(release).derived
+    dropped = {*lost, *(need for flag in other_flags for need in FLAG_RECIPES[flag].needs)}
+    matched = {key: name for key, name in matched.items() if key.partition(TWIN)[0] not in dropped}
+    ways = (plan(name, matched) for name in COLUMNS if name in matched or name not in FLAG_RECIPES)
+    used = {matched[key] for way in ways if way for key in way.reads()}
     for standard in (G_BAND, "bp_rp", "pmra_error", "pmdec_error"):
         others = () if plan(standard, matched) else dict.fromkeys(names)
         if idle := [name for name in others if name not in used and _looks_like(standard, name)]:
@@ -183,8 +186,7 @@ def _best_ids(rows: Quantities) -> dict[str, str]:
 
 def served_by(matched: Mapping[str, str], release: str | None) -> Served:
     """What serves for each column of the star table."""
-    served = {name: [text] for name in COLUMNS if (text := formula(name, matched, release))}
-    return served | flag_formulas(matched, release)
+    return {name: [text] for name in COLUMNS if (text := formula(name, matched, release))}
 
 
 def join_served(several: Iterable[Served]) -> Served:

@@ -22,6 +22,7 @@ from gaiaphase.tables.columns.values import (
     Given,
     as_text,
     read_inverse_variance,
+    read_numbers,
     read_quantity,
     to_arrow,
 )
@@ -36,6 +37,10 @@ ZERO_POINTS = {
 _USUAL_ERRORS = (0.003, 10)
 """Gaia's errors of parallax and proper motion lie well within these, in mas and mas/yr."""
 _G, _BP, _RP = MAGNITUDES
+LIKELY = 0.5
+"""Derived: above this, the class is likelier than all the others of ESA's classifier together."""
+FOR_FLAG = "dr4:"
+"""In a match of columns, this stands before the name of one that is read for `FLAG_RECIPES`."""
 
 
 class Recipe(NamedTuple):
@@ -65,6 +70,26 @@ def _error_from_ratio(parallax: Floats, ratio: Floats) -> Floats:
     return np.where(parallax == 0, np.nan, parallax / ratio)  # A parallax of 0 says nothing of it.
 
 
+def _is_likely(probability: Floats) -> Floats:
+    return np.where(np.isnan(probability), np.nan, probability > LIKELY)
+
+
+def _excess_factor(g: Floats, bp: Floats, rp: Floats) -> Floats:
+    """C = (I_BP + I_RP) / I_G, as in the earlier releases (Evans et al. 2018)."""
+    measured = (g > 0) & (bp > 0) & (rp > 0) & np.isfinite(g + bp + rp)
+    return (bp + rp) / np.where(measured, g, np.nan)
+
+
+_CLASS = f"{FOR_FLAG}classprob_dsc_combmod"
+FLAG_RECIPES = {
+    "phot_bp_rp_excess_factor": Recipe(
+        tuple(FOR_FLAG + flux for flux in FLUXES), "({1} + {2}) / {0}", _excess_factor
+    ),
+    "in_qso_candidates": Recipe((f"{_CLASS}_quasar",), f"{{}} > {LIKELY}", _is_likely),
+    "in_galaxy_candidates": Recipe((f"{_CLASS}_galaxy",), f"{{}} > {LIKELY}", _is_likely),
+}
+"""The flags that DR4's `gaia_source` no longer has. They serve in the releases that list them as
+`derived`, and a table that has one of the flags keeps its own."""
 # `Quantities` reads inverse variances as errors and fluxes as magnitudes, since that takes their
 # units and the release. Their recipes therefore only copy the values.
 _INVERSE, _FLUX = "1 / sqrt({})", "{zero_point} - 2.5 log10({})"
@@ -98,6 +123,7 @@ RECIPES = {
     _BP: [Recipe((_G, "bp_g"), "{} + {}", add), Recipe((FLUXES[1],), _FLUX)],
     _RP: [Recipe((_G, "g_rp"), "{} - {}", sub), Recipe((FLUXES[2],), _FLUX)],
     "bp_rp": [Recipe((_BP, _RP), "{} - {}", sub), Recipe(("bp_g", "g_rp"), "{} + {}", add)],
+    **{flag: [recipe] for flag, recipe in FLAG_RECIPES.items()},
 }
 
 
@@ -155,10 +181,6 @@ def formula(standard: str, matched: Mapping[str, str], release: str | None) -> s
     return f"{written(way)} - {matched[PARALLAX_BIAS]}" if biased else written(way)
 
 
-def _strictly(column: Given, standard: str) -> Floats:
-    return read_quantity(column.values, standard, column.unit, column.where)
-
-
 @dataclass(frozen=True)
 class Quantities:
     """The numbers in some rows of a table, by standard name. Each column is read once."""
@@ -167,7 +189,7 @@ class Quantities:
     matched: Mapping[str, str]
     origin: str
     release: str | None = None
-    read: Callable[[Given, str], Floats] = _strictly
+    read: Callable[[Given, str], Floats] = read_quantity
     """Turns a column into numbers in the unit of its standard name."""
     _numbers: dict[str, Floats] = field(default_factory=dict)
 
@@ -242,6 +264,8 @@ class Quantities:
         return self._numbers[standard]
 
     def _convert(self, standard: str, column: Given) -> Floats:
+        if standard.startswith(FOR_FLAG):
+            return read_numbers(column.values, column.where)
         if standard == "dec_sign":
             return positions.read_signs(column.values, column.where)
         if standard == "coordinates":

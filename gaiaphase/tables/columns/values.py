@@ -53,6 +53,8 @@ def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def to_arrow(values: Floats | Ints, kind: pa.DataType) -> pa.Array:
     """An Arrow array with null for NaN. `pyarrow.array` would import pandas to do this."""
+    if kind == pa.bool_():
+        return to_arrow(values, pa.float64()).cast(kind)
     data = np.ascontiguousarray(
         values, dtype=np.int64 if kind == pa.int64() else f"f{kind.byte_width}"
     )
@@ -79,21 +81,16 @@ def read_flags(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
         return pa.chunked_array([pa.nulls(len(column), pa.bool_())])
 
 
-def read_numbers(column: pa.ChunkedArray, unit: str, target: str, where: str) -> Floats:
-    """A column of this `unit` in the `target` unit, with NaN for missing values."""
-    values = np.asarray(_numbers(column, where).to_numpy(), dtype=np.float64)
-    return values if (scale := unit_scale(unit, target, where)) == 1 else values * scale
-
-
-def read_quantity(column: pa.ChunkedArray, standard: str, unit: str, where: str) -> Floats:
+def read_quantity(column: Given, standard: str) -> Floats:
     """The column in the unit of the star table, checked for range, with NaN for missing values."""
     _, target, (low, high), _ = READABLE[standard]
-    if standard in ("ra", "dec") and is_sexagesimal(column):
-        values = given = read_sexagesimal(text := as_text(column), standard, unit, where)
+    unit, where = column.unit, column.where
+    if standard in ("ra", "dec") and is_sexagesimal(column.values):
+        values = given = read_sexagesimal(text := as_text(column.values), standard, unit, where)
         if len(bad := text.filter(np.isnan(values)).drop_null()):
             raise InputError(f"{where}: {bad[0].as_py()[:40]!r} is no sexagesimal {standard}")
     else:
-        given = read_numbers(column, "", "", where)
+        given = read_numbers(column.values, where)
         values = given if (scale := unit_scale(unit, target, where)) == 1 else given * scale
     if (outside := (values < low) | (values > high)).any():
         odd = given[outside]
@@ -133,7 +130,7 @@ def read_inverse_variance(column: pa.ChunkedArray, standard: str, unit: str, whe
 
     `unit` is that of the inverse variance, or that of the quantity.
     """
-    values = read_numbers(column, "", "", where)
+    values = read_numbers(column, where)
     # 1/mas^2, 1/(mas/yr)^2 and yr2 mas-2 all name one angle, which gives the scale.
     angles = filter(None, map(in_mas, re.findall(r"[^\W\d]+", unit.casefold())))
     scale = next(angles, None) or unit_scale(unit, COLUMNS[standard].unit, where)
@@ -146,11 +143,12 @@ def is_placeholder(values: Floats) -> Bools:
     return np.isin(np.trunc(values), nines) | (np.abs(values) > 9e19)
 
 
-def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
+def read_numbers(column: pa.ChunkedArray, where: str) -> Floats:
+    """The numbers of a column in its own unit, with NaN for missing values."""
     if pa.types.is_boolean(column.type) or pa.types.is_nested(column.type):
         raise InputError(f"{where}: holds {column.type}, not one number a row")
     with suppress(pa.ArrowException):
-        return column.cast(pa.float64(), safe=False)
+        return np.asarray(column.cast(pa.float64(), safe=False).to_numpy())
     try:
         text = pc.replace_substring_regex(as_text(column), "[−–—]", "-")
     except pa.ArrowException:
@@ -171,4 +169,4 @@ def _numbers(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
             f"{points[0].as_py()!r}; save it with one decimal mark and no thousands separator"
         )
     text = pc.replace_substring(pc.utf8_lower(text), ",", ".")
-    return pc.replace_substring(text, "d", "e").cast(pa.float64())
+    return np.asarray(pc.replace_substring(text, "d", "e").cast(pa.float64()).to_numpy())
