@@ -24,6 +24,7 @@ from .mocks.field_stars import draw_field as draw_field
 from .mocks.host import Host as Host
 from .mocks.library import Ranges as Ranges
 from .mocks.library import draw_library as draw_library
+from .mocks.parsec import read_population as read_population
 from .mocks.simulation import read_truth as read_truth
 from .mocks.simulation import simulate as simulate
 from .mocks.stream import Stream as Stream
@@ -43,6 +44,5 @@ from .report.sky_map import plot_sky as plot_sky
 from .report.stages import plot_scales as plot_scales
 from .report.stages import plot_stages as plot_stages
 from .settings import Settings as Settings
-from .tables.parsec import read_population as read_population
 
 __version__: str

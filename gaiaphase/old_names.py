@@ -7,7 +7,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVES = {
-    "catalog > tables": "columns parsec record repeats stars tables>reading export>writing",
+    "catalog > tables": "columns record repeats stars tables>reading export>writing",
     "catalog > tables.columns": "ids values",
     "catalog > tables.formats": "pieces text_header text_rows binary_files>arrow_files "
     "whole_files>astropy_files streams>packing in_memory>pieces",
@@ -17,6 +17,8 @@ MOVES = {
     "array_files>arrays binary_files>arrow_files file_notes>notes hdf5_files>hdf5 "
     "fixed_width>text_header unpacking>packing whole_files>astropy_files",
     "measurement > tables.columns": "target_files>targets",
+    "catalog > mocks": "parsec",
+    "tables > mocks": "parsec",
     "catalog > sky": "healpix",
     "catalog > references": "footprints reference>downloads targets>names",
     "catalog > ingestion": "partitioning spill",

@@ -15,12 +15,12 @@ from gaiaphase.errors import InputError
 from gaiaphase.limits import check_count
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.library import Ranges, draw_library
+from gaiaphase.mocks.parsec import read_population
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
 from gaiaphase.pipeline.plan import Area
 from gaiaphase.releases import DEFAULT_RELEASE, RELEASES
 from gaiaphase.settings import Cuts, Settings
 from gaiaphase.stellar.population import Population
-from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.record import TableRecord
 
 MAX_FIELDS = 1000

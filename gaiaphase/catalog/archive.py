@@ -21,7 +21,7 @@ from gaiaphase.catalog.signing_in import check_user, find_account
 from gaiaphase.catalog.sky_part import SkyPart
 from gaiaphase.catalog.tap import TapService, short_hash
 from gaiaphase.catalog.tap_schema import archive_columns
-from gaiaphase.errors import GaiaphaseError, InputError, warn
+from gaiaphase.errors import GaiaphaseError, InputError, os_errors, warn
 from gaiaphase.folders import atomic_path
 from gaiaphase.limits import Degrees, check_angle, check_range
 from gaiaphase.references.downloads import cache_folder
@@ -32,7 +32,7 @@ from gaiaphase.sky.cone import Cone
 from gaiaphase.tables.reading import read_saved
 from gaiaphase.tables.record import record_entries
 from gaiaphase.tables.stars import UNITS
-from gaiaphase.tables.writing import check_output, to_astropy, write_table
+from gaiaphase.tables.writing import format_of, to_astropy, write_table
 
 ARCHIVE_URL = "https://gea.esac.esa.int/tap-server/tap"
 FIELD_RADIUS = 1.42
@@ -92,7 +92,7 @@ def fetch(
     """The stars of a cone as one table. `gaiaphase.fetch` describes the arguments."""
     loaded = Settings.load(settings)
     chosen, access = choose_release(release, loaded), ArchiveAccess.of(tap_url, timeout, user)
-    path = None if out is None else check_output(Path(out).expanduser(), overwrite=overwrite)
+    path = None if out is None else _check_output(Path(out).expanduser(), overwrite=overwrite)
     whole = rr_lyrae and all(option is None for option in (target, ra, dec, radius))
     part = SkyPart(WHOLE_SKY if whole else make_cone(target, ra, dec, radius, reference))
     report(f"Asking for Gaia {chosen.upper()}{' RR Lyrae' * rr_lyrae} {part}")
@@ -116,7 +116,7 @@ def fetch(
     entries = record_entries(part.cone, loaded.cuts, chosen, len(stars))
     if path is not None:
         # Again, since the file may have appeared while the archive worked.
-        write_table(check_output(path, overwrite=overwrite), stars, UNITS, entries, delimiter=",")
+        write_table(_check_output(path, overwrite=overwrite), stars, UNITS, entries, delimiter=",")
     store.remove()
     return to_astropy(stars, UNITS, entries)
 
@@ -214,3 +214,17 @@ class _CachedPortions:
 
     def _path(self, portion: Portion) -> Path:
         return self.folder.path / f"{portion.start}-{portion.stop}.parquet"
+
+
+def _check_output(path: Path, *, overwrite: bool) -> Path:
+    """Refuse a file that cannot be written before any time is spent on its content."""
+    format_of(path)
+    with os_errors(path, "cannot be written"):
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder; give the name of a file")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path}: exists; choose another name or add --overwrite")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: cannot be written: {folder} is not a writable folder")
+    return path

@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import os
 import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -20,7 +19,7 @@ from astropy.table import Column, MaskedColumn, Table
 from astropy.table.meta import get_yaml_from_table
 from pyarrow import csv
 
-from gaiaphase.errors import InputError, os_errors
+from gaiaphase.errors import InputError
 from gaiaphase.folders import atomic_path
 from gaiaphase.tables.stars import by_name
 
@@ -37,25 +36,12 @@ FORMATS = {
 }
 
 
-def _format(path: Path) -> str:
+def format_of(path: Path) -> str:
+    """The format that a file's name asks for. Refuses a name that asks for none."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix not in FORMATS:
         raise InputError(f"{path}: the name must end in .parquet, .fits, .ecsv, .vot or .csv")
     return FORMATS[suffix]
-
-
-def check_output(path: Path, *, overwrite: bool) -> Path:
-    """Refuse a file that cannot be written before any time is spent on its content."""
-    _format(path)
-    with os_errors(path, "cannot be written"):
-        if path.is_dir():
-            raise InputError(f"{path}: is a folder; give the name of a file")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path}: exists; choose another name or add --overwrite")
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{path}: cannot be written: {folder} is not a writable folder")
-    return path
 
 
 def to_astropy(rows: pa.Table, units: Mapping[str, str], meta: Meta | None = None) -> Table:
@@ -93,7 +79,7 @@ def write_table(
     if isinstance(rows, Table):
         units, meta = {c.name: str(c.unit) for c in rows.itercols() if c.unit}, rows.meta
         rows = pa.table({column.name: np.asarray(column) for column in rows.itercols()})
-    units, meta, kind = units or {}, meta or {}, _format(path)
+    units, meta, kind = units or {}, meta or {}, format_of(path)
     with ExitStack() as stack:
         partial = (together or stack).enter_context(atomic_path(path))
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -10,8 +10,8 @@ from scipy import stats
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.field_stars import draw_field
+from gaiaphase.mocks.parsec import read_population
 from gaiaphase.settings import Cuts
-from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import SCHEMA, apply_cuts, floats
 from tests.support.mock_comparisons import DWARFS, EBV, compare_dwarf, excess, known_dwarf

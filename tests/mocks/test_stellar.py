@@ -13,13 +13,13 @@ from scipy.spatial import KDTree
 
 from gaiaphase.errors import InputError
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf
+from gaiaphase.mocks.parsec import read_population
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import unit_vectors
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.motion import solar_reflex
 from gaiaphase.stellar.population import chabrier, fitted_branch, old_population
 from gaiaphase.stellar.survey import survey
-from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import floats
 from tests.support.fit_population import fit_table

@@ -14,8 +14,8 @@ from scipy.optimize import least_squares
 
 from gaiaphase.arrays import Floats
 from gaiaphase.cli.app import run
+from gaiaphase.mocks.parsec import read_branches
 from gaiaphase.stellar.population import Branch, fitted_branch
-from gaiaphase.tables.parsec import read_branches
 
 DEGREE = 4
 POINTS = 41

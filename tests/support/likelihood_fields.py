@@ -11,13 +11,13 @@ from gaiaphase.analysis.empty_skies import moved
 from gaiaphase.arrays import Bools, Floats
 from gaiaphase.mocks.dwarf import Dwarf, draw_dwarf, expected_stars
 from gaiaphase.mocks.library import draw_motion
+from gaiaphase.mocks.parsec import read_population
 from gaiaphase.settings import Cuts
 from gaiaphase.sky.projection import deproject, project, separation, unit_vectors
 from gaiaphase.sky.tiling import HALF_WIDTH
 from gaiaphase.stellar.extinction import extinction
 from gaiaphase.stellar.population import Population
 from gaiaphase.stellar.survey import survey
-from gaiaphase.tables.parsec import read_population
 from gaiaphase.tables.reading import read_tables
 from gaiaphase.tables.stars import apply_cuts, floats
 from tests.support.real_data import SHARED
