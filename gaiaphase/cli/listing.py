@@ -26,7 +26,7 @@ _MATCHES = ("stream_width", "stream_pm", "confirm_radius", "confirm_pm")
 def select(
     run: options.RunArgument,
     confirm_with: Annotated[Path | None, option("RUN2", "Another release's run, for gold.")] = None,
-    rr_lyrae: Annotated[Path | None, option("FILE", "A table of RR Lyrae, with source_id.")] = None,
+    rr_lyrae: Annotated[Path | None, option("FILE", "RR Lyrae, by source_id or position.")] = None,
     sagittarius: Annotated[
         Path | None, option("FILE", "Its members, in place of its track.")
     ] = None,

@@ -36,7 +36,7 @@ def measure(
     top: Annotated[int | None, option("N", "How many of those; 20.")] = None,
     posterior: Annotated[bool, option("", "Sample the posterior, or keep the quick fit.")] = True,
     level: Annotated[float, option("P", "A target is detected below this p_target.")] = 0.01,
-    rr_lyrae: Annotated[Path | None, option("FILE", "A table of RR Lyrae, with source_id.")] = None,
+    rr_lyrae: Annotated[Path | None, option("FILE", "RR Lyrae, by source_id or position.")] = None,
     report: Annotated[bool, option("", "Also write the report.", "--report")] = False,
     config: Annotated[Path | None, option("FILE", "Settings, as TOML; or else the run's.")] = None,
     **shared: Shared,

@@ -1,7 +1,7 @@
 """Which candidates have an RR Lyrae star among their members."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from gaiaphase.tables.columns.derived import Quantities, plan
 from gaiaphase.tables.columns.ids import are_long, exact_ids, point_at
 from gaiaphase.tables.columns.values import as_text
 from gaiaphase.tables.formats import read_pieces
-from gaiaphase.tables.formats.pieces import Piece
+from gaiaphase.tables.formats.pieces import OtherContent, Piece
 from gaiaphase.tables.reading import TableSource, origin_of, table_record
 from gaiaphase.tables.stars import OTHER_IDS, floats
 
@@ -31,7 +31,10 @@ COLUMNS = pa.schema([("rr_lyrae", pa.bool_()), ("n_rr_lyrae", pa.int64())])
 MATCH_RADIUS = 1 / 3600
 """Degrees. The usual radius of a cross-match; a distant star moves far less between surveys."""
 
-_WANTED = Wanted(("source_id",), ("ra", "dec"), exact=False, aliases={"source_id": OTHER_IDS})
+_BY_ID = Wanted(
+    ("source_id",), ("ra", "dec", "equinox"), exact=False, aliases={"source_id": OTHER_IDS}
+)
+_BY_PLACE = Wanted(("ra", "dec"), ("equinox",), exact=False)
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Variables:
     """The area that the table covers, if it records one."""
     notes: list[str]
     places: Points | None = None
-    """Their positions, if these must serve because the ids are another survey's."""
+    """Their positions, if these must serve because it has no ids or another survey's."""
 
     def among(self, stars: pa.Table) -> tuple[Bools, Bools]:
         """Which stars are RR Lyrae, and which the table would show to be one if they were."""
@@ -68,17 +71,20 @@ class _IdColumn(NamedTuple):
     problem: str | None
     release: str | None
     """The release that its name or its designations state."""
+    is_names: bool
+    """Whether it holds names such as OGLE-BLG-RRLYR-00001, and no number that was an id."""
 
 
 def _id_column(pieces: Sequence[Piece], name: str) -> _IdColumn:
     columns = [piece.table[name] for piece in pieces]
     columns = [as_text(each) if each.type == pa.string() else each for each in columns]
     problems = (exact_ids(each.drop_null())[1] for each in columns)
-    named = re.search(
-        "|".join(RELEASES), f"{name} {columns[0].drop_null()[:1].to_pylist()}".lower()
-    )
+    first = "".join(map(str, columns[0].drop_null()[:1].to_pylist())).lower()
+    named = re.search("|".join(RELEASES), f"{name.lower()} {first}")
     ids = np.concatenate([exact_ids(each)[0] for each in columns])
-    return _IdColumn(name, ids, next(filter(None, problems), None), named[0] if named else None)
+    is_names = bool(re.search("[a-df-z]", first)) and first != "nan" and not (ids >= 0).any()
+    problem = next(filter(None, problems), None)
+    return _IdColumn(name, ids, problem, named[0] if named else None, is_names)
 
 
 def _mostly_long(ids: Ints) -> bool:
@@ -89,10 +95,24 @@ def _positions(pieces: Sequence[Piece], origin: str) -> Floats | None:
     """(2, N): RA and Dec, if the table has any that can be read."""
     with suppress(InputError):
         if all(plan(name, piece.matched) for piece in pieces for name in ("ra", "dec")):
-            return np.hstack(
-                [Quantities(each.table, each.matched, origin).place for each in pieces]
-            )
+            return _places(pieces, origin)
     return None
+
+
+def _places(pieces: Iterable[Piece], origin: str) -> Floats:
+    return np.hstack([Quantities(each.table, each.matched, origin).place for each in pieces])
+
+
+def _without_ids(source: TableSource, cones: tuple[Cone, ...]) -> Variables:
+    origin = origin_of(source)
+    try:
+        places = _places(read_pieces(source, _BY_PLACE), origin)
+    except OtherContent as error:
+        raise InputError(f"{error}. RR Lyrae need Gaia's source_id, or ra and dec") from None
+    if not (known := places[:, np.isfinite(places).all(axis=0)]).size:
+        raise InputError(f"{origin}: has no rows with a source id or a position")
+    note = f"{origin}: has no Gaia ids, so its stars are matched by position, within 1″."
+    return Variables(np.empty(0, np.int64), cones, [note], Points.at(*known))
 
 
 def read_variables(source: TableSource, release: str | None, cuts: Cuts) -> Variables:
@@ -105,19 +125,28 @@ def read_variables(source: TableSource, release: str | None, cuts: Cuts) -> Vari
         other = bool(column.release) and not same_astrometry(column.release, release)
         return not _mostly_long(column.ids), other, not column.release
 
-    origin, pieces = origin_of(source), list(read_pieces(source, _WANTED))
+    origin, record, notes = origin_of(source), table_record(source), list[str]()
+    if record.cuts and (
+        record.cuts.max_pm < cuts.max_pm or record.cuts.parallax_sigma < cuts.parallax_sigma
+    ):
+        raise InputError(f"{origin}: has tighter cuts than the run; fetch it with the run's cuts")
+    try:
+        pieces = list(read_pieces(source, _BY_ID))
+    except OtherContent:
+        return _without_ids(source, record.cones)
     names = rivals(pieces[0].matched, "source_id")
     names = [name for name in names if all(name in p.table.schema.names for p in pieces)]
     if not names:
         raise InputError(f"{origin}: its tables name their ids differently; give them one name")
     column = min((_id_column(pieces, name) for name in names), key=unfitness)
+    if column.is_names:
+        return _without_ids(source, record.cones)
     if column.problem:
         raise InputError(
             f"{origin}: {column.problem}; save them again as 64-bit integers, not floating-point"
         )
     if not len(ids := column.ids[column.ids >= 0]):
         raise InputError(f"{origin}: has no rows with a source id")
-    record, notes = table_record(source), list[str]()
     theirs = column.release or record.release
     if theirs and release and not same_astrometry(theirs, release):
         raise InputError(
@@ -125,10 +154,6 @@ def read_variables(source: TableSource, release: str | None, cuts: Cuts) -> Vari
             f"{release.upper()}; get the right table with gaiaphase fetch --rr-lyrae --release "
             f"{release}"
         )
-    if record.cuts and (
-        record.cuts.max_pm < cuts.max_pm or record.cuts.parallax_sigma < cuts.parallax_sigma
-    ):
-        raise InputError(f"{origin}: has tighter cuts than the run; fetch it with the run's cuts")
 
     places, foreign = _positions(pieces, origin), f"{origin}: {column.name!r} holds no Gaia ids"
     if places is not None and not theirs and not point_at(column.ids, *places):

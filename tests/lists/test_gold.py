@@ -76,7 +76,7 @@ def test_rr_lyrae_join_on_every_digit(tmp_path, run, reference, suffix):
     [
         ("source_id,pf\n6.917528443525530e18,1\n", "floating-point"),
         ("designation,pf\nGaia DR3 12345,1\n", "ids of DR3, but the run has those of DR2"),
-        ("ra,dec\n1,2\n", "lacks the column source_id"),
+        ("ra,pf\n1,2\n", "need Gaia.s source_id, or ra and dec"),
         ("source_id,pf\n", "no rows"),
         ("", "empty"),
     ],

@@ -397,6 +397,40 @@ def test_rr_lyrae_whose_ids_cannot_be_joined_leave_the_stars_unknown():
     assert not found.any() and not known.any()
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("ra,dec", "{icrs}"),
+        ("RAJ2000,DEJ2000,Epoch", "{icrs},2456000.5"),
+        ("ID,ra,dec", "OGLE-RRLYR-7,{icrs}"),
+        ("ra,dec,equinox", "{old},B1950"),
+    ],
+)
+def test_rr_lyrae_without_gaia_ids_are_matched_by_position(tmp_path, header, row):
+    cells = row.format(icrs=f"{HERE['ra']},{HERE['dec']}", old=OLD)
+    (path := tmp_path / "variables").write_text(f"{header}\n{cells}\n")
+    declinations = HERE["dec"] + np.array([0.5, 2]) / 3600
+    stars = pa.table({"source_id": [-1, GAIA_ID], "ra": [HERE["ra"]] * 2, "dec": declinations})
+    variables = read_variables(path, "dr3", Cuts())
+    found, known = variables.among(stars)
+    assert found.tolist() == [True, False] and known.all()
+    assert "matched by position" in variables.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("period,ra\n0.5,150\n", "need Gaia's source_id, or ra and dec"),
+        ("ra,dec\n", "no rows with a source id or a position"),
+        ("source_id,ra,dec\n1.43314E+18,150,0\n", "not floating-point"),
+    ],
+)
+def test_rr_lyrae_that_cannot_be_matched_are_refused(tmp_path, text, cause):
+    (path := tmp_path / "variables").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_variables(path, "dr3", Cuts())
+
+
 def test_stars_have_the_units_that_a_comment_gives(tmp_path):
     stars, path = sample(), tmp_path / "stars.csv"
     expected = read_tables([stars], columns={}).stars
