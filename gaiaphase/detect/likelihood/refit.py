@@ -89,8 +89,7 @@ def filling_start(background: Background) -> tuple[Background, Clump]:
 def _start(
     background: Background, weights: Floats, radius: float, core: Bools
 ) -> tuple[Background, Clump]:
-    """A clump that lies and moves as its `core` does, against a flat field of the weighted
-    stars."""
+    """A clump that lies and moves as its `core` does, and a flat field of the weighted stars."""
     field, stars = background.field, background.stars
     x, y, pmra, pmdec = np.median(np.vstack([stars.position, stars.motion])[:, core], axis=1)
     clump = Clump(x, y, np.clip(radius, c.MIN_RADIUS, c.MAX_RADIUS), pmra, pmdec)
