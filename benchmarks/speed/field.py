@@ -14,9 +14,11 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +27,7 @@ from scipy.ndimage import gaussian_filter
 from gaiaphase.cli.console import print_table
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
+from gaiaphase.detect.paper import search as paper
 from gaiaphase.mocks.field_stars import draw_field
 from gaiaphase.pipeline.loading import Columns
 from gaiaphase.settings import Settings
@@ -84,13 +87,27 @@ def time_search(count: int, method: str, real: Path | None) -> dict[str, float]:
         spent[stage] += int(now - last)
         last = now
 
+    def timed(name: str, before: str, stage: str) -> AbstractContextManager[object]:
+        """Make a function of the paper's search a stage, whose call ends the stage before it."""
+        function = getattr(paper, name)
+
+        def call(*arguments: object) -> object:
+            lap(before)
+            result = function(*arguments)
+            lap(stage)
+            return result
+
+        return patch.object(paper, name, call)
+
     # The first field also builds the matrices, which a worker does once.
     for number in range(-1, repeats):
         stars, ra, dec = make_stars(count, number + 1, real)
         last = time.process_time_ns()
         field = Field.cut_out(Columns(apply_cuts(stars, settings.cuts)[0]), ra, dec, settings)
         lap("project")
-        search_fields([field], on_stage=lap)
+        with timed("fit_background", "coverage", "background"), timed("refine", "screen", "refine"):
+            search_fields([field])
+        lap("members" if method == "paper" else "search")
         if number < 0:
             spent.clear()
     return {stage: total / repeats / 1e9 for stage, total in spent.items()}

@@ -114,16 +114,14 @@ def fit_correction(mocks: Table, usual_slope: float) -> Table:
     relative = max(scatter, 1e-9) * np.sqrt(np.pi / 2 / counts)
 
     sloped = np.ptp(x) >= np.log10(_LEAST_SPAN)
-    terms = np.column_stack([np.ones(len(x)), x] if sloped else [np.ones(len(x))])
     fixed = np.zeros(len(x)) if sloped else usual_slope * x
     line = np.full(len(x), np.median(ratio))
     for _ in range(20):
         # Errors follow the line: those of each point's own value would favour the low ones.
-        weights = (relative * np.maximum(line, 0.1 * n)) ** -2
-        covariance = np.linalg.inv(terms.T * weights @ terms)
-        best = covariance @ terms.T @ (weights * (n - fixed))
-        line = terms @ best + fixed
-    misfit = weights @ (n - line) ** 2 / max(len(x) - len(best), 1)
+        weights = 1 / (relative * np.maximum(line, 0.1 * n))
+        best, covariance = np.polyfit(x, n - fixed, int(sloped), w=weights, cov="unscaled")
+        line = np.polyval(best, x) + fixed
+    misfit = np.square(weights * (n - line)).sum() / max(len(x) - len(best), 1)
     errors = np.sqrt(np.diag(covariance) * max(misfit, 1))
     if not sloped:
         warn(
@@ -133,10 +131,10 @@ def fit_correction(mocks: Table, usual_slope: float) -> Table:
     if line.min() < 1:
         warn(f"the fitted n falls to {line.min():.2f}, but a search holds n at 1 or more")
     meta = {
-        "n_intercept": float(best[0]),
-        "n_intercept_error": float(errors[0]),
-        "n_slope": float(best[1]) if sloped else usual_slope,
-        "n_slope_error": float(errors[1]) if sloped else None,
+        "n_intercept": float(best[-1]),
+        "n_intercept_error": float(errors[-1]),
+        "n_slope": float(best[0]) if sloped else usual_slope,
+        "n_slope_error": float(errors[0]) if sloped else None,
         "n_mocks": len(ratio),
         "scatter": float(scatter),
     }

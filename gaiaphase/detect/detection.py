@@ -1,6 +1,5 @@
 """What the search of one field returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -66,10 +65,6 @@ def describe(field: Field, members: Ints, centre: Floats, radii: Floats) -> dict
         "field_offset": np.abs(centre[:2]).max() * degrees,
         "flag_partial": field.coverage < PARTIAL_COVERAGE,
     }
-
-
-OnStage = Callable[[str], object]
-"""Called with the name of each stage as it ends, for timing."""
 
 
 class CutOut(Protocol):

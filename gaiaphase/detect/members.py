@@ -29,24 +29,12 @@ def inside_ellipses(points: Floats, centres: Floats, radii: Floats) -> list[Ints
     return members
 
 
-def link_groups(groups: Sequence[Ints], stars: int) -> tuple[Ints, Ints]:
-    """Link groups that share a star.
-
-    Returns
-    -------
-    (2, L) int
-        Pairs of groups, enough to connect all that share a star.
-    (stars,) int
-        A group that holds each star, or -1.
-    """
-    holder = np.full(stars, -1)
-    links = [np.zeros((2, 0), dtype=np.int64)]
-    for number, group in enumerate(groups):
-        earlier = np.unique(holder[group])
-        earlier = earlier[earlier >= 0]
-        links.append(np.stack([earlier, np.full(len(earlier), number)]))
-        holder[group] = number
-    return np.concatenate(links, axis=1), holder
+def sharing_stars(groups: Sequence[Ints]) -> Ints:
+    """A label for each group, equal where a chain of shared stars joins them."""
+    owners = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    stars = np.concatenate([np.zeros(0, dtype=np.int64), *groups])
+    _, first, star = np.unique(stars, return_index=True, return_inverse=True)
+    return components(np.array([owners, owners[first][star]]), len(groups))
 
 
 def components(links: Ints, count: int) -> Ints:
@@ -57,12 +45,12 @@ def components(links: Ints, count: int) -> Ints:
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 
 
-def join_groups(groups: Sequence[Ints], stars: int) -> Iterator[tuple[int, Ints]]:
+def join_groups(groups: Sequence[Ints]) -> Iterator[tuple[int, Ints]]:
     """Join groups that share a star; yield the first group and the sorted stars of each set."""
-    labels = components(link_groups(groups, stars)[0], len(groups))
+    labels = sharing_stars(groups)
     for first in np.sort(np.unique(labels, return_index=True)[1]):
         joined = [groups[group] for group in np.flatnonzero(labels == labels[first]).tolist()]
-        yield int(first), joined[0] if len(joined) == 1 else np.unique(np.concatenate(joined))
+        yield int(first), np.unique(np.concatenate(joined))
 
 
 def poisson_significance(points: Floats, members: Ints, coverage: float) -> float:

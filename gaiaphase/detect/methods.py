@@ -6,7 +6,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from gaiaphase.detect.detection import Detection, Findings, OnStage
+from gaiaphase.detect.detection import Detection, Findings
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.last_fit import TileSearch
 from gaiaphase.detect.likelihood.search import search_likelihood
@@ -15,22 +15,15 @@ from gaiaphase.wavelet.backend import CPU, Backend
 from gaiaphase.wavelet.memory import reuse_freed_memory
 
 
-def search_fields(
-    fields: Sequence[Field], backend: Backend = CPU, on_stage: OnStage | None = None
-) -> list[list[Detection]]:
-    """The detections of each field, best first. The fields share their settings and one launch.
-
-    The paper's method calls `on_stage` with the name of each of its stages as that ends.
-    """
+def search_fields(fields: Sequence[Field], backend: Backend = CPU) -> list[list[Detection]]:
+    """The detections of each field, best first. The fields share their settings and one launch."""
     filled = [number for number, field in enumerate(fields) if not field.is_empty]
     found: dict[int, list[Detection]] = {}
     if filled:
         chosen = [fields[number] for number in filled]
         with one_thread():
-            if fields[0].settings.method == "paper":
-                results = search_paper(chosen, backend, on_stage)
-            else:
-                results = search_likelihood(chosen, backend)
+            search = search_paper if fields[0].settings.method == "paper" else search_likelihood
+            results = search(chosen, backend)
         found = dict(zip(filled, results, strict=True))
     return [found.get(number, []) for number in range(len(fields))]
 

@@ -5,13 +5,11 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from gaiaphase.compute.driver import Driver
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.parts import SavedPart
+from gaiaphase.pipeline.parts import Part
 from gaiaphase.pipeline.plan import Centres
-from gaiaphase.pipeline.work import Part
 from gaiaphase.sky.crossmatch import Points, pairs
 from gaiaphase.sky.projection import PHASE_SPACE
 
@@ -62,7 +60,7 @@ class Monitor:
     """Counts finished fields, and shows them on the dashboard if there is one."""
 
     def __init__(
-        self, driver: Driver, fields: Centres, left: Centres, saved: list[SavedPart], method: str
+        self, driver: Driver, fields: Centres, left: Centres, saved: list[Part], method: str
     ) -> None:
         self._driver, self._done, self._total = driver, len(fields) - len(left), len(fields)
         self._score, self._tell = schema.SCORE[method], None
@@ -73,21 +71,22 @@ class Monitor:
 
             self._tell = open_page(driver.client, SkyView(fields, self._score))
             for part in saved:
-                detections = part.read("detections", [*self._shown, "group", "reason"])
-                self._publish(part.fields, detections)
+                self._publish(part)
         driver.report("fields", self._done, self._total)
 
     def add(self, part: Part, *, final: bool) -> None:
         """Count a batch. Failed fields count only when they will not be tried again."""
         statuses = part.fields["status"].to_pylist()
         self._done += len(statuses) - (0 if final else statuses.count(schema.FAILED))
-        self._publish(part.fields, part.detections)
+        self._publish(part)
         self._driver.report("fields", self._done, self._total)
 
-    def _publish(self, fields: pa.Table, detections: pa.Table) -> None:
+    def _publish(self, part: Part) -> None:
         if self._tell:
+            detections = part.read("detections", [*self._shown, "group", "reason"])
             shown = detections.filter(detections["reason"].is_null())
             ranked = shown.sort_by([(self._score, "descending")])
             leading = np.sort(np.unique(ranked["group"].to_numpy(), return_index=True)[1])
             rows = ranked.take(leading[:MAX_CANDIDATES]).select(self._shown).to_pylist()
-            self._tell(fields.select(["field_id", "status"]).to_pydict() | {"candidates": rows})
+            news = part.fields.select(["field_id", "status"]).to_pydict()
+            self._tell(news | {"candidates": rows})

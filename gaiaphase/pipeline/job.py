@@ -17,7 +17,7 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch, make_batches, shard_fields
 from gaiaphase.pipeline.dashboard import Monitor
 from gaiaphase.pipeline.inputs import Input, Inputs, open_input
-from gaiaphase.pipeline.parts import SavedPart, list_parts, save_part
+from gaiaphase.pipeline.parts import Part, list_parts, save_part
 from gaiaphase.pipeline.plan import (
     Area,
     Centres,
@@ -38,7 +38,7 @@ from gaiaphase.pipeline.store import (
     saved_warning,
     unfinished,
 )
-from gaiaphase.pipeline.work import Part, failed_part, search_batch
+from gaiaphase.pipeline.work import failed_part, search_batch
 from gaiaphase.references.downloads import ReferenceFolder
 from gaiaphase.settings import Settings, SettingsLike
 from gaiaphase.sky.frames import galactic
@@ -163,7 +163,7 @@ class Job:
         fields = self.fields[self.fields.scale == 2]
         return replace(self, fields=fields, own=shard_fields(fields, self.source, self.shard))
 
-    def remaining(self, store: RunStore) -> tuple[Centres, list[SavedPart]]:
+    def remaining(self, store: RunStore) -> tuple[Centres, list[Part]]:
         """This shard's fields that the folder does not hold yet, and the parts that it holds."""
         store.check_same(self.record, mixing=False)
         parts = list_parts(store.parts)

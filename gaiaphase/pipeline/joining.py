@@ -10,7 +10,7 @@ from gaiaphase.arrays import Bools, Floats, Ints
 from gaiaphase.detect.association import is_part
 from gaiaphase.detect.members import components
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.parts import AnyPart
+from gaiaphase.pipeline.parts import Part
 from gaiaphase.sky.crossmatch import Points, pairs
 from gaiaphase.sky.frames import axis_turn, motion_difference, turned
 from gaiaphase.sky.projection import deproject, project, unit_vectors
@@ -93,7 +93,7 @@ def join_segments(segments: pa.Table) -> tuple[Ints, Bools]:
 
 
 def stream_tables(
-    parts: Sequence[AnyPart], streams: pa.Table, columns: list[str]
+    parts: Sequence[Part], streams: pa.Table, columns: list[str]
 ) -> tuple[pa.Table, pa.Table]:
     """The segments without their `part` and `row`, and the members of each stream: each star once,
     with its highest probability."""

@@ -18,7 +18,7 @@ from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.absorbing import REACH, along_plane, find_hosts, in_area
 from gaiaphase.pipeline.batches import LAST_FIT_REACH
 from gaiaphase.pipeline.joining import join_segments
-from gaiaphase.pipeline.parts import AnyPart, gathered
+from gaiaphase.pipeline.parts import Part, gathered
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.crossmatch import Points, pairs
 from gaiaphase.sky.projection import separation
@@ -44,7 +44,7 @@ class Merged(NamedTuple):
 
 
 def merge_parts(
-    parts: Sequence[AnyPart],
+    parts: Sequence[Part],
     plan: Centres,
     method: str,
     parameters: Sequence[str] = (),
@@ -109,7 +109,7 @@ def merge_parts(
     return Merged(candidates, pa.table(columns), segments, given_up)
 
 
-def linked_detections(parts: Sequence[AnyPart], figures: pa.Schema) -> pa.Table:
+def linked_detections(parts: Sequence[Part], figures: pa.Schema) -> pa.Table:
     """All detections, with the `part` and `row` of each and a label, `object`.
 
     Detections of one scale have one label if they share a star, also through a chain of others.
@@ -124,7 +124,7 @@ def linked_detections(parts: Sequence[AnyPart], figures: pa.Schema) -> pa.Table:
     return detections.drop_columns(["group"]).append_column("object", [labels])
 
 
-def _links(parts: Sequence[AnyPart], offsets: Ints) -> Ints:
+def _links(parts: Sequence[Part], offsets: Ints) -> Ints:
     """Pairs of groups in different parts that share a star."""
 
     @lru_cache(maxsize=2)
@@ -183,7 +183,7 @@ def _first_of_each(objects: Ints, order: Ints) -> Ints:
     return np.asarray(order[np.diff(objects[order], prepend=-1) != 0])
 
 
-def _own_stars(parts: Sequence[AnyPart], candidates: pa.Table) -> tuple[pa.Table, dict[int, Ints]]:
+def _own_stars(parts: Sequence[Part], candidates: pa.Table) -> tuple[pa.Table, dict[int, Ints]]:
     """No star is listed twice: a wide candidate leaves to a narrower one those that both claim.
 
     Returns the candidates with what is left as `n_stars`, and by row the ids that each gives up.
@@ -210,9 +210,7 @@ def _own_stars(parts: Sequence[AnyPart], candidates: pa.Table) -> tuple[pa.Table
     return pa.table(by_name(candidates) | {"n_stars": sizes}), given_up
 
 
-def members_of(
-    part: AnyPart, merged: Merged, rows: Ints, columns: list[str], method: str
-) -> pa.Table:
+def members_of(part: Part, merged: Merged, rows: Ints, columns: list[str], method: str) -> pa.Table:
     """The members of the candidates in these rows, all of which come from this part."""
     names = schema.member_figures(method)
     lists = part.read("detections", ["members", *names]).take(merged.candidates["row"].take(rows))

@@ -1,4 +1,4 @@
-"""The saved results of batches, in a run's `parts` folder.
+"""The results of batches, and how a run saves them in its `parts` folder.
 
 A part is three files that are never changed, and a fourth if it has segments of streams. Its
 `fields` file is written last, so a part exists whole or not at all, and any number of processes can
@@ -7,8 +7,8 @@ add parts side by side.
 
 import json
 import uuid
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -18,48 +18,47 @@ import pyarrow.parquet as pq
 from gaiaphase.errors import warn
 from gaiaphase.folders import atomic_path
 from gaiaphase.pipeline import schema
-from gaiaphase.pipeline.work import Part
 from gaiaphase.tables.reading import read_saved
 
 
 @dataclass(frozen=True)
-class SavedPart:
-    """A part on disk. Only its small field table is held in memory."""
+class Part:
+    """The results of a batch. Of one that was saved, only `fields` is held in memory.
 
-    stem: Path
+    Attributes
+    ----------
+    tables
+        Each as a table or as its file. `detections` has the figures, `reason` (if the field set it
+        aside), `group` (equal for those that share stars), `members` (rows of `stars`) and a list
+        for each of the method's `member_figures`. `stars` has every member once, sorted by id, with
+        the `group` that it belongs to. If there are streams, `segments` has their figures and
+        `members`, a list of stars with their probability.
+    counts
+        Rows read and dropped, by partition.
+    """
+
     fields: pa.Table
-
-    @property
-    def counts(self) -> dict[str, dict[str, int]]:
-        """Rows read and dropped, by partition."""
-        return dict(json.loads(self.fields.schema.metadata[b"counts"]))
-
-    @property
-    def has_segments(self) -> bool:
-        """Whether it has that fourth file."""
-        return b"segments" in self.fields.schema.metadata
+    tables: Mapping[str, pa.Table | Path]
+    counts: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
 
     def read(self, kind: str, columns: list[str] | None = None) -> pa.Table:
-        """Its `stars`, `detections` or `segments`."""
-        path = _path(self.stem, kind)
-        if kind == "detections" and columns and "reason" in columns:
-            table = schema.up_to_date(read_saved(path, "repeat the search"))
-            if "reason" not in table.column_names:
-                table = table.append_column("reason", pa.nulls(len(table), pa.string()))
-            return table.select(columns)
-        return read_saved(path, "repeat the search", columns)
+        """One of its `tables`, or some columns of it."""
+        if not isinstance(table := self.tables[kind], Path):
+            return table.select(columns or table.column_names)
+        if not (columns and "reason" in columns):
+            return read_saved(table, "repeat the search", columns)
+        table = schema.up_to_date(read_saved(table, "repeat the search"))
+        if "reason" not in table.column_names:
+            table = table.append_column("reason", pa.nulls(len(table), pa.string()))
+        return table.select(columns)
 
 
-AnyPart = Part | SavedPart
-"""The merge reads parts in memory and on disk alike."""
-
-
-def gathered(parts: Sequence[AnyPart], kind: str, layout: pa.Schema) -> pa.Table:
+def gathered(parts: Sequence[Part], kind: str, layout: pa.Schema) -> pa.Table:
     """The `detections` or `segments` of all parts, with the `part` and `row` of each."""
     places = [(name, pa.int64()) for name in ("part", "row")]
     tables, seen = [pa.schema([*layout, *places]).empty_table()], np.zeros(0, dtype=np.int64)
     for number, part in enumerate(parts):
-        if kind == "detections" or part.has_segments:
+        if kind in part.tables:
             table = part.read(kind, layout.names)
             table = table.append_column("part", pa.repeat(number, len(table)))
             table = table.append_column("row", [np.arange(len(table))])
@@ -73,25 +72,28 @@ def gathered(parts: Sequence[AnyPart], kind: str, layout: pa.Schema) -> pa.Table
 def save_part(folder: Path, part: Part) -> None:
     """Add a part to the folder."""
     stem = folder / f"{abs(part.fields['field_id'][0].as_py() + 1):05d}-{uuid.uuid4().hex[:12]}"
-    notes, tables = {"counts": json.dumps(part.counts)}, {"stars": part.stars}
-    if part.segments is not None:
-        notes["segments"], tables["segments"] = "yes", part.segments
-    tables |= {"detections": part.detections, "fields": part.fields.replace_schema_metadata(notes)}
-    for kind, table in tables.items():
+    notes = {"counts": json.dumps(part.counts)}
+    if "segments" in part.tables:
+        notes["segments"] = "yes"
+    fields = part.fields.replace_schema_metadata(notes)
+    for kind, table in (*part.tables.items(), ("fields", fields)):
         with atomic_path(_path(stem, kind)) as partial:
             pq.write_table(table, partial, use_dictionary=False, write_page_checksum=True)
 
 
-def list_parts(folder: Path) -> list[SavedPart]:
+def list_parts(folder: Path) -> list[Part]:
     """The whole parts, by name. Every page is read, and a part with any damage is left out."""
     parts = []
     for path in sorted(folder.glob("[!.]*.fields.parquet")):
         stem = path.with_name(path.name.partition(".")[0])
         try:
             fields = read_saved(path, "repeat the search")
-            json.loads(fields.schema.metadata[b"counts"])
-            part = SavedPart(stem, fields.select(schema.FIELDS.names))
-            for kind in ("stars", "detections", *["segments"] * part.has_segments):
+            notes = fields.schema.metadata
+            counts = dict(json.loads(notes[b"counts"]))
+            kinds = ["stars", "detections", *["segments"] * (b"segments" in notes)]
+            files = {kind: _path(stem, kind) for kind in kinds}
+            part = Part(fields.select(schema.FIELDS.names), files, counts)
+            for kind in kinds:
                 part.read(kind)
             parts.append(part)
         except (ValueError, KeyError, TypeError) as error:

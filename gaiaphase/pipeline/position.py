@@ -4,13 +4,11 @@ It takes the steps of a run through the same functions, and leaves out only the 
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gaiaphase.detect.detection import CutOut, Detection, Findings
-from gaiaphase.detect.field import Field
+from gaiaphase.detect.detection import CutOut, Detection
 from gaiaphase.detect.likelihood.last_fit import TileSearch
 from gaiaphase.detect.likelihood.p_field import Conditions
 from gaiaphase.detect.methods import search_tiles
@@ -20,7 +18,7 @@ from gaiaphase.pipeline.plan import Centres
 from gaiaphase.pipeline.user_terms import Terms
 from gaiaphase.pipeline.work import PartBuilder
 from gaiaphase.tables.stars import floats
-from gaiaphase.wavelet.backend import BackendName, get_backend, with_fallback
+from gaiaphase.wavelet.backend import BackendName, get_backend
 
 
 class Found(NamedTuple):
@@ -43,10 +41,9 @@ def search_position(
     plans, parts, conditions = [Centres.single(ra, dec, scale) for scale in scales], [], []
     for plan, scale in zip(plans, scales, strict=True):
         field = cut_out(ra % 360, dec, scale)
-        found = with_fallback(backend, partial(_search, field, cut_out, backend))
-        part = PartBuilder(
-            plan, method := field.settings.method, own := Terms(field.terms).parameters
-        )
+        [found] = search_tiles([field], TileSearch(cut_out), get_backend(backend))
+        method, own = field.settings.method, Terms(field.terms).parameters
+        part = PartBuilder(plan, method, own)
         part.add(part.rows[0], field, found)
         parts.append(part.finish({}))
         conditions.append(found.conditions)
@@ -59,7 +56,3 @@ def search_position(
         probability = (floats(stars, name) for name in schema.member_figures(method))
         candidates.append(Detection(stars["source_id"].to_numpy(), values, *probability))
     return Found(candidates, conditions[0])
-
-
-def _search(field: Field, cut_out: CutOut, backend: BackendName) -> Findings:
-    return search_tiles([field], TileSearch(cut_out), get_backend(backend))[0]

@@ -13,7 +13,7 @@ from gaiaphase.model.constants import SEARCHED_SHARE
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.joining import stream_tables
 from gaiaphase.pipeline.merge import Merged, members_of, merge_parts
-from gaiaphase.pipeline.parts import SavedPart, list_parts
+from gaiaphase.pipeline.parts import Part, list_parts
 from gaiaphase.pipeline.plan import scale_of
 from gaiaphase.pipeline.store import (
     RunRecord,
@@ -118,7 +118,7 @@ def _with_false_alarms(candidates: pa.Table, fields: pa.Table, record: RunRecord
 
 
 def _members(
-    parts: Sequence[SavedPart], merged: Merged, columns: list[str], method: str, root: Path
+    parts: Sequence[Part], merged: Merged, columns: list[str], method: str, root: Path
 ) -> Iterator[pa.Table]:
     """The members in order of candidate, sorted through scratch files to bound the memory."""
     sizes, part_of = (merged.candidates[name].to_numpy() for name in ("n_stars", "part"))

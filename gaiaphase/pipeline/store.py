@@ -20,7 +20,7 @@ from gaiaphase.locks import lock_names
 from gaiaphase.model.terms import Term
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.inputs import InputRecord
-from gaiaphase.pipeline.parts import SavedPart
+from gaiaphase.pipeline.parts import Part
 from gaiaphase.pipeline.plan import Centres, Shard
 from gaiaphase.pipeline.user_terms import TermRecord, Terms, changed_terms
 from gaiaphase.releases import DEFAULT_RELEASE
@@ -214,7 +214,7 @@ class RunStore(Folder):
         return Centres.of(read_saved(self.parts / "plan.parquet", "repeat the search"))
 
 
-def field_table(plan: Centres, parts: Sequence[SavedPart]) -> pa.Table:
+def field_table(plan: Centres, parts: Sequence[Part]) -> pa.Table:
     """A row per planned field: its result, else its failure, else that it is pending."""
     pending = {**vars(plan), "status": pa.repeat(schema.PENDING, len(plan))}
     tables = [*(part.fields for part in parts), pa.table(pending)]

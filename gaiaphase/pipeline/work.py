@@ -1,8 +1,8 @@
 """The task that a worker runs: a batch of fields in, their results out. It writes nothing."""
 
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ import pyarrow as pa
 from gaiaphase.detect.detection import Detection, Findings
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.likelihood.last_fit import TileSearch
-from gaiaphase.detect.members import components, link_groups
+from gaiaphase.detect.members import sharing_stars
 from gaiaphase.detect.methods import search_tiles
 from gaiaphase.errors import GaiaphaseError, cause
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.batches import Batch
 from gaiaphase.pipeline.loading import BatchStars, table_of
+from gaiaphase.pipeline.parts import Part
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.wavelet.backend import BackendName, get_backend, with_fallback
 from gaiaphase.wavelet.memory import reuse_freed_memory
@@ -27,30 +28,6 @@ _NOBODY = pa.table({"source_id": np.zeros(0, dtype=np.int64)})
 Row = dict[str, Any]
 Listed = tuple[Detection, pa.Table]
 """A detection, and its members as a star table."""
-
-
-@dataclass(frozen=True)
-class Part:
-    """The results of a batch."""
-
-    fields: pa.Table
-    detections: pa.Table
-    """The figures, `reason` (if the field set it aside), `group` (equal for those that share
-    stars), `members` (rows of `stars`) and a list for each of the method's `member_figures`."""
-    stars: pa.Table
-    """Every member once, sorted by id, with the `group` that it belongs to."""
-    counts: dict[str, dict[str, int]] = field(default_factory=dict)
-    """Rows read and dropped, by partition."""
-    segments: pa.Table | None = None
-    """Of streams, if any: their figures, and `members`, a list of stars with their probability."""
-
-    @property
-    def has_segments(self) -> bool:
-        return self.segments is not None
-
-    def read(self, kind: str, columns: list[str]) -> pa.Table:
-        """Some columns of its `stars`, `detections` or `segments`."""
-        return getattr(self, kind).select(columns)
 
 
 class PartBuilder:
@@ -67,18 +44,17 @@ class PartBuilder:
         row.update(status=status, coverage=searched.coverage, n_detections=len(found.clumps))
         for kept, pairs in ((self._clumps, found.clumps), (self._segments, found.segments)):
             for fitted, each in pairs:
-                each = replace(each, figures=each.figures | {"field_id": row["field_id"]})
-                if each.figures.get("reason"):  # Its stars must not link two other detections.
+                own = {"field_id": row["field_id"], "reason": each.figures.get("reason") or None}
+                each = replace(each, figures=each.figures | own)
+                if own["reason"]:  # Its stars must not link two other detections.
                     each = Detection(each.members[:0], each.figures, np.zeros(0))
                 kept.append((each, table_of(fitted).take(each.members)))
 
-    def finish(self, counts: dict[str, dict[str, int]]) -> Part:
-        return Part(
-            pa.Table.from_pylist(self.rows, schema.FIELDS),
-            *detection_tables(*_pooled(self._clumps), self._method, self._parameters),
-            counts,
-            _segment_table(self._segments) if self._segments else None,
-        )
+    def finish(self, counts: Mapping[str, Mapping[str, int]]) -> Part:
+        tables = detection_tables(self._clumps, self._method, self._parameters)
+        if self._segments:
+            tables["segments"] = _segment_table(self._segments)
+        return Part(pa.Table.from_pylist(self.rows, schema.FIELDS), tables, counts)
 
 
 def search_batch(batch: Batch, *, backend: BackendName) -> Part:
@@ -96,7 +72,7 @@ def search_batch(batch: Batch, *, backend: BackendName) -> Part:
                 row["error"] = cause(outcome)
             else:
                 part.add(row, each, outcome)
-    return part.finish({name: dict(counts) for name, counts in stars.counts.items()})
+    return part.finish(stars.counts)
 
 
 def failed_part(batch: Batch, error: BaseException) -> Part:
@@ -137,16 +113,6 @@ def _search(
     return [outcome for each in fields for outcome in _search([each], tiles, backend)]
 
 
-def _pooled(listed: Sequence[Listed]) -> tuple[list[Detection], pa.Table]:
-    """All the members once, sorted by id, and the detections with rows of those as members."""
-    stars = pa.concat_tables([own for _, own in listed] or [_NOBODY], promote_options="default")
-    ids, first = np.unique(stars["source_id"].to_numpy(), return_index=True)
-    found = [
-        replace(each, members=ids.searchsorted(own["source_id"].to_numpy())) for each, own in listed
-    ]
-    return found, stars.take(first)
-
-
 def _segment_table(listed: Sequence[Listed]) -> pa.Table:
     members = [own.append_column("probability", [each.probability]) for each, own in listed]
     stars = pa.concat_tables(members, promote_options="default").to_struct_array().combine_chunks()
@@ -161,19 +127,19 @@ def _figures(found: Sequence[Detection], figures: pa.Schema) -> dict[str, pa.Arr
 
 
 def detection_tables(
-    found: Sequence[Detection], stars: pa.Table, method: str, parameters: Sequence[str] = ()
-) -> tuple[pa.Table, pa.Table]:
-    """The `detections` and `stars` of a part, from detections whose members are rows of `stars`."""
-    links, holder = link_groups([each.members for each in found], len(stars))
-    group = components(links, len(found))
-    is_member = holder >= 0
-    place = (np.cumsum(is_member) - 1).astype(np.int32)
-    columns = _figures(found, schema.figures(method, parameters))
-    columns["reason"] = pa.array(
-        [each.figures.get("reason") or None for each in found], pa.string()
-    )
+    listed: Sequence[Listed], method: str, parameters: Sequence[str] = ()
+) -> dict[str, pa.Table]:
+    """The `detections` and `stars` of a part."""
+    found = [each for each, _ in listed]
+    stars = pa.concat_tables([own for _, own in listed] or [_NOBODY], promote_options="default")
+    ids, first = np.unique(stars["source_id"].to_numpy(), return_index=True)
+    members = [ids.searchsorted(own["source_id"].to_numpy()) for _, own in listed]
+    figures = schema.figures(method, parameters).append(pa.field("reason", pa.string()))
+    columns = _figures(found, figures)
     for name in schema.member_figures(method):
         columns[name] = pa.array([getattr(d, name) for d in found], pa.large_list(pa.float64()))
-    members = pa.array([place[each.members] for each in found], pa.large_list(pa.int32()))
-    stars = stars.filter(is_member).append_column("group", pa.array(group[holder[is_member]]))
-    return pa.table(columns | {"group": group, "members": members}), stars
+    columns["group"] = group = sharing_stars(members)
+    columns["members"] = pa.array([own.astype("i4") for own in members], pa.large_list(pa.int32()))
+    of_star = np.repeat(group, [len(own) for own in members])[first]
+    stars = stars.take(first).append_column("group", [of_star])
+    return {"stars": stars, "detections": pa.table(columns)}

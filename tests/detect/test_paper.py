@@ -90,7 +90,7 @@ def test_the_whole_search_equals_a_plain_one_on_the_direct_filter():
 
 def test_groups_join_through_chains():
     groups = [np.array(g, int) for g in ([0, 1], [5, 6], [], [2, 3], [1, 2], [7])]
-    joined = [(first, stars.tolist()) for first, stars in join_groups(groups, 8)]
+    joined = [(first, stars.tolist()) for first, stars in join_groups(groups)]
     assert joined == [(0, [0, 1, 2, 3]), (1, [5, 6]), (2, []), (5, [7])]
 
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from gaiaphase.detect.detection import Detection
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.merge import best_placed, linked_detections
-from gaiaphase.pipeline.parts import list_parts, save_part
+from gaiaphase.pipeline.parts import Part, list_parts, save_part
 from gaiaphase.pipeline.plan import Centres
-from gaiaphase.pipeline.work import Part, PartBuilder, detection_tables
+from gaiaphase.pipeline.work import PartBuilder, detection_tables
 
 FIGURES = schema.figures("paper")
 STARS = pa.table({"source_id": 2**62 + np.arange(40)})
@@ -27,7 +27,8 @@ def save(folder, field_id, groups):
     fields = pa.Table.from_pylist(
         [row | {"status": schema.OK} for row in PartBuilder(centre, "paper").rows], schema.FIELDS
     )
-    save_part(folder, Part(fields, *detection_tables(found, STARS, "paper")))
+    listed = [(each, STARS.take(each.members)) for each in found]
+    save_part(folder, Part(fields, detection_tables(listed, "paper")))
 
 
 groups = st.lists(st.sets(st.integers(0, 39), min_size=1, max_size=3), max_size=5)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gaiaphase.detect.detection import Detection, OnStage, describe
+from gaiaphase.detect.detection import Detection, describe
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.members import inside_ellipses, join_groups
 from gaiaphase.detect.paper.background import RandomField, fit_background
@@ -17,38 +17,28 @@ from gaiaphase.wavelet.screen import screen_for
 
 
 def find_regions(
-    fields: Sequence[Field], backend: Backend = CPU, on_stage: OnStage | None = None
+    fields: Sequence[Field], backend: Backend = CPU
 ) -> list[tuple[RandomField, Regions]]:
     """Each field's background, and its regions with a peak above the threshold, highest first."""
-    settings, ended = fields[0].settings, on_stage or (lambda _: None)
+    settings = fields[0].settings
     rules, fast = settings.detection, fast_filter(settings.filter, backend)
-    coverages = [field.coverage for field in fields]
-    ended("coverage")
-    cells = [field.cells() for field in fields]
+    cells, coverages = [field.cells() for field in fields], [field.coverage for field in fields]
     backgrounds = [fit_background(*pair, settings) for pair in zip(cells, coverages, strict=True)]
     region_level = np.array([each.level(rules.region_threshold) for each in backgrounds])
     peak_level = np.array([each.level(rules.peak_threshold) for each in backgrounds])
-    ended("background")
     prepared = fast.prepare(cells)
     if rules.screen and (screen := screen_for(fast)):
         boxes = screen.boxes(prepared, region_level, peak_level)
     else:
         boxes = whole_cubes(len(fields), *searched_range(fast.bins))
-    ended("screen")
     regions = refine(fast, prepared, boxes, region_level, peak_level)
-    ended("refine")
     return list(zip(backgrounds, regions, strict=True))
 
 
-def search_paper(
-    fields: Sequence[Field], backend: Backend = CPU, on_stage: OnStage | None = None
-) -> list[list[Detection]]:
+def search_paper(fields: Sequence[Field], backend: Backend = CPU) -> list[list[Detection]]:
     """The detections of fields that share their settings and are not empty, best first."""
-    found = find_regions(fields, backend, on_stage)
-    detections = [_detect(field, *pair) for field, pair in zip(fields, found, strict=True)]
-    if on_stage:
-        on_stage("members")
-    return detections
+    found = find_regions(fields, backend)
+    return [_detect(field, *pair) for field, pair in zip(fields, found, strict=True)]
 
 
 def _detect(field: Field, background: RandomField, regions: Regions) -> list[Detection]:
@@ -61,7 +51,7 @@ def _detect(field: Field, background: RandomField, regions: Regions) -> list[Det
     # Rounded, so that the last bits of a sum cannot change the order of candidates.
     scores = background.score(regions.peak).round(5)
     detections = []
-    for strongest, members in join_groups(groups, len(field)):
+    for strongest, members in join_groups(groups):
         if len(members) >= rules.min_stars:
             centre = np.median(field.points[groups[strongest]], axis=0)
             figures = describe(field, members, centre, radii[strongest]) | {
