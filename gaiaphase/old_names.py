@@ -29,14 +29,17 @@ MOVES = {
     "pipeline > pipeline": "search>job",
     "detect > detect": "search>methods background>paper.background mixture>paper.mixture "
     "likelihood.paper_score>paper.scores likelihood.calibration>likelihood.p_field",
-    "mocks > mocks": "background>field_stars sky>simulation",
-    "mocks > analysis": "demo false_alarms false_alarms_tail",
-    "mocks.recovery > analysis": "calibration campaign census covered design forecast injection "
+    "mocks > mocks": "background>field_stars sky>simulation recovery.census>census",
+    "mocks > analysis": "false_alarms false_alarms_tail",
+    "mocks > report": "demo",
+    "mocks > sky": "recovery.covered>coverage",
+    "analysis >": "census>mocks.census covered>sky.coverage demo>report.demo",
+    "mocks.recovery > analysis": "calibration campaign design forecast injection "
     "logistic matching selection_function sensitivity sites validation work>injection",
     "selection > lists": "confirm cuts known make published rr_lyrae rules sagittarius "
     "folder>saving lists>result",
     "selection > sky": "matching>crossmatch",
-    "report > report": "sensitivity>recovery tables>cards sources>run_data",
+    "report > report": "sensitivity>recovery tables>cards sources>run_data demo_steps>demo",
     "wavelet > wavelet": "moments>operators",
     "cli > cli": "search>searching demo>searching fetch>getting ingest>getting simulate>getting "
     "select>listing report>listing calibrate>analyses false_alarms>analyses forecast>analyses "

@@ -8,9 +8,9 @@ import numpy as np
 
 from benchmarks.rehearsal.field import old_stars, stars_per_sun
 from benchmarks.rehearsal.gaia import TrueStars
-from gaiaphase.analysis.census import Census, survey_limit
 from gaiaphase.analysis.forecast import KNOWN_M_V
 from gaiaphase.arrays import Floats
+from gaiaphase.mocks.census import Census, survey_limit
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.library import ORBIT_DISPERSION
 from gaiaphase.references.downloads import read_number, read_rows

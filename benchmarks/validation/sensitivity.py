@@ -14,7 +14,6 @@ import typer
 from astropy.table import Table
 
 from gaiaphase.analysis.calibration import in_fit
-from gaiaphase.analysis.census import survey_limit
 from gaiaphase.analysis.injection import HostField, Injection, mock_schema
 from gaiaphase.analysis.matching import Place, Significance, score_names
 from gaiaphase.analysis.selection_function import SelectionFunction
@@ -23,6 +22,7 @@ from gaiaphase.analysis.sites import DENSITIES, Site
 from gaiaphase.cli.app import run_alone
 from gaiaphase.detect.field import Field
 from gaiaphase.detect.methods import search_fields
+from gaiaphase.mocks.census import survey_limit
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import Ranges

@@ -18,9 +18,9 @@ import pyarrow as pa
 from astropy.table import Table
 
 import gaiaphase
-from gaiaphase.analysis.census import survey_limit
 from gaiaphase.cli.console import print_table
 from gaiaphase.limits import MAX_P_FIELD
+from gaiaphase.mocks.census import survey_limit
 from gaiaphase.sky.frames import GALACTIC_AXES
 from gaiaphase.sky.projection import angles, separation, unit_vectors
 from gaiaphase.tables.reading import read_tables

@@ -9,13 +9,13 @@ from astropy.table import Table
 from scipy.special import expit
 from scipy.stats import poisson
 
-from gaiaphase.analysis.census import LIMIT_ERROR, Census, Satellites, survey_limit
 from gaiaphase.analysis.sensitivity import Sensitivity
 from gaiaphase.analysis.sites import typical_density
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import InputError, warn
 from gaiaphase.folders import Folder
 from gaiaphase.limits import MIN_LATITUDE, Degrees, check_angle, check_count, check_range
+from gaiaphase.mocks.census import LIMIT_ERROR, Census, Satellites, survey_limit
 from gaiaphase.mocks.galaxy import reddening
 from gaiaphase.mocks.library import MOTION_MARGIN
 from gaiaphase.pipeline import schema

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gaiaphase.analysis.covered import Covered
 from gaiaphase.analysis.design import Design
 from gaiaphase.analysis.matching import Place, Significance, best, score_names
 from gaiaphase.analysis.sites import Site
@@ -22,6 +21,7 @@ from gaiaphase.mocks.host import MIN_STARS, Host
 from gaiaphase.pipeline import schema
 from gaiaphase.pipeline.loading import Piece, cut_field, table_of
 from gaiaphase.pipeline.position import search_position
+from gaiaphase.sky.coverage import Covered
 from gaiaphase.sky.frames import GALACTIC_AXES, galactic
 from gaiaphase.sky.projection import deproject, project, unit_vectors
 from gaiaphase.sky.tiling import FIELDS, HALF_WIDTH, half_width
@@ -50,7 +50,7 @@ class HostField:
         self.site, self.release, self._sky = site, site.settings.release, site.sky()
         self._planned = {scale: self._sky(site.ra, site.dec, scale) for scale in site.scales}
         self.field = self._planned[2]
-        self._covered = Covered(self.field)
+        self._covered = Covered(self.field.points, self.field.coverage)
 
     @property
     def usable(self) -> bool:
@@ -128,7 +128,8 @@ class HostField:
         fields = dict(self._planned)
         if self.site.settings.method == "likelihood":
             fields[4] = self._sky(self.site.ra, self.site.dec, 4, deep=True)
-        return [(scale, Covered(fields[scale])) for scale in sorted(fields, reverse=True)]
+        widest_first = sorted(fields.items(), reverse=True)
+        return [(scale, Covered(each.points, each.coverage)) for scale, each in widest_first]
 
     @cached_property
     def _lender(self) -> Host | None:

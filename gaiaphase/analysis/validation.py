@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 from astropy.table import Table
 
-from gaiaphase.analysis.covered import Covered
 from gaiaphase.analysis.injection import MOCK_UNITS
 from gaiaphase.analysis.matching import Place, Significance, best, score_names
 from gaiaphase.analysis.sites import Site, site_at, why_uncalibrated
@@ -28,6 +27,7 @@ from gaiaphase.pipeline.position import search_position
 from gaiaphase.references.downloads import ReferenceFolder, reference_file
 from gaiaphase.references.lvdb import Entry, read_lvdb
 from gaiaphase.settings import Settings, SettingsLike
+from gaiaphase.sky.coverage import Covered
 from gaiaphase.sky.projection import deproject
 from gaiaphase.sky.tiling import half_width
 from gaiaphase.tables.writing import to_astropy, write_table
@@ -121,7 +121,7 @@ def _search(
 ) -> dict[str, object] | None:
     satellite = known[site.number]
     field = (sky := site.sky())(site.ra, site.dec, 2)
-    covered, method = Covered(field), site.settings.method
+    covered, method = Covered(field.points, field.coverage), site.settings.method
     size = np.nan_to_num(satellite.rhalf) / 60
     place = Place(satellite.ra, satellite.dec, satellite.pmra, satellite.pmdec, size)
     if field.is_empty or not covered(np.zeros((1, 2)))[0]:

@@ -130,23 +130,22 @@ def reduce(run: options.RunArgument) -> None:
 @takes("method", workers=2)
 def demo(out: Out = Path("gaiaphase-demo"), **shared: Shared) -> None:
     """Plant dwarfs and a stream in a synthetic sky, find them, measure one, and report."""
-    from gaiaphase.analysis.demo import found_stream, run_demo
     from gaiaphase.cli.listing import print_target_list
     from gaiaphase.cli.measure_command import print_measurements
     from gaiaphase.cli.results import print_lists, print_planted, print_run
-    from gaiaphase.report import demo_steps
+    from gaiaphase.report import demo as steps
 
-    run, pairs = console.watched(run_demo, out, **shared)
+    run, pairs = console.watched(steps.run_demo, out, **shared)
     print_run(run)
     print_planted(pairs)
     if run.settings.method == "likelihood":
-        number = found_stream(run)
+        number = steps.found_stream(run)
         console.out.print(f"The planted stream is {f'stream {number}' if number else 'missed'}.")
     console.out.print("\nMeasuring the dwarf with the fewest stars, at its known place:")
-    print_measurements(measured := demo_steps.measure_dwarf(run))
+    print_measurements(measured := steps.measure_dwarf(run))
     console.out.print(f"Its page: {gaiaphase.write_report(measured)}")
-    console.out.print(f"\n{demo_steps.SYNTHETIC}")
-    print_target_list(lists := demo_steps.synthetic_lists(run))
+    console.out.print(f"\n{steps.SYNTHETIC}")
+    print_target_list(lists := steps.synthetic_lists(run))
     print_lists(lists, caveats=False)
     console.out.print(f"Report: {console.watched(gaiaphase.write_report, run, top=6)}")
     if not run.complete:

@@ -7,11 +7,11 @@ from matplotlib.contour import QuadContourSet
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from gaiaphase.analysis.census import survey_limit
 from gaiaphase.analysis.selection_function import SelectionFunction
 from gaiaphase.analysis.sensitivity import Sensitivity
 from gaiaphase.analysis.sites import DENSITIES
 from gaiaphase.arrays import Floats
+from gaiaphase.mocks.census import survey_limit
 from gaiaphase.report.style import BLUE, INK, ORANGE, Picture, picture, plain_log_ticks
 from gaiaphase.settings import DetectionRules
 

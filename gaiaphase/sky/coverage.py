@@ -1,8 +1,9 @@
-"""How much of a field its stars cover, for inputs that are cones, strips or patches."""
+"""How much of a field its stars cover, and where, for inputs that are cones, strips or patches."""
 
 import numpy as np
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from gaiaphase.arrays import Floats, Ints
+from gaiaphase.arrays import Bools, Floats, Ints
 
 GRID = 96
 WINDOWS = (6, 8, 11, 16, 23, 32, 48, 96)
@@ -10,6 +11,8 @@ WINDOWS = (6, 8, 11, 16, 23, 32, 48, 96)
 EXPECTED = 16
 """A square that should hold this many stars is empty by chance once in nine million."""
 MINIMUM = 1e-4
+_NEIGHBOURS = 9.0
+"""A circle that should hold this many stars is empty once in 8,000."""
 
 
 def covered_share(x: Floats, y: Floats) -> float:
@@ -49,6 +52,44 @@ def covered_share(x: Floats, y: Floats) -> float:
     share = width * height / 4 * covered.mean() * (1 + on_border / inner_stars)
     noise = min(np.sqrt(on_border) / inner_stars, 0.1)
     return 1.0 if share > 0.99 - 3 * noise else max(float(share), MINIMUM)
+
+
+class Covered:
+    """Points inside the outline of a field's stars, and not in a hole among them.
+
+    It is made from the `points` of a field and its `covered_share`.
+    """
+
+    def __init__(self, points: Floats, coverage: float) -> None:
+        self._whole = coverage >= 1
+        self._sides = np.array([[0.0, 0.0, 1.0]])  # which no point is inside of
+        if self._whole or len(points) < 3:
+            return
+        stars = points[:, :2]
+        try:
+            self._sides = ConvexHull(stars).equations
+        except QhullError:  # The stars lie on a line.
+            return
+        self._tree = KDTree(stars)
+        # The median gap holds ln 2 stars. A bright dwarf would shrink it, so it is taken over area.
+        axis = np.linspace(stars.min(axis=0), stars.max(axis=0), 40).T
+        probes = np.reshape(np.meshgrid(*axis), (2, -1)).T
+        gaps = np.sort(self._tree.query(probes[self._outlined(probes)])[0])
+        surveyed = round(coverage * 4 / np.ptp(stars, axis=0).prod() * len(probes))
+        gap = np.median(gaps[: max(surveyed, 1)]) if len(gaps) else np.inf
+        self._reach = gap * np.sqrt(_NEIGHBOURS / np.log(2))
+
+    def __call__(self, points: Floats) -> Bools:
+        """Which (N, 2) `points`, scaled like those of the field, are covered."""
+        inside: Bools = np.abs(points).max(axis=1) < 1
+        if not self._whole:
+            inside &= self._outlined(points)
+            if inside.any():
+                inside[inside] = self._tree.query(points[inside])[0] < self._reach
+        return inside
+
+    def _outlined(self, points: Floats) -> Bools:
+        return np.asarray((points @ self._sides[:, :2].T + self._sides[:, 2] <= 0).all(axis=1))
 
 
 def _window_sums(counts: Ints, window: int) -> Ints:

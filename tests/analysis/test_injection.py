@@ -9,7 +9,6 @@ from astropy.coordinates import SkyCoord
 
 import gaiaphase
 from gaiaphase.analysis import sites
-from gaiaphase.analysis.covered import Covered
 from gaiaphase.analysis.empty_skies import SyntheticSky
 from gaiaphase.analysis.injection import FIRST_MOCK_ID, HostField, Injection
 from gaiaphase.analysis.matching import Place, Significance
@@ -19,6 +18,7 @@ from gaiaphase.pipeline.inputs import open_input
 from gaiaphase.pipeline.loading import table_of
 from gaiaphase.pipeline.plan import Area
 from gaiaphase.settings import Settings
+from gaiaphase.sky.coverage import Covered
 from gaiaphase.sky.projection import separation
 from gaiaphase.stellar.survey import survey
 from gaiaphase.tables.stars import apply_cuts, floats
@@ -158,7 +158,8 @@ def test_a_hole_is_not_covered_and_a_bright_dwarf_makes_none():
     points = rng().uniform(-1, 1, (4000, 2))
     radius, hole = np.hypot(*points.T), np.hypot(*(points - [0, 0.4]).T)
     for table in (stars, pa.concat_tables([stars, bright])):
-        covered = Covered(field_of(table, 150, 20))(points)
+        field = field_of(table, 150, 20)
+        covered = Covered(field.points, field.coverage)(points)
         assert not covered[(radius > 0.9) | (hole < 0.18)].any()
         assert covered[(radius < 0.85) & (hole > 0.26)].mean() > 0.99
 

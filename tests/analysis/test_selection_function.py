@@ -16,9 +16,9 @@ from sklearn.linear_model import LogisticRegression
 import gaiaphase
 from gaiaphase import GaiaphaseWarning, InputError
 from gaiaphase.analysis import forecast, logistic
-from gaiaphase.analysis.census import Census, survey_limit
 from gaiaphase.analysis.matching import Significance
 from gaiaphase.analysis.selection_function import SelectionFunction
+from gaiaphase.mocks.census import Census, survey_limit
 from gaiaphase.mocks.dwarf import Dwarf, expected_stars
 from gaiaphase.mocks.library import Ranges
 from gaiaphase.references.footprints import footprints

@@ -8,8 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import gaiaphase
-from gaiaphase.analysis.census import survey_limit
 from gaiaphase.cli import app
+from gaiaphase.mocks.census import survey_limit
 from gaiaphase.report.recovery import plot_sensitivity
 from tests.helpers import plain_sky
 

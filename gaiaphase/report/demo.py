@@ -1,4 +1,4 @@
-"""The demo: a small synthetic sky with a few dwarfs and a stream, searched from end to end."""
+"""The demo: a small synthetic sky with a few dwarfs and a stream, searched, listed and measured."""
 
 import shutil
 from pathlib import Path
@@ -8,12 +8,19 @@ import numpy as np
 import pyarrow as pa
 
 from gaiaphase.arrays import Ints
-from gaiaphase.folders import Folder
+from gaiaphase.folders import Folder, ScratchFolder
+from gaiaphase.lists.make import build_lists, held
+from gaiaphase.lists.result import Lists
+from gaiaphase.lists.rules import KNOWN, Rules
+from gaiaphase.lists.saving import save_lists
+from gaiaphase.measurement.measured import Measurements
+from gaiaphase.measurement.measuring import measure
 from gaiaphase.mocks.dwarf import Dwarf
 from gaiaphase.mocks.simulation import TRUTH_STREAM_MEMBERS, read_truth, simulate
 from gaiaphase.mocks.stream import Stream
 from gaiaphase.pipeline.job import search
 from gaiaphase.pipeline.run import Run
+from gaiaphase.references.downloads import References
 from gaiaphase.sky.projection import PHASE_SPACE
 from gaiaphase.tables.reading import read_saved
 
@@ -32,6 +39,7 @@ WIDE_DWARF = Dwarf(180.3, 36.6, m_v=-6.7, r_half=1000, distance=85, pmra=1.0, pm
 STREAM = Stream(182.2, 33.6, 45, 0.15, 8, 20, 35, -3.0, 1.2, 0.03, -0.02)
 MEASURED = DWARFS[2]
 """The dwarf of the fewest stars, on which the demo shows `measure`."""
+SYNTHETIC = "The sky is synthetic, so no catalogue of the real one is used."
 
 Row = dict[str, float]
 
@@ -74,6 +82,28 @@ def found_stream(run: Run) -> int | None:
     """The `stream_id` that the demo's run gave to the planted stream, if it found that."""
     planted = read_saved(run.path.parent / "sky" / TRUTH_STREAM_MEMBERS, "run the demo again")
     return _holder(run.arrow("stream_members"), "stream_id", planted["source_id"].to_numpy())
+
+
+def measure_dwarf(run: Run) -> Measurements:
+    """Measure a planted dwarf from its place alone, into `measured` beside the demo's run."""
+    folder = run.path.parent
+    return measure(folder / "sky", folder / "measured", ra=MEASURED.ra, dec=MEASURED.dec, workers=0)
+
+
+def synthetic_lists(run: Run) -> Lists:
+    """Make and save the lists of a synthetic sky, for which the lack of catalogues is no fault."""
+    rules = Rules.load({"skip": [*KNOWN, "sagittarius", "published", "dust"]})
+    # An empty folder keeps out the catalogues that the user has downloaded.
+    nothing = ScratchFolder()
+    with held(run) as current:
+        lists = build_lists(current, rules, References(nothing.path))
+        if current.complete:
+            lists.record["warnings"].clear()
+        lists.record["notes"] = [SYNTHETIC]
+        for remarks in (lists.target_tables.remarks, lists.record["targets"]):
+            remarks["warnings"], remarks["notes"] = [], []
+        save_lists(lists, ())
+    return lists
 
 
 def _holder(members: pa.Table, key: str, own: Ints) -> int | None:

@@ -1,7 +1,7 @@
 import pytest
 
 from gaiaphase import GaiaphaseWarning, open_run, write_report
-from gaiaphase.report.demo_steps import SYNTHETIC, synthetic_lists
+from gaiaphase.report.demo import SYNTHETIC, synthetic_lists
 from tests.lists.support import fake_run
 
 
