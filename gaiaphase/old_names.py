@@ -19,6 +19,7 @@ MOVES = {
     "measurement > tables.columns": "target_files>targets",
     "catalog > mocks": "parsec",
     "tables > mocks": "parsec",
+    "measurement > measurement": "saved_targets>measure_store",
     "catalog > sky": "healpix",
     "catalog > references": "footprints reference>downloads targets>names",
     "catalog > ingestion": "partitioning spill",

@@ -16,6 +16,6 @@ A list of targets:
     measuring, measured  `measure`, and the `Measurements` that it returns
     target_lists         the targets, from a table, a name, a position or a run
     target_work          batches of neighbours, and the task that measures one
-    measure_store        the folder and its record; `saved_targets` has what is done
+    measure_store        the folder, its record, and the targets that are done
     collecting           the tables of the whole list, with `layouts` and `region_files`
 """

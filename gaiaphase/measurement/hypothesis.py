@@ -120,12 +120,8 @@ class Hypothesis:
         E is the Bayes factor of any further terms. Its mean is 1 where there is nothing, so the
         quotient is a p-value as far as the two are independent (Ignatiadis, Wang & Ramdas 2024).
         """
-        background, match, log_bayes = (
-            self.background,
-            next(iter(self.matches), None),
-            self.log_bayes,
-        )
-        if match:
+        background, log_bayes = self.background, self.log_bayes
+        if match := next(iter(self.matches), None):
             plain = refit(background, improved(background, match.clump, 0))
         else:
             plain = self.fit(background, self.summands)

@@ -19,7 +19,6 @@ from gaiaphase.measurement.layouts import FAILED, outcome_layout
 from gaiaphase.measurement.measure_store import MeasureStore
 from gaiaphase.measurement.measured import Measurements
 from gaiaphase.measurement.outcome import Expected
-from gaiaphase.measurement.saved_targets import save_targets, saved_rows
 from gaiaphase.measurement.target_lists import RunLike, TargetList
 from gaiaphase.measurement.target_work import Choices, failure, measure_batch, plan_batches
 from gaiaphase.model.terms import Term
@@ -134,7 +133,8 @@ def measure(
         raise InputError(f"{next(iter(priors))}: is for one target; a table of targets has columns")
     if top is not None and run is None:
         raise InputError("top: needs a run")
-    choices = Choices(check_count("seed", seed), bool(posterior), check_range("level", level, 0, 1))
+    seed, level = check_count("seed", seed), check_range("level", level, 0, 1)
+    choices = Choices(seed=seed, posterior=bool(posterior), level=level)
     compute = Compute(workers, scheduler, progress)
     scratch = None if out is not None else ScratchFolder()
     store = MeasureStore(scratch.path if scratch else out or ".")
@@ -168,7 +168,7 @@ def _run(
     record = {
         "complete": False,
         "settings": settings.model_dump(mode="json"),
-        "choices": choices._asdict(),
+        "choices": choices,
         "model": {
             **(model_record(settings) or {}),
             "target": outcome.TARGET_MODEL,
@@ -187,7 +187,7 @@ def _run(
     with store.claim():
         store.begin(record)
         source.note_release()
-        done = set(saved_rows(store, layout)["target_id"].to_pylist())
+        done = set(store.saved_rows(layout)["target_id"].to_pylist())
         if done:
             log.info(f"{len(done):,} of the targets are already done")
         left = {number: each for number, each in usable.items() if number not in done}
@@ -196,9 +196,9 @@ def _run(
         if left:
             store.refuse(list(differences(saved_model, record["model"], "model")))
         record["model"] = saved_model
-        with compute.start(len(left), FEW_TARGETS[choices.posterior]) as driver:
+        with compute.start(len(left), FEW_TARGETS[choices["posterior"]]) as driver:
             failures = _measure(driver, left, source, choices, store, len(usable))
-        collect(store, record, listed, saved_rows(store, layout), failures, variables)
+        collect(store, record, listed, store.saved_rows(layout), failures, variables)
 
 
 def _measure(
@@ -222,7 +222,7 @@ def _measure(
                     continue
                 results = [failure(number, results) for number in batch.targets]
             failures += [each.row for each in results if each.row["status"] == FAILED]
-            save_targets(store, [r for r in results if r.row["status"] != FAILED], source)
+            store.save_targets([r for r in results if r.row["status"] != FAILED], source)
             driver.report("targets", done := done + len(results), total)
         left = lost
     return failures

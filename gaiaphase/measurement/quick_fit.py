@@ -94,10 +94,8 @@ class QuickFit:
         prepared, figures = self.fit.background.field, dict[str, float]()
         best = {name: each.combined() for name, each in self._comparisons(priors).items()}
         if "x" in best and priors.has_centre_error:
-            (ra, dec, _), zoom = (
-                prepared.on_sky(best["x"].mean, best["y"].mean),
-                prepared.scale.zoom,
-            )
+            ra, dec, _ = prepared.on_sky(best["x"].mean, best["y"].mean)
+            zoom = prepared.scale.zoom
             figures |= {"ra": float(ra), "ra_error": zoom * best["x"].spread}
             figures |= {"dec": float(dec), "dec_error": zoom * best["y"].spread}
         if "r_half" in best:
@@ -154,10 +152,8 @@ class QuickFit:
         if self.moduli is not None and not np.isnan(given := priors.modulus.mean):
             moduli = self.fit.background.templates.modulus[OLD].reshape(-1, len(c.MODULI)).copy()
             # The templates at the ends of the grid stand for all distances beyond them.
-            moduli[:, 0], moduli[:, -1] = (
-                moduli[:, 0].clip(max=given),
-                moduli[:, -1].clip(min=given),
-            )
+            moduli[:, 0] = moduli[:, 0].clip(max=given)
+            moduli[:, -1] = moduli[:, -1].clip(min=given)
             error = np.hypot(c.MODULUS_FLOOR, of_modulus)
             pairs["distance"] = Comparison(
                 priors.modulus, moduli.ravel(), error, softmax(self.moduli)

@@ -71,10 +71,8 @@ def _start(posterior: Posterior, errors: Uncertainties, rng: np.random.Generator
     fit, clump = posterior.fit, posterior.fit.clump
     *_, ellipticity, angle = clump.geometry().values()
     shape = ellipticity * np.exp(2j * np.radians(angle))
-    noise, fitted = (
-        (fit.probability.sum() + 1) ** -0.5,
-        fit.fitted.templates.modulus[clump.template],
-    )
+    noise = (fit.probability.sum() + 1) ** -0.5
+    fitted = fit.fitted.templates.modulus[clump.template]
     moduli = posterior.isochrone.modulus, posterior.priors.modulus.mean, fitted
     middle, spread = np.transpose([
         *zip((clump.x, clump.y), np.sqrt(diagonal(errors.position_covariance)), strict=True),

@@ -1,11 +1,12 @@
 """Batches of neighbouring targets, and the task that a worker runs on one. It writes nothing."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from typing_extensions import TypedDict
 
 from gaiaphase.arrays import Floats
 from gaiaphase.errors import cause
@@ -16,9 +17,7 @@ from gaiaphase.pipeline.batches import MIN_BATCHES, Batch, make_batches
 from gaiaphase.pipeline.inputs import Input
 from gaiaphase.pipeline.loading import BatchStars, table_of
 from gaiaphase.pipeline.plan import WIDE_IDS, Centres
-from gaiaphase.sky.cone import Cone
 from gaiaphase.sky.projection import separation
-from gaiaphase.sky.tiling import corner_radius
 from gaiaphase.tables.stars import G_BAND
 
 BATCH_TARGETS = 8, 32
@@ -34,7 +33,7 @@ _MESSAGES = {
 }
 
 
-class Choices(NamedTuple):
+class Choices(TypedDict):
     """What decides a measurement, besides the stars, the target and the settings."""
 
     seed: int
@@ -71,24 +70,10 @@ def plan_batches(
     ra, dec = np.array([(each.ra, each.dec) for each in targets.values()]).reshape(-1, 2).T
     most = 1 if alone else int(np.clip(len(targets) // MIN_BATCHES, *BATCH_TARGETS))
     batches = []
-    for batch in make_batches(Centres(ids, ra, dec), source, max_fields=most):
+    for batch in make_batches(Centres(ids, ra, dec), source, max_fields=most, last_fits=False):
         own = (batch.fields.field_id % WIDE_IDS + 1).tolist()
-        batches.append(TargetBatch({number: targets[number] for number in own}, _trimmed(batch)))
+        batches.append(TargetBatch({number: targets[number] for number in own}, batch))
     return batches
-
-
-def _trimmed(batch: Batch) -> Batch:
-    """Without the margin in which a search centres fields on its clumps."""
-    kept = np.unique(np.concatenate(batch.needs))
-    ra, dec, spread = batch.fields.bounding_cone()
-    return replace(
-        batch,
-        pieces=tuple(batch.pieces[number] for number in kept),
-        orders=batch.orders[kept],
-        pixels=batch.pixels[kept],
-        needs=tuple(np.searchsorted(kept, needs) for needs in batch.needs),
-        cone=Cone(ra, dec, min(spread + corner_radius(int(batch.fields.scale[0])), 180)),
-    )
 
 
 def measure_batch(batch: TargetBatch, *, choices: Choices) -> list[Finished]:
@@ -96,7 +81,7 @@ def measure_batch(batch: TargetBatch, *, choices: Choices) -> list[Finished]:
     stars, results = BatchStars(batch.stars), []
     for target_id, expected in batch.targets.items():
         try:
-            found = assessment.assess(stars.field, expected, **choices._asdict())
+            found = assessment.assess(stars.field, expected, **choices)
             results.append(_finished(target_id, expected, found))
         except Exception as error:
             results.append(failure(target_id, error))

@@ -62,19 +62,15 @@ def evaluate(
         fraction[number] = max(1 - central * lost, least)
 
         colours[:] = 0
-        a, b, c = (
-            _between(dust, ratio.shape[0]),
-            _between(metals, ratio.shape[1]),
-            _between(place, ratio.shape[2]),
-        )
+        a = _between(dust, ratio.shape[0])
+        b = _between(metals, ratio.shape[1])
+        c = _between(place, ratio.shape[2])
         for one, share in ((a[0], 1 - a[2]), (a[1], a[2])):
             for other, part in ((b[0], 1 - b[2]), (b[1], b[2])):
                 if share * part > 0:
                     near, far = ratio[one, other, c[0]], ratio[one, other, c[1]]
-                    first, second = (
-                        np.float32(share * part * (1 - c[2])),
-                        np.float32(share * part * c[2]),
-                    )
+                    first = np.float32(share * part * (1 - c[2]))
+                    second = np.float32(share * part * c[2])
                     for i in range(stars):
                         colours[i] += first * near[i] + second * far[i]
 

@@ -54,12 +54,18 @@ class Batch:
     terms: Terms
 
 
-def make_batches(fields: Centres, source: Input, *, max_fields: int | None = None) -> list[Batch]:
-    """Batches that follow the HEALPix tree, as partitions do. The longest come first."""
+def make_batches(
+    fields: Centres, source: Input, *, max_fields: int | None = None, last_fits: bool = True
+) -> list[Batch]:
+    """Batches that follow the HEALPix tree, as partitions do. The longest come first.
+
+    Without `last_fits` they lack the margin in which a search centres fields on its clumps.
+    """
+    last_fits &= source.settings.method != "paper"
     batches = [
         batch
         for scale in np.unique(fields.scale).tolist()
-        for batch in _batches(fields[fields.scale == scale], scale, source, max_fields)
+        for batch in _batches(fields[fields.scale == scale], scale, source, max_fields, last_fits)
     ]
     return sorted(batches, key=lambda batch: (-round(batch.seconds, 6), batch.fields.field_id[0]))
 
@@ -79,7 +85,9 @@ def shard_fields(fields: Centres, source: Input, shard: Shard) -> Centres:
     return fields[np.isin(fields.field_id, np.concatenate(own))]
 
 
-def _batches(fields: Centres, scale: int, source: Input, max_fields: int | None) -> Iterator[Batch]:
+def _batches(
+    fields: Centres, scale: int, source: Input, max_fields: int | None, last_fits: bool
+) -> Iterator[Batch]:
     most = MAX_FIELDS if scale == 2 else MAX_WIDE_FIELDS
     max_fields = min(max_fields or max(len(fields) // MIN_BATCHES, 8), most)
     radius, method = corner_radius(scale), source.settings.method
@@ -94,10 +102,10 @@ def _batches(fields: Centres, scale: int, source: Input, max_fields: int | None)
     pixels = pixel_of(fields.ra, fields.dec, _ORDER)
     for group in _split(np.arange(len(fields)), 0, fields, pixels, density, max_fields):
         ra, dec, spread = fields[group].bounding_cone()
-        reach = radius * (1 if method == "paper" else LAST_FIT_REACH)
+        reach = radius * (LAST_FIT_REACH if last_fits else 1)
         cone = Cone(ra, dec, min(spread + reach, 180))
         pieces = needed = np.unique(np.concatenate([touching[field] for field in group]))
-        if method != "paper":
+        if last_fits:
             [further] = source.touching(np.array([ra]), np.array([dec]), cone.radius)
             pieces = np.union1d(needed, further)
         needs = tuple(np.searchsorted(pieces, touching[field]) for field in group)

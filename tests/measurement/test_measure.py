@@ -198,7 +198,7 @@ def test_neighbours_share_a_reading_and_a_task_carries_only_its_region(stars, mo
         "_load",
         lambda s, p, **how: loads.update([id(p)]) or load(s, p, **how),
     )
-    results = target_work.measure_batch(batches[0], choices=target_work.Choices(0, False, 0.01))
+    results = target_work.measure_batch(batches[0], choices={"posterior": False})
     assert set(loads.values()) == {1}
     assert len(results[0].field_stars) == len(loading.field_at(source, 30 + 1e-6, -20))
 
