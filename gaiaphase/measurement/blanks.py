@@ -46,7 +46,8 @@ def blank_factors(evidence: Evidence, log_bayes: float, rng: np.random.Generator
         drawn = evidence.rows, stars, places, np.cumsum([0, *sizes])
         more = log_factors(*drawn, *model, evidence.trials.prior, richness * evidence.fraction)
         found = -np.sort(-np.append(found, more))
-        plain = log_bayes > found[t.TAIL_BLANKS - 1] + t.FAR_BEYOND
+        # As a ts, its lead over the blanks would make it a sure object.
+        plain = 2 * (log_bayes - found[t.TAIL_BLANKS - 1]) > c.DOMINANT_TS
         if plain or np.count_nonzero(found >= log_bayes) >= t.ENOUGH_BETTER:
             break
     return found

@@ -17,7 +17,7 @@ from gaiaphase.model.gaussians import diagonal
 def flags(fit: Fit) -> dict[str, bool]:
     """Whether it is too dense for Gaia, and whether the input is too small for it."""
     clump, field = fit.clump, fit.fitted.field
-    small = field.grid.area() < t.SMALL_AREA * np.pi * clump.major**2
+    small = field.grid.area() < np.pi * (c.EXTENT * clump.major) ** 2
     return {
         "flag_crowded": clump.central_density / (60 * field.scale.zoom) ** 2 > t.CROWDED,
         "flag_small": bool(small or fit.background.weights.sum() < c.DETAIL_STARS),

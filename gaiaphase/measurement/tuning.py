@@ -46,9 +46,9 @@ those of the target."""
 BLANKS, BLANK_WORK, ENOUGH_BETTER = (200, 2000), 2e7, 40
 """Tuned on the blank places and their time: the fewest and the most, and the products that they may
 cost. They are drawn `ENOUGH_BETTER` at a time, until that many do better than the target."""
-TAIL_BLANKS, TAIL_SCALE, FAR_BEYOND = 8, 1.25, 20.0
+TAIL_BLANKS, TAIL_SCALE = 8, 1.25
 """Tuned on the blank places: beyond the best so many, the chance falls by e for each so much in
-ln B. No more are drawn for a target that is so far beyond them."""
+ln B."""
 
 # upper_limits
 
@@ -92,8 +92,6 @@ MIN_MEMBER = 0.01
 """Derived, as a convention of the output: the least probability that is listed."""
 CROWDED = 150.0
 """Tuned on the real clusters: Gaia loses stars where an object has more to a square arcmin."""
-SMALL_AREA = 5.0
-"""Tuned on the known objects: a table of fewer half-light circles leaves much to extrapolate."""
 
 # assessment
 
