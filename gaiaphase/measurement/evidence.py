@@ -56,7 +56,7 @@ class Trials(NamedTuple):
             distance, is_last = kiloparsecs(own), len(parts) == len(shares) - 1
             reach = 2 * field.max_pm if is_last else float(c.FASTEST / (KM_S * distance))
             area = min(np.pi * reach**2, (2 * field.max_pm) ** 2)
-            spacing = max(np.sqrt(area / count), t.FINEST_SPACING)
+            spacing = np.sqrt(area / count)
             motion = motion_lattice(field.reflex / distance, reach, spacing, field.max_pm)
             density = np.full(motion.shape[1], 1 / area)
             density = density if is_last else motion_prior(field, motion, 0, own)

@@ -126,10 +126,8 @@ class MeasureStore(Folder):
                 with os_errors(path, "cannot be removed"):
                     path.unlink()
         rows = pa.concat_tables(tables, promote_options="default")  # Older rows lack newer columns.
-        sizes = pa.array(
-            [self._size(number) for number in rows["target_id"].to_pylist()], pa.int64()
-        )
-        rows = rows.filter(pc.equal(rows["bytes"], sizes))
+        sizes = [self._size(number) for number in rows["target_id"].to_pylist()]
+        rows = rows.filter(pc.equal(rows["bytes"], pa.array(sizes, pa.int64())))
         first = np.unique(rows["target_id"].to_numpy(), return_index=True)[1]
         return rows.take(first).select(layout.names)
 

@@ -32,9 +32,9 @@ MOST_STARS = 50_000
 """Tuned on the time and memory of wide targets: the most stars that the sum takes."""
 RICHNESSES = (3.0, 25.0)
 """Tuned on the faint mocks: the range of λ in the sum."""
-MODULUS_STEP, MOTIONS, FINEST_SPACING = 0.35, 1400, 0.12
-"""Tuned on the faint mocks and their time: the width in mag of a bin of distance, about how many
-motions all bins have together, and their least spacing in mas/yr."""
+MODULUS_STEP, MOTIONS = 0.35, 1400
+"""Tuned on the faint mocks and their time: the width in mag of a bin of distance, and about how
+many motions all bins have together."""
 MIN_RATIO, MIN_ODDS = 0.1, 0.02
 """Tuned on the faint mocks and their time: a trial leaves out a star of lower R or lower odds."""
 
