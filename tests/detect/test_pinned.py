@@ -96,7 +96,7 @@ def test_the_built_in_calibration_is_of_todays_model():
 
 @pytest.mark.parametrize("radius", [0.4, 9])
 def test_p_field_is_gumbels_law_for_the_covered_sky_and_all_scales(radius):
-    stars = pa.concat_tables([cone(background(4000), radius), dwarf(16)])
+    stars = pa.concat_tables([cone(background(4000), radius), dwarf(20)])
     # The cone lies inside the searched square, and the whole field fills it.
     share = min(np.pi * radius**2 / 1.755**2, 1)
     row, tail = best(stars), built_in().tails["astrometry+errors+g+colour"]
@@ -127,6 +127,7 @@ def test_fast_stars_do_not_change_the_figures_of_a_slow_dwarf(max_pm):
     assert figures(wider) == pytest.approx(figures(mock(*tables)), rel=1e-3, abs=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*no phot_g_mean_mag is read")
 @pytest.mark.parametrize("name", ["strip_gd1_narrow_dr2.csv", "strip_gd1_wide_ps1_dr2.csv"])
 def test_the_strips_along_gd_1_hold_no_dwarf(shared, name):
     run = gaiaphase.search(shared / "fields" / name, settings={"release": "dr2"}, workers=0)

@@ -126,7 +126,8 @@ class TileSearch:
                 self._fits.clear()
             ra, dec = map(float, pixel_centres(order, np.array(pixel)))
             last = LastFit(field := self._cut_out(ra, dec, scale, deep=True), [], [])
-            if not field.is_empty and (searched := next(search_each([field], max_pm, backend))):
+            searches = search_each([field], max_pm, backend, is_centred=True)
+            if not field.is_empty and (searched := next(searches)):
                 listed = searched.detections(backend).items()
                 last = LastFit(
                     field, [(searched.found[n], each) for n, each in listed], searched.segments()

@@ -65,6 +65,8 @@ class Contents:
         Whether the objects get their distance, brightness and shape.
     may_fill
         Whether an object may fill the whole input, so that an even sheet is no rival of it.
+    is_centred
+        Whether the field was centred on a clump for its last fit.
     """
 
     background: Background
@@ -72,6 +74,7 @@ class Contents:
     terms: Sequence[Term] = ()
     with_traits: bool = False
     may_fill: bool = False
+    is_centred: bool = False
     found: list[Found] = field(default_factory=list)
     ridges: list[Segment] = field(default_factory=list)
 
@@ -117,7 +120,9 @@ class Contents:
     def accept(self, clump: Clump) -> None:
         """Refit a clump, and keep it, a ridge through it, both or neither."""
         (fit, plain), earlier = self._judged(clump), list(self.ridges)
-        if outcome := find_ridge(plain):
+        # A ridge that is too wide for a stream matters only as the rival of a listed clump.
+        is_listed = fit.clump.ts > self.least_ts and not _why_not_listed(fit)
+        if outcome := find_ridge(plain, np.inf if is_listed else c.MAX_STREAM_WIDTH):
             segment, self.background = outcome
             self.ridges.append(segment)
             if not segment.has_core:
@@ -155,19 +160,23 @@ class Contents:
         return _distinct([each for each in clumps if each.ts > least])
 
     def _is_promising(self, clump: Clump) -> bool:
-        """Whether a clump is worth the time of a refit. In an uneven field most are slight errors
-        of the background, and matter only if they may lead to a stream."""
-        if not (background := self.background).field.is_uneven:
+        """Whether a clump is worth the time of a refit.
+
+        In an uneven field most are slight errors of the background, and matter only if they may
+        lead to a stream. A last fit also passes over broad ones that do not reach its centre.
+        """
+        background, scale = self.background, self.background.field.scale
+        if not background.field.is_uneven:
             return True
+        if self.is_centred and scale.usual_radius < clump.major < np.hypot(clump.x, clump.y):
+            return False
         weights = background.weights * (1 - membership(background, clump))
         background = normalised(replace(background, weights=weights), clump.motion, clump.variance)
         if (clump := improved(background, clump)).ts < self.least_ts:
             return False
-        probability = membership(background, clump)
-        ts = clump.ts - explained_by_unevenness(background, clump, probability)
-        is_own = clump.major > background.field.scale.smallest_radius / 2
-        least = self.least_ts - c.SEED_MARGINS[-1] if is_own else c.STRONG_TS
-        if ts > least:
+        ts = clump.ts - explained_by_unevenness(background, clump, membership(background, clump))
+        is_own = scale.smallest_radius / 2 < clump.major < scale.largest_radius
+        if ts > (self.least_ts - c.SEED_MARGINS[-1] if is_own else c.STRONG_TS):
             return True
         strip = best_strip(background, clump)
         return strip is not None and strip.width < c.MAX_STREAM_WIDTH

@@ -86,7 +86,12 @@ class Searched:
 
 
 def search_each(
-    fields: Sequence[Field], max_pm: float, backend: Backend = CPU, *, is_last: bool = True
+    fields: Sequence[Field],
+    max_pm: float,
+    backend: Backend = CPU,
+    *,
+    is_last: bool = True,
+    is_centred: bool = False,
 ) -> Iterator[Searched | None]:
     """Search fields among the stars inside a cut on motion. One with too few of them gives None.
 
@@ -100,6 +105,7 @@ def search_each(
         seeds = find_seeds(backgrounds, backend) if backgrounds else []
         for field in some:
             if contents := begun.pop(0):
+                contents.is_centred = is_centred
                 contents.search(seeds.pop(0), backend)
             yield Searched(field, max_pm, contents) if contents else None
 

@@ -32,7 +32,7 @@ class Segment(NamedTuple):
     """Whether the clump through which it was found stands beside it, as a dwarf with tails does."""
 
 
-def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
+def find_ridge(fit: Fit, widest: float = np.inf) -> tuple[Segment, Background] | None:
     """The ridge through a clump, if there is one, and the background with that ridge in it.
 
     A strip must first stand out by `STRIP_SIGMA`. With h = `SHAPE_PENALTY`, the ridge is:
@@ -41,14 +41,15 @@ def find_ridge(fit: Fit) -> tuple[Segment, Background] | None:
         tails    if the clump is then too dense to be a part of the ridge
         alone    otherwise, if ln L(ridge) > ln L(clump) + `RIDGE_MARGIN`
 
-    A rich dwarf departs from its profile by more than h, so the penalty grows with its ts.
+    A rich dwarf departs from its profile by more than h, so the penalty grows with its ts. To save
+    time, the search ends if the strip or the first fit is wider than `widest`.
     """
     background, clump = fit.fitted, fit.clump
-    if (strip := best_strip(background, clump)) is None:
+    if (strip := best_strip(background, clump)) is None or strip.width > widest:
         return None
     least = c.SHAPE_PENALTY + c.RIDGE_SHARE * max(clump.ts, 0)
     alone, joint = _both(background, clump, strip._replace(core=clump.richness / 2))
-    if joint.log_likelihood < alone + least:
+    if joint.log_likelihood < alone + least or joint.ridge.width > widest:
         return None
 
     # The background has taken in much of any ridge. The contest is fair only without those stars.
