@@ -300,7 +300,7 @@ def test_another_model_adds_to_no_measurements(stars, copied, monkeypatch, modul
         ({"ra": 1, "dec": 2, "top": 1}, "needs a run"),
         ({"targets": TARGETS, "r_half": 2}, "is for one target"),
         ({"targets": TARGETS, "level": 2}, "level: must be"),
-        ({"targets": TARGETS, "rr_lyrae": pa.table({"period": [0.5]})}, "source_id"),
+        ({"ra": 1, "dec": 2, "rr_lyrae": pa.table({"period": [0.5]})}, "source_id"),
         ({"targets": "absent.csv"}, "absent.csv"),
     ],
 )

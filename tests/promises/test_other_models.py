@@ -29,12 +29,14 @@ def upgrade(request, monkeypatch):
             monkeypatch.setattr(constants, "MODEL", constants.MODEL + 1)
         elif request.param == "constants":
             monkeypatch.setattr(association, "CONTRAST", association.CONTRAST + 1)
-        else:
-            tails = dict(p_field.built_in().tails)
+        tails = dict(p_field.built_in().tails)
+        if request.param == "calibration":
             scale = tuple(value + 0.1 for value in tails["astrometry"].scale)
             tails["astrometry"] = tails["astrometry"].model_copy(update={"scale": scale})
-            changed = p_field.built_in().model_copy(update={"tails": tails})
-            monkeypatch.setattr(p_field, "built_in", lambda: changed)
+        # An upgrade comes with a calibration of its own model.
+        made = {"tails": tails, "model": constants.MODEL, "constants": p_field.constants_digest()}
+        changed = p_field.built_in().model_copy(update=made)
+        monkeypatch.setattr(p_field, "built_in", lambda: changed)
         return rf"holds a different run: (model\.[^;]*; )*model\.{request.param} "
 
     return apply

@@ -35,7 +35,7 @@ class Fit(NamedTuple):
 def refit(background: Background, clump: Clump) -> Fit:
     """Fit the background, with the weights 1 − p, and the clump in turn."""
     probability = membership(background, clump)
-    for _ in range(c.MOST_STEPS):
+    for turn in range(c.MOST_STEPS):
         before, members = clump, probability.sum()
         background = background.without(probability)
         # Members that are mostly in doubt would show the field's diagram, and not their own.
@@ -47,7 +47,9 @@ def refit(background: Background, clump: Clump) -> Fit:
         probability = membership(fitted, clump)
         # A change by less than the Poisson noise, or than the error of the motion, means nothing.
         noise, moved = np.sqrt(members + 1), np.abs(clump.motion - before.motion).max()
-        if abs(probability.sum() - members) < noise and moved < c.MOTION_FLOOR / noise:
+        is_still = abs(probability.sum() - members) < noise and moved < c.MOTION_FLOOR / noise
+        # A strong clump has a Gaussian of its own in the first mixture, so it needs a second turn.
+        if is_still and (turn or clump.ts < c.STRONG_TS):
             break
         if clump.radius >= c.MAX_RADIUS or (
             background.field.is_uneven

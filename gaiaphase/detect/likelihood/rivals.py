@@ -100,7 +100,8 @@ def explained_by_like_stars(background: Background, clump: Clump) -> float:
     """A for a sheet of stars like the clump's, plus that for a slope or a step on top of it.
 
     The sheet that is fitted beside the clump counts as background. A sheet that could take the
-    clump's place is a rival, and the greater of the two losses stands.
+    clump's place is a rival, and the greater of the two losses stands. That rival fades out as the
+    clump's lead over it goes from half of `STRONG_TS` to all of it, since it has then plainly lost.
     """
     contest, grid = Contest.of(background, clump), background.field.grid
     alone, beside = (
@@ -109,9 +110,7 @@ def explained_by_like_stars(background: Background, clump: Clump) -> float:
     )
     evenly = (contest.sheet + clump.richness * contest.fraction / contest.area,)
     (sheet,), base = best_amplitudes(contest.ratio[None], (contest.area,), evenly)
-    in_its_place = _taken(alone, base, contest.log_likelihood, c.SHAPE_PENALTY)
-    by_sheet, by_shape = max(2 * (alone - beside), in_its_place), 0.0
-    x, y = background.stars.position[:, contest.stars]
+    (x, y), by_shape = background.stars.position[:, contest.stars], 0.0
     for shape, at in _likeliest_shapes(background, contest, clump):
         total = shape.observed(grid, **at).item()
         odds = np.array([contest.ratio, contest.ratio * shape.density(x, y, **at), contest.own])
@@ -122,7 +121,10 @@ def explained_by_like_stars(background: Background, clump: Clump) -> float:
             _, both = best_amplitudes(odds, totals, start)
             gains = contest.log_likelihood - base, rival - base, both - base
             by_shape = max(by_shape, _taken(*gains, c.RIVAL_PENALTY))
-    return by_sheet + by_shape
+    lead = 2 * (contest.log_likelihood - base) - by_shape
+    in_its_place = _taken(alone, base, contest.log_likelihood, c.SHAPE_PENALTY)
+    in_its_place *= float(np.clip(2 - 2 * lead / c.STRONG_TS, 0, 1))
+    return max(2 * (alone - beside), in_its_place) + by_shape
 
 
 def _likeliest_shapes(
