@@ -44,26 +44,14 @@ class Field:
         ra: float,
         dec: float,
         settings: Settings,
-        rows: Ints | None = None,
-        vectors: Floats | None = None,
         scale: int = 2,
     ) -> "Field":
-        """The field centred on a position.
-
-        Parameters
-        ----------
-        rows, vectors : (M,) and (M, 3), optional
-            The stars that may lie inside and their directions, if already known.
-        """
-        if rows is None:
-            rows = np.arange(len(columns["ra"]))
-        if vectors is None:
-            vectors = unit_vectors(columns["ra"][rows], columns["dec"][rows])
-        (x, y), half = project(vectors, ra, dec), half_width(scale)
-        inside = np.flatnonzero((np.abs(x) < half) & (np.abs(y) < half))
-        rows = rows[inside]
+        """The field centred on a position."""
+        vectors, half = unit_vectors(columns["ra"], columns["dec"]), half_width(scale)
+        x, y = project(vectors, ra, dec)
+        rows = np.flatnonzero((np.abs(x) < half) & (np.abs(y) < half))
         points = np.empty((4, len(rows)))
-        points[0], points[1] = x[inside] / half, y[inside] / half
+        points[0], points[1] = x[rows] / half, y[rows] / half
         points[2], points[3] = (columns[n][rows] / settings.cuts.max_pm for n in ("pmra", "pmdec"))
         return cls(ra, dec, settings, rows, points.T, columns, scale)
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 from gaiaphase.arrays import Bools, Floats, Ints, Rows
 from gaiaphase.detect.association import is_part
 from gaiaphase.limits import SCALES
+from gaiaphase.model.shapes import Plummer
 from gaiaphase.pipeline.joining import GAP, STREAM_MOTION, beside, ridge_density, track
 from gaiaphase.pipeline.plan import Centres
 from gaiaphase.sky.crossmatch import Points, nearest, pairs
@@ -71,7 +72,7 @@ def _parts_of(parts: Profiles, hosts: Profiles) -> tuple[Ints, Ints]:
     away = np.hypot(part.points.separation(host.points), part.radius) / host.radius
     offset = part.points.motion_difference(host.points)
     error = np.hypot(part.motion_error, host.motion_error)
-    found = is_part(part.central, host.central / (1 + away**2) ** 2, offset, error)
+    found = is_part(part.central, host.central * Plummer().profile(away**2), offset, error)
     return own[found], other[found]
 
 
