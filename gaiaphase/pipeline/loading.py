@@ -194,6 +194,7 @@ def table_of(field: Field) -> pa.Table:
     return table if len(table) == len(field) else table.take(field.rows)
 
 
-def field_at(source: Input, ra: float, dec: float, scale: int = 2) -> Field:
+def field_at(source: Input, ra: float, dec: float, scale: int = 2, *, deep: bool = False) -> Field:
     """The stars that pass the cuts in the field centred on a position."""
-    return BatchStars(make_batches(Centres.single(ra, dec, scale), source)[0]).planned(0)
+    [batch] = make_batches(Centres.single(ra, dec, scale), source)
+    return BatchStars(batch).field(ra % 360, dec, scale, deep=deep)

@@ -59,8 +59,8 @@ def plot_candidate(
 
 
 def field_of(source: Input, row: Mapping[str, float]) -> Field:
-    """The field that is centred on a candidate, at its scale."""
-    return field_at(source, row["ra"], row["dec"], int(row.get("scale", 2)))
+    """The field that is centred on a candidate, at its scale and as deep as its last fit."""
+    return field_at(source, row["ra"], row["dec"], int(row.get("scale", 2)), deep=True)
 
 
 def members_of(lists: Lists, ids: Ints) -> pa.Table:

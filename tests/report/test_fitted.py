@@ -7,7 +7,9 @@ import pytest
 from scipy.spatial import KDTree
 
 import gaiaphase
+from gaiaphase.pipeline.inputs import open_input
 from gaiaphase.report import cards
+from gaiaphase.report.candidate import field_of
 from gaiaphase.report.target_pages import draw_target
 from gaiaphase.report.target_text import ReportedTarget
 from gaiaphase.stellar.extinction import extinction
@@ -64,3 +66,9 @@ def test_a_target_has_its_own_isochrone_and_ellipse(stars):
     found = gaiaphase.measure(stars, **CENTRE, posterior=False)
     target = ReportedTarget.of(found.arrow("measurements").to_pylist()[0])
     check(draw_target(target, found.arrow("members"), found.field_stars(1), found.settings))
+
+
+def test_the_field_of_a_wide_dwarf_is_drawn_as_deep_as_its_members(tmp_path):
+    gaiaphase.simulate(tmp_path, **CENTRE, radius=2, workers=0)
+    field = field_of(open_input(tmp_path, gaiaphase.Settings()), CENTRE | {"scale": 8})
+    assert field.column("phot_g_mean_mag").max() > 20.5
