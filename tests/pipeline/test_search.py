@@ -336,9 +336,8 @@ def test_n_false_is_the_poisson_mean_over_the_searched_sky(tmp_path):
     none_by_chance = stats.poisson(found.candidates["n_false"] / searched).pmf(0)
     assert list(1 - none_by_chance) == pytest.approx(list(found.candidates["p_field"]), rel=0.04)
 
-    one = search(
-        sky, ra=30, dec=-20, settings={"likelihood": {"max_p_field": 1}}, method="likelihood"
-    )
+    place = {name: found.candidates[name][0] for name in ("ra", "dec")}
+    one = search(sky, **place, settings={"likelihood": {"max_p_field": 1}}, method="likelihood")
     assert len(one.candidates)
     assert list(-np.expm1(-one.candidates["n_false"])) == pytest.approx(
         list(one.candidates["p_field"])
