@@ -336,7 +336,8 @@ def test_n_false_is_the_poisson_mean_over_the_searched_sky(tmp_path):
     none_by_chance = stats.poisson(found.candidates["n_false"] / searched).pmf(0)
     assert list(1 - none_by_chance) == pytest.approx(list(found.candidates["p_field"]), rel=0.04)
 
-    place = {name: found.candidates[name][0] for name in ("ra", "dec")}
+    [field] = found.fields[found.fields["field_id"] == found.candidates["field_id"][0]]
+    place = {name: field[name] for name in ("ra", "dec")}
     one = search(sky, **place, settings={"likelihood": {"max_p_field": 1}}, method="likelihood")
     assert len(one.candidates)
     assert list(-np.expm1(-one.candidates["n_false"])) == pytest.approx(

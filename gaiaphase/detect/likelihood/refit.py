@@ -48,8 +48,9 @@ def refit(background: Background, clump: Clump) -> Fit:
         # A change by less than the Poisson noise, or than the error of the motion, means nothing.
         noise, moved = np.sqrt(members + 1), np.abs(clump.motion - before.motion).max()
         is_still = abs(probability.sum() - members) < noise and moved < c.MOTION_FLOOR / noise
-        # A strong clump has a Gaussian of its own in the first mixture, so it needs a second turn.
-        if is_still and (turn or clump.ts < c.STRONG_TS):
+        # A rich, strong clump has a Gaussian of its own in the first mixture, and needs two turns.
+        has_gaussian = clump.ts > c.STRONG_TS and probability @ probability > c.STARS_PER_GAUSSIAN
+        if is_still and (turn or not has_gaussian):
             break
         if clump.radius >= c.MAX_RADIUS or (
             background.field.is_uneven
