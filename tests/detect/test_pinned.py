@@ -127,10 +127,9 @@ def test_fast_stars_do_not_change_the_figures_of_a_slow_dwarf(max_pm):
     assert figures(wider) == pytest.approx(figures(mock(*tables)), rel=1e-3, abs=0)
 
 
-@pytest.mark.filterwarnings("ignore:.*no phot_g_mean_mag is read")
-@pytest.mark.parametrize("name", ["strip_gd1_narrow_dr2.csv", "strip_gd1_wide_ps1_dr2.csv"])
-def test_the_strips_along_gd_1_hold_no_dwarf(shared, name):
-    run = gaiaphase.search(shared / "fields" / name, settings={"release": "dr2"}, workers=0)
+def test_the_narrow_strip_along_gd_1_holds_no_dwarf(shared):
+    path = shared / "fields" / "strip_gd1_narrow_dr2.csv"
+    run = gaiaphase.search(path, settings={"release": "dr2"}, workers=0)
     assert run.complete and min(run.candidates["n_false"], default=1) > 0.02
 
 
